@@ -1,0 +1,35 @@
+# One Makefile for the whole tree. Each folder lists its files in its own Module.am.
+ACLOCAL_AMFLAGS = -I m4
+
+WARNINGS = -Wall -Wextra -Wshadow -Wformat=2 -Wundef -Wvla -Wwrite-strings \
+	-Wstrict-prototypes -Wmissing-prototypes $(WERROR)
+AM_CPPFLAGS = -include config.h -I$(top_srcdir) $(FUSE_CFLAGS) $(LMDB_CFLAGS) $(ZLIB_CFLAGS) \
+	$(XXHASH_CFLAGS) $(CMOCKA_CFLAGS)
+AM_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(SANITIZE)
+AM_LDFLAGS = -pthread $(SANITIZE)
+
+# What a program needs to link each layer, with everything below it.
+UTIL_LIBS = util/libutil.la $(XXHASH_LIBS)
+PAGER_LIBS = pager/libcore.la $(UTIL_LIBS)
+JOURNAL_LIBS = journal/libjournal.a $(UTIL_LIBS) $(LMDB_LIBS) $(ZLIB_LIBS)
+FS_LIBS = fs/libfs.a pager/libcore.la $(JOURNAL_LIBS)
+
+bin_PROGRAMS =
+check_LIBRARIES =
+check_PROGRAMS =
+lib_LTLIBRARIES =
+noinst_LIBRARIES =
+noinst_LTLIBRARIES =
+noinst_PROGRAMS =
+pkginclude_HEADERS =
+CLEANFILES =
+EXTRA_DIST = autogen.sh
+TESTS =
+
+include util/Module.am
+include pager/Module.am
+include journal/Module.am
+include fs/Module.am
+include client/Module.am
+include cli/Module.am
+include tests/Module.am

@@ -1,0 +1,39 @@
+AC_INIT([pagerfs], [0.1.0])
+AC_CONFIG_SRCDIR([fs/fs.h])
+AC_CONFIG_AUX_DIR([build-aux])
+AC_CONFIG_MACRO_DIR([m4])
+AC_CONFIG_HEADERS([config.h])
+AM_INIT_AUTOMAKE([foreign subdir-objects -Wall tar-ustar])
+AM_SILENT_RULES([yes])
+
+AC_PROG_CC
+AC_USE_SYSTEM_EXTENSIONS
+AC_SYS_LARGEFILE
+AR_FLAGS=cr
+AC_SUBST([ARFLAGS], [cr])
+AM_PROG_AR
+LT_INIT([disable-static])
+
+PKG_CHECK_MODULES([FUSE], [fuse3 >= 3.14])
+PKG_CHECK_MODULES([LMDB], [lmdb])
+PKG_CHECK_MODULES([ZLIB], [zlib])
+PKG_CHECK_MODULES([XXHASH], [libxxhash >= 0.8])
+PKG_CHECK_MODULES([CMOCKA], [cmocka], [], [AC_MSG_WARN([cmocka is missing: make check will fail])])
+AC_CHECK_HEADER([bsd/sys/tree.h], [], [AC_MSG_ERROR([bsd/sys/tree.h is missing: install libbsd-dev])])
+AC_CHECK_HEADER([uthash.h], [], [AC_MSG_ERROR([uthash.h is missing: install uthash-dev])])
+AC_CHECK_HEADER([xxh_x86dispatch.h],
+  [AC_CHECK_LIB([xxhash], [XXH3_64bits_withSeed_dispatch],
+    [AC_DEFINE([HAVE_XXH_DISPATCH], [1], [xxHash picks its vector unit at run time.])])])
+
+AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors])])
+AS_IF([test "$enable_werror" = yes], [WERROR=-Werror])
+AC_SUBST([WERROR])
+
+AC_ARG_WITH([sanitizer],
+  [AS_HELP_STRING([--with-sanitizer=LIST], [build with -fsanitize=LIST, such as address,undefined or thread])])
+AS_IF([test -n "$with_sanitizer" && test "$with_sanitizer" != no],
+  [SANITIZE="-fsanitize=$with_sanitizer -fno-sanitize-recover=all -fno-omit-frame-pointer"])
+AC_SUBST([SANITIZE])
+
+AC_CONFIG_FILES([Makefile])
+AC_OUTPUT
