@@ -1,0 +1,238 @@
+/*
+ * The filesystem, callable without a mount: inodes by number, names in directories, open files.
+ *
+ * Permissions are the caller's to check, as the kernel does for a mount. Errors are negative errno
+ * values. Damage is -EBADMSG, which a front end shows as EIO; an inode that is gone is -ESTALE.
+ *
+ * Durability: a change is visible on return, and durable after fs_fsync of its file, after fs_sync,
+ * or within the flush interval. Changes to names become durable in the order they were made.
+ *
+ * Locking: every call is thread-safe. docs/architecture.md gives the lock order.
+ */
+#ifndef FS_FS_H
+#define FS_FS_H
+
+#include "journal/journal.h"
+#include "pager/pager.h"
+#include "util/error.h"
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+
+#define FS_ROOT_INO 1
+#define FS_PAGE_SIZE PAGER_PAGE_SIZE
+#define FS_NAME_MAX 255
+#define FS_SYMLINK_MAX 4095
+#define FS_LINK_MAX UINT32_C(0x7fffffff)
+#define FS_SIZE_MAX ((uint64_t)INT64_MAX)
+#define FS_CACHE_MIN (UINT64_C(4) << 20)
+#define FS_SYNC_FILES_MAX 32 /* in one commit */
+
+struct fs;
+struct fs_file;
+
+enum fs_flag {
+    FS_DAX = 1 << 0,      /* inherited from the directory */
+    FS_ATOMIC = 1 << 1,   /* regular files only; never inherited */
+    FS_COMPRESS = 1 << 2, /* inherited from the directory */
+};
+
+/* ---- Volumes ---- */
+
+/* Makes a durable volume whose empty root belongs to the calling user. */
+int fs_format(const char *path, const struct journal_layout *layout, struct error *error);
+
+struct fs_options {
+    struct journal_options journal; /* `manual` also leaves out the timed flush and read-ahead */
+    uint64_t cache_size;            /* bytes; 0 for the default */
+    unsigned flush_ms;              /* 0 for the default, five seconds */
+    bool compress;                  /* every file, whatever its flag */
+    bool no_pool;                   /* raise DIRTY for every write, as TRAP_DIRTY v1 does */
+    bool no_atime;                  /* otherwise atime moves as with relatime */
+};
+
+/* Recovers the volume and, unless it is read-only, reclaims its orphans. */
+int fs_open(const char *path, const struct fs_options *options, struct fs **fs,
+            struct error *error);
+
+/* Closes files left open, makes all but atomic files durable, and frees `fs` even on an error. */
+int fs_close(struct fs *fs);
+
+/* Frees `fs` and writes nothing more, as if the process had been killed. */
+void fs_abandon(struct fs *fs);
+
+/* Makes everything durable, except the transactions of atomic files. */
+int fs_sync(struct fs *fs);
+
+int fs_statfs(struct fs *fs, struct statvfs *space);
+
+struct journal *fs_journal(struct fs *fs);
+struct pager *fs_pager(struct fs *fs); /* a VMO's key is its inode number */
+
+struct fs_stats {
+    uint64_t bytes_read;
+    uint64_t bytes_written;
+    uint64_t pages_flushed;
+    uint64_t pages_swapped;
+    uint64_t flushes; /* syncs and background flushes */
+    uint64_t flush_ns;
+    uint64_t longest_flush_ns;
+    uint64_t read_errors;
+    uint64_t open_files;
+    uint64_t cached_inodes;
+};
+
+void fs_get_stats(struct fs *fs, struct fs_stats *stats);
+
+/* ---- Attributes ---- */
+
+int fs_getattr(struct fs *fs, uint64_t ino, struct stat *attr);
+
+enum fs_set {
+    FS_SET_MODE = 1 << 0,
+    FS_SET_UID = 1 << 1,
+    FS_SET_GID = 1 << 2,
+    FS_SET_ATIME = 1 << 3, /* a time may be UTIME_NOW */
+    FS_SET_MTIME = 1 << 4,
+};
+
+/* Sets the fields of `attr` that `which` names, and ctime; then fills `attr` as fs_getattr does. */
+int fs_setattr(struct fs *fs, uint64_t ino, unsigned which, struct stat *attr);
+
+int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags);
+
+/* A change of FS_ATOMIC commits the file's dirty pages first, and takes effect at once. */
+int fs_set_flags(struct fs *fs, uint64_t ino, unsigned flags);
+
+/* `flags` are XATTR_CREATE and XATTR_REPLACE. A `size` of 0 asks a read for the length alone. */
+int fs_setxattr(struct fs *fs, uint64_t ino, const char *name, const void *value, size_t size,
+                int flags);
+ssize_t fs_getxattr(struct fs *fs, uint64_t ino, const char *name, void *value, size_t size);
+ssize_t fs_listxattr(struct fs *fs, uint64_t ino, char *list, size_t size);
+int fs_removexattr(struct fs *fs, uint64_t ino, const char *name);
+
+/* ---- Names ---- */
+
+struct fs_new_inode {
+    mode_t mode; /* type and permissions */
+    mode_t umask;
+    uid_t uid;
+    gid_t gid;
+    dev_t rdev;
+    const char *target; /* of a symlink */
+};
+
+int fs_lookup(struct fs *fs, uint64_t dir, const char *name, struct stat *attr);
+
+/* Makes a file, directory, symlink or special file. */
+int fs_create(struct fs *fs, uint64_t dir, const char *name, const struct fs_new_inode *spec,
+              struct stat *attr);
+int fs_link(struct fs *fs, uint64_t ino, uint64_t dir, const char *name, struct stat *attr);
+
+/* An inode that loses its last name stays, as an orphan, until fs_forget and its last close. */
+int fs_unlink(struct fs *fs, uint64_t dir, const char *name);
+int fs_rmdir(struct fs *fs, uint64_t dir, const char *name);
+
+/* `flags` are RENAME_NOREPLACE and RENAME_EXCHANGE. */
+int fs_rename(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_dir, const char *to,
+              unsigned flags);
+
+/* Says that the caller no longer knows the inode by number. It matters only to an orphan. */
+void fs_forget(struct fs *fs, uint64_t ino);
+
+/* Stores a string of at most FS_SYMLINK_MAX bytes. */
+int fs_readlink(struct fs *fs, uint64_t ino, char target[FS_SYMLINK_MAX + 1]);
+
+struct fs_entry {
+    const char *name;
+    uint64_t ino;
+    mode_t type;
+    uint64_t offset; /* resumes a listing after this entry, however the directory changes */
+};
+
+/* Returns 0 to go on, a positive number to stop, or an error. It may call the filesystem. */
+typedef int fs_entry_visitor(void *context, const struct fs_entry *entry);
+
+/* Lists the entries after `offset`; 0 starts with "." and "..". Returns 0 or an error. */
+int fs_readdir(struct fs *fs, uint64_t dir, uint64_t offset, fs_entry_visitor *visit,
+               void *context);
+
+/* ---- Contents of regular files ---- */
+
+/* `flags` are those of open; O_ACCMODE and O_NOATIME count. `opener` is a process id, or 0. */
+int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs_file **file);
+
+/* Another reference to the same open, for a mapping: the open ends with its last reference. */
+struct fs_file *fs_file_hold(struct fs_file *file);
+
+/* If the open ends, and has written to an atomic file since its last commit, that is discarded. */
+void fs_file_close(struct fs_file *file);
+
+uint64_t fs_file_ino(const struct fs_file *file);
+bool fs_file_writable(const struct fs_file *file);
+
+/* The root VMO that caches the file, valid while the file is open. */
+struct vmo *fs_file_vmo(const struct fs_file *file);
+
+ssize_t fs_read(struct fs_file *file, void *buffer, size_t length, uint64_t offset);
+
+enum fs_write_flag {
+    FS_APPEND = 1 << 0,    /* at the end, whatever `offset` says */
+    FS_WRITEPAGE = 1 << 1, /* a kernel writeback: a short count is an error, and none extends */
+};
+
+/* Space is reserved on return, so the bytes can always be written back. */
+ssize_t fs_write(struct fs_file *file, const void *buffer, size_t length, uint64_t offset,
+                 unsigned flags);
+
+/* Sets the size, mtime and ctime. Never lacks space. */
+int fs_truncate(struct fs_file *file, uint64_t size);
+
+/* `mode` is 0 or KEEP_SIZE, PUNCH_HOLE and ZERO_RANGE, combined as for fallocate. */
+int fs_fallocate(struct fs_file *file, int mode, uint64_t offset, uint64_t length);
+
+/* SEEK_DATA and SEEK_HOLE. Returns the offset found. */
+int64_t fs_seek(struct fs_file *file, uint64_t offset, int whence);
+
+/* Copies, sharing whole pages where the offsets line up. Returns the bytes copied. */
+int64_t fs_copy(struct fs_file *from, uint64_t from_offset, struct fs_file *to, uint64_t to_offset,
+                uint64_t length);
+
+/* Makes the file's data and attributes, and every earlier change of names, durable. */
+int fs_fsync(struct fs_file *file);
+
+struct fs_span {
+    struct fs_file *file;
+    uint64_t offset;
+    uint64_t length; /* rounded out to pages, and cut at the end of the file */
+};
+
+/* Makes the spans, and the sizes of their files, durable as one. A file may have many spans. */
+int fs_sync_spans(const struct fs_span *spans, size_t count);
+
+/*
+ * Returns a range of an atomic file to its last commit. The whole file (0 and UINT64_MAX) returns
+ * in size too, and that ends its transaction.
+ */
+int fs_discard(struct fs_file *file, uint64_t offset, uint64_t length);
+
+/* Marks the whole pages of a range unmodified, without writing or reloading them. */
+int fs_forget_writes(struct fs_file *file, uint64_t offset, uint64_t length);
+
+/* PREFETCH returns at once and loads in the background. The range is cut at the end of the file. */
+int fs_hint(struct fs_file *file, enum vmo_hint hint, uint64_t offset, uint64_t length);
+
+/*
+ * Says that this open is about to store, or has stored, to the file's VMO through a mapping. The
+ * file is then searched for stores by every flush until the open ends, and they move mtime. For an
+ * atomic file it makes the opener the writer: -EBUSY if another process is.
+ */
+int fs_file_map_writable(struct fs_file *file);
+
+/* Pages that the caller has reserved by other means than a DIRTY request; -ENOSPC if refused. */
+int fs_reserve(struct fs *fs, uint64_t pages);
+void fs_release(struct fs *fs, uint64_t pages);
+
+#endif

@@ -1,0 +1,51 @@
+/*
+ * Inodes in memory: a bounded cache of their rows, counted by reference.
+ *
+ * `row` is what the index holds. It changes only when a transaction ends (fs/txn.h), under both the
+ * transaction lock and `lock`, so either is enough to read it. What a file has gained since, its
+ * size and the time of its last write, lives beside the row until a flush.
+ */
+#ifndef FS_INODE_H
+#define FS_INODE_H
+
+#include "fs/format.h"
+
+#include <pthread.h>
+#include <sys/queue.h>
+#include <uthash.h>
+
+struct content; /* fs/content.h */
+
+struct inode {
+    struct fs *fs;
+    uint64_t ino;
+
+    pthread_mutex_t lock;
+    struct inode_row row;
+    struct timespec written; /* a later mtime and ctime than the row's, if `writes` is not 0 */
+    uint64_t writes;
+    struct content *content; /* of a regular file that has been opened; set once */
+    bool forgotten;          /* an orphan that nobody knows by number */
+    bool deleted;            /* its rows are going or gone */
+
+    /* Under the cache's lock. */
+    unsigned references;
+    UT_hash_handle hash;
+    TAILQ_ENTRY(inode) idle_link;
+};
+
+/* Takes a reference. -ESTALE if there is no such inode. May be called inside a transaction. */
+int inode_get(struct fs *fs, uint64_t ino, struct inode **inode);
+struct inode *inode_hold(struct inode *inode);
+void inode_put(struct inode *inode); /* accepts NULL */
+
+/* Copies the row as it stands. */
+void inode_read(struct inode *inode, struct inode_row *row);
+
+/* The attributes that a program sees, with the size and times that are not flushed yet. */
+void inode_stat(struct inode *inode, struct stat *attr);
+
+/* Moves atime if relatime would. Call it outside a transaction; a failure is ignored. */
+void inode_accessed(struct inode *inode);
+
+#endif

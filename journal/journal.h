@@ -1,0 +1,246 @@
+/*
+ * Durable storage: an ordered key-value index, chunks of checksummed pages, and the space they use.
+ *
+ * A transaction changes rows and chunk references all at once. It is visible as soon as it ends,
+ * and durable after the next commit. After a crash the volume holds a prefix of the transactions,
+ * which includes every one that a commit acknowledged.
+ *
+ * Errors are negative errno values. Damaged bytes are -EBADMSG. After a failed flush the journal is
+ * *failed*: reads go on, changes give -EROFS, and every commit gives -EIO.
+ *
+ * Locking: every call is thread-safe. Transactions run one at a time, and a thread that has one
+ * open may only read and use that transaction. Reads never wait for a transaction, a commit or a
+ * checkpoint. The journal's threads (checkpoints, the cleaner) never call the layer above.
+ */
+#ifndef JOURNAL_JOURNAL_H
+#define JOURNAL_JOURNAL_H
+
+#include "util/error.h"
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define JOURNAL_PAGE_SIZE UINT64_C(4096)
+#define JOURNAL_CHUNK_PAGES 32      /* the most that a chunk holds */
+#define JOURNAL_KEY_MAX 300         /* bytes */
+#define JOURNAL_VALUE_MAX 65536     /* bytes */
+#define JOURNAL_FIRST_USER_KEY 0x10 /* keys whose first byte is lower are the journal's own */
+#define JOURNAL_LABEL_MAX 63        /* bytes */
+#define JOURNAL_MIN_SIZE (UINT64_C(16) << 20)
+
+struct journal;
+struct journal_txn;
+struct device_filter; /* journal/device.h */
+
+/* ---- Volumes ---- */
+
+struct journal_layout {
+    uint64_t size;          /* of the log; 0 with `log_device` takes the whole device */
+    const char *label;      /* or NULL */
+    const char *log_device; /* or NULL, for a file in the volume */
+    const uint8_t *uuid;    /* 16 bytes, or NULL for a random one */
+    bool force;             /* replace a volume, or a device that holds something */
+};
+
+/* Makes an empty, durable volume in the directory `path`, which is created if it is missing. */
+int journal_format(const char *path, const struct journal_layout *layout, struct error *error);
+
+struct journal_options {
+    bool read_only; /* replays into memory, and writes no byte of the volume */
+    bool manual;    /* no threads: a call that needs a checkpoint or cleaning does it itself */
+    unsigned lock_wait_ms; /* how long to wait for another process to let go of the volume */
+    const struct device_filter *filter; /* or NULL: lets a test stand before the log's I/O */
+};
+
+/*
+ * Locks the volume (shared if read-only, else -EBUSY for everyone else) and recovers it. The
+ * message tells apart a volume that is missing, foreign, newer, damaged or in use.
+ */
+int journal_open(const char *path, const struct journal_options *options, struct journal **journal,
+                 struct error *error);
+
+/* Commits, checkpoints, seals and unlocks. Frees the journal even if it returns an error. */
+int journal_close(struct journal *journal);
+
+/* Frees the journal and writes nothing more, as if the process had been killed. */
+void journal_abandon(struct journal *journal);
+
+/* Waits until no process has the volume open for writing. Returns 0, -ETIMEDOUT or an error. */
+int journal_wait_unlocked(const char *path, unsigned timeout_ms);
+
+/* Enlarges the log to `size` bytes, durably. */
+int journal_grow(struct journal *journal, uint64_t size, struct error *error);
+
+/* 0, or the error that made the journal fail. */
+int journal_failure(struct journal *journal);
+
+/* ---- Reading rows. With a `txn` they see its changes too; it may be NULL. ---- */
+
+struct journal_key {
+    size_t length;
+    uint8_t bytes[JOURNAL_KEY_MAX];
+};
+
+struct journal_row {
+    struct journal_key key;
+    void *value;     /* the caller's buffer */
+    size_t capacity; /* its size; a longer value is cut, and `length` tells */
+    size_t length;
+};
+
+/* Reads the row whose key is `row->key`. -ENOENT if there is none. */
+int journal_get(struct journal *journal, struct journal_txn *txn, struct journal_row *row);
+
+/*
+ * Reads the first row at or after `row->key` that shares its first `prefix` bytes, and stores its
+ * key there. -ENOENT if there is none. After -EBADMSG the key is that of the damaged row.
+ */
+int journal_seek(struct journal *journal, struct journal_txn *txn, size_t prefix,
+                 struct journal_row *row);
+
+/* Returns 0 to go on; anything else ends the scan and is its result. */
+typedef int journal_visitor(void *context, const struct journal_row *row);
+
+/*
+ * Visits, in order, the rows at or after `from` that share its first `prefix` bytes. No lock is
+ * held during a visit, so the visitor may call the journal. A row changed meanwhile may be seen in
+ * either state.
+ */
+int journal_scan(struct journal *journal, const struct journal_key *from, size_t prefix,
+                 journal_visitor *visit, void *context);
+
+/* ---- Space ---- */
+
+/*
+ * Who is asking. Everything has a price against one capacity: live pages, held pages, reserved
+ * pages and the bytes of all rows. Past it lies a standing pool, for changes that give back what
+ * they take. The cleaner's headroom lies past both.
+ */
+enum journal_claim {
+    JOURNAL_NEW,     /* must fit the capacity */
+    JOURNAL_REPLACE, /* overwrites, deletes, and work already reserved: may use the standing pool */
+};
+
+/*
+ * Promises that `pages` more can be appended and indexed, each as a chunk of its own with two small
+ * rows of the caller's, whatever then happens to the host's free space. -ENOSPC if not. It waits
+ * for no commit or cleaning.
+ */
+int journal_reserve(struct journal *journal, enum journal_claim claim, uint64_t pages);
+
+/* Ends a reservation. Takes only a leaf lock, and never waits. */
+void journal_release(struct journal *journal, uint64_t pages);
+
+struct journal_space {
+    uint64_t capacity;  /* all in pages */
+    uint64_t available; /* what a JOURNAL_NEW reservation would be granted now */
+    uint64_t live;
+    uint64_t held;
+    uint64_t reserved;
+    uint64_t metadata;
+    uint64_t standing; /* the standing pool's size: at least 512 pages */
+};
+
+void journal_get_space(struct journal *journal, struct journal_space *space);
+
+/* ---- Chunks ---- */
+
+enum journal_chunk_flag {
+    JOURNAL_COMPRESS = 1 << 0, /* store it compressed if that saves a page */
+    JOURNAL_SWAP = 1 << 1,     /* uncommitted data of its owner: salvage skips it */
+};
+
+struct journal_chunk_spec {
+    uint64_t owner; /* whose pages these are, and where: kept in the log for salvage */
+    uint64_t first_page;
+    unsigned pages; /* 1 to JOURNAL_CHUNK_PAGES */
+    unsigned flags;
+};
+
+/* Copies the pages to `buffer`. It must not wait for the journal or call it. */
+typedef int journal_filler(void *context, void *buffer);
+
+/* A chunk that is in the log, and that no row names yet. It keeps its segment from reuse. */
+struct journal_chunk;
+
+/*
+ * Appends a chunk, and checksums the copy. The caller holds a reservation for it, so this never
+ * gives -ENOSPC, but it may wait for the cleaner. The bytes may still be in memory on return; if
+ * their write fails later, a commit reports it and the next one tries again.
+ */
+int journal_append(struct journal *journal, const struct journal_chunk_spec *spec,
+                   journal_filler *fill, void *context, struct journal_chunk **chunk);
+
+uint64_t journal_chunk_id(const struct journal_chunk *chunk); /* never 0, and never reused */
+
+/* Frees the handle. Call it once for each, after the transaction that adopted it, if any, ended. */
+void journal_chunk_put(struct journal *journal, struct journal_chunk *chunk);
+
+struct journal_read {
+    uint64_t chunk;
+    unsigned first; /* page within the chunk */
+    unsigned count;
+    void *const *pages; /* `count` page-aligned buffers; a NULL one is not read */
+    uint32_t bad;       /* on return, bit i is set if pages[i] could not be read or verified */
+};
+
+/*
+ * Reads and verifies referenced pages, joining neighbours in the log into one I/O. The caller keeps
+ * them referenced meanwhile. Returns -EBADMSG or -EIO if any is bad; the others are still good.
+ */
+int journal_read(struct journal *journal, struct journal_read *reads, size_t count);
+
+/*
+ * Sets bit i of `mask` if dropping one reference to page i of the chunk would free a whole page:
+ * it has exactly one, and the chunk is not compressed.
+ */
+int journal_chunk_exclusive(struct journal *journal, uint64_t chunk, uint32_t *mask);
+
+/* ---- Transactions ---- */
+
+/* Waits for its turn, and for a checkpoint or a commit if too many changes are in memory. */
+int journal_begin(struct journal *journal, enum journal_claim claim, struct journal_txn **txn);
+
+int journal_put(struct journal_txn *txn, const struct journal_key *key, const void *value,
+                size_t length);
+int journal_delete(struct journal_txn *txn, const struct journal_key *key);
+
+/* Gives an appended chunk its row, with one reference to each page. */
+int journal_adopt(struct journal_txn *txn, const struct journal_chunk *chunk);
+
+/* Clears a chunk's JOURNAL_SWAP, and names the owner that it now has. */
+int journal_unswap(struct journal_txn *txn, uint64_t chunk, uint64_t owner);
+
+/*
+ * Adds `delta`, 1 or -1, to the references of some of a chunk's pages. A page is freed with its
+ * last reference, and the chunk with its last page. -EMLINK if a count would overflow.
+ */
+int journal_reference(struct journal_txn *txn, uint64_t chunk, unsigned first, unsigned count,
+                      int delta);
+
+/* Changes the number of pages held for later writes. Unlike a reservation, this is stored. */
+int journal_hold(struct journal_txn *txn, int64_t pages);
+
+/*
+ * Applies all of the transaction or, on an error, none; frees it either way. -ENOSPC only for a
+ * JOURNAL_NEW one that takes more than it frees. Its size is limited only by memory.
+ */
+int journal_end(struct journal_txn *txn);
+void journal_abort(struct journal_txn *txn);
+
+/* ---- Durability ---- */
+
+/*
+ * On success, every transaction that ended before the call is durable. It costs one flush, which
+ * concurrent callers share, and none if there is nothing new.
+ */
+int journal_commit(struct journal *journal);
+
+/* Commits, and writes the changes in memory to the index. It happens by itself too. */
+int journal_checkpoint(struct journal *journal);
+
+/* Empties the segment best worth cleaning. Returns 1, or 0 if none is. It happens by itself too. */
+int journal_clean(struct journal *journal);
+
+#endif
