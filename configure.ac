@@ -25,6 +25,8 @@ AC_CHECK_HEADER([xxh_x86dispatch.h],
   [AC_CHECK_LIB([xxhash], [XXH3_64bits_withSeed_dispatch],
     [AC_DEFINE([HAVE_XXH_DISPATCH], [1], [xxHash picks its vector unit at run time.])])])
 
+AC_DEFINE([HASH_NONFATAL_OOM], [1], [uthash reports a failed allocation, and does not exit.])
+
 AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat compiler warnings as errors])])
 AS_IF([test "$enable_werror" = yes], [WERROR=-Werror])
 AC_SUBST([WERROR])
