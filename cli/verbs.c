@@ -1,0 +1,19 @@
+/* Every verb, in the order that --help lists them. */
+#include "cli/verb.h"
+
+/* clang-format off */
+#define EVERY_VERB(X) \
+    /* Volumes. */ \
+    /* Looking inside. */ \
+    /* Checking and repair. */ \
+    /* Mappings. */ \
+    /* Files. */ \
+    /* The end. */
+/* clang-format on */
+
+#define DECLARE(name) extern const struct verb verb_##name;
+#define ADDRESS(name) &verb_##name,
+
+EVERY_VERB(DECLARE)
+
+const struct verb *const verbs[] = {EVERY_VERB(ADDRESS) NULL};
