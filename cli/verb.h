@@ -32,10 +32,10 @@ struct arguments;
 
 struct verb {
     const char *name;
-    const char *summary;     /* one line, in lower case, for the list of verbs */
-    const char *operands;    /* as the usage line shows them, such as "VOLUME DIR" */
-    const char *description; /* lines of at most 80 columns, each ending in a newline */
-    const char *examples;    /* likewise */
+    const char *summary;               /* one line, in lower case, for the list of verbs */
+    const char *operands;              /* as the usage line shows them, such as "VOLUME DIR" */
+    const char *description;           /* lines of at most 80 columns, each ending in a newline */
+    const char *examples;              /* likewise */
     const struct verb_option *options; /* ended by an entry with no name; or NULL */
     size_t min_operands;
     size_t max_operands;
@@ -48,7 +48,8 @@ struct verb {
 };
 
 #define FOR_EACH_OPTION(option, verb)                                                              \
-    for (const struct verb_option *(option) = (verb)->options; (option) && (option)->name; (option)++)
+    for (const struct verb_option *(option) = (verb)->options; (option) && (option)->name;         \
+         (option)++)
 
 extern const struct verb *const verbs[]; /* ended by NULL */
 
