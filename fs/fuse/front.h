@@ -1,0 +1,104 @@
+/*
+ * What the files of the FUSE front end share. Nothing outside fs/fuse/ includes it.
+ *
+ * A handler unpacks a request, calls fs/, and replies exactly once, on the thread that received the
+ * request. It may block: another thread then takes over the listening (loop.c). A node id is an
+ * inode number. The kernel has checked permissions, except for ioctls.
+ */
+#ifndef FS_FUSE_FRONT_H
+#define FS_FUSE_FRONT_H
+
+#define FUSE_USE_VERSION 314
+
+#include "fs/fuse/server.h"
+
+#include <fuse_lowlevel.h>
+#include <linux/fuse.h>
+#include <pthread.h>
+#include <sys/queue.h>
+
+#define FRONT_IO_MAX (UINT32_C(1) << 20) /* bytes in one READ or WRITE */
+
+/* Every change passes through the kernel or is announced to it, so its caches need not expire. */
+#define FRONT_CACHE_SECONDS 86400
+
+/* One open of a regular file. Directories have none. */
+struct handle {
+    struct fs_file *file;
+    uint64_t ino;
+    int flags;            /* as given to open */
+    pid_t opener;         /* the thread that opened it; 0 if it is outside our pid namespace */
+    uint32_t reply_flags; /* the FOPEN_ bits that the kernel is told */
+    int32_t backing_id;   /* with FOPEN_PASSTHROUGH */
+    LIST_ENTRY(handle) link;
+};
+
+struct server {
+    struct fs *fs;
+    struct mount_options options;
+    char *volume;    /* absolute */
+    char *directory; /* absolute */
+    struct fuse_session *session;
+    int device;     /* the session's descriptor of /dev/fuse */
+    int stop_event; /* an eventfd */
+
+    /* INIT flags as the kernel numbers them, `flags2` in the high half. Fixed once INIT is done. */
+    uint64_t offered;
+    uint64_t wanted; /* added to libfuse's reply, as far as they were offered */
+    uint32_t max_stack_depth;
+
+    pthread_mutex_t handles_lock; /* a leaf */
+    LIST_HEAD(, handle) handles;
+};
+
+static inline struct server *server_of(fuse_req_t req)
+{
+    return fuse_req_userdata(req);
+}
+
+static inline struct fs *fs_of(fuse_req_t req)
+{
+    return server_of(req)->fs;
+}
+
+static inline struct handle *handle_of(const struct fuse_file_info *info)
+{
+    return (struct handle *)(uintptr_t)info->fh; /* NOLINT(performance-no-int-to-ptr) */
+}
+
+/* ---- reply.c. `rc` is 0 or a negative errno; on an error the other arguments are not read. ----
+ */
+
+void reply_status(fuse_req_t req, int rc); /* damage is shown as EIO */
+void reply_entry(fuse_req_t req, int rc, const struct stat *attr);
+void reply_attr(fuse_req_t req, int rc, const struct stat *attr);
+struct fuse_entry_param entry_of(const struct stat *attr);
+
+/* Makes the kernel ask again for an inode's attributes. Never blocks. */
+void notify_attributes(struct server *server, uint64_t ino);
+
+/*
+ * Does the same, and drops a range from the kernel's page cache; a `length` of 0 runs to the end.
+ * It waits while dirty pages are written back: hold no lock that a READ or a WRITE needs.
+ */
+int notify_contents(struct server *server, uint64_t ino, uint64_t offset, uint64_t length);
+
+/* ---- ioctl.c ---- */
+
+/* The kernel has copied in, and will copy out, as many bytes as the command's number says. */
+struct ioctl_call {
+    fuse_req_t req; /* for fuse_req_ctx; the dispatcher replies */
+    struct server *server;
+    uint64_t ino;
+    struct handle *handle; /* NULL for a directory */
+    unsigned command;
+    void *data; /* _IOC_SIZE(command) aligned bytes: the argument or zeros, and then the result */
+};
+
+/* Each returns what ioctl should, or a negative errno: -ENOTTY for a command that is not known. */
+int ioctl_chattr(struct ioctl_call *call);  /* FS_IOC_GETFLAGS and its kin */
+int ioctl_file(struct ioctl_call *call);    /* 0x00-0x1f of client/protocol.h */
+int ioctl_mapping(struct ioctl_call *call); /* 0x20-0x3f */
+int ioctl_admin(struct ioctl_call *call);   /* 0x40-0x5f */
+
+#endif
