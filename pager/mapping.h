@@ -1,0 +1,144 @@
+/*
+ * Mapping a VMO's own pages into other processes.
+ *
+ * A *shared* VMO keeps its pages in a memfd whose size follows the stream size, so the kernel
+ * itself gives SIGBUS past the end, and stops once the VMO has grown. The memfd can be mapped in
+ * two ways, and in both at once:
+ *
+ *   trapped    through an address space. A userfaultfd reports each first touch and first store,
+ *              which raise READ and DIRTY. Pages come and go under the mapping.
+ *   untrapped  by anyone who holds the memfd. The whole VMO stays resident, and
+ *              vmo_collect_stores finds stores by their fingerprints.
+ *
+ * Every call takes a root VMO or a reference to one, and is thread-safe. "May wait" means what it
+ * does in pager.h. While a VMO is mapped for writing, call vmo_collect_stores at each periodic
+ * flush even if nothing is known to be dirty, and copy pages out with vmo_writeback_copy.
+ */
+#ifndef PAGERFS_MAPPING_H
+#define PAGERFS_MAPPING_H
+
+#include "pager.h"
+
+/* ---- The memfd ---- */
+
+/* Moves the pages to a memfd, in whatever states they have. Does nothing if they are there. */
+int vmo_share(struct vmo *vmo);
+
+/*
+ * Moves them back, and empties the memfd, so that a stray mapping gets SIGBUS. Returns -EBUSY while
+ * the VMO is mapped in an address space or untrapped. It may find stores, and so dirty pages.
+ */
+int vmo_unshare(struct vmo *vmo);
+
+/*
+ * Returns a new close-on-exec descriptor of the memfd, or -EBADFD if the VMO is not shared. The
+ * memfd's mode keeps a read-only one from being reopened for writing by another user.
+ */
+int vmo_open_memfd(struct vmo *vmo, bool writable);
+
+/* 1 while a descriptor from vmo_open_memfd, or a mapping of one, exists in any process; else 0. */
+int vmo_memfd_in_use(struct vmo *vmo);
+
+/* ---- Reservations ---- */
+
+/*
+ * Takes a charge for each page of a range (rounded outward), from the pool or by DIRTY requests, so
+ * that no write or store there is refused. It loads nothing, and the range may exceed the cache.
+ * With `keep`, the charge covers every later version of its page, which is sound only if writing a
+ * page back frees its old version; without, the next version alone. What is left is released when
+ * the VMO's last writable mapping ends. A failure takes nothing. May wait.
+ */
+int vmo_reserve(struct vmo *vmo, uint64_t offset, uint64_t length, bool keep);
+
+/* ---- Untrapped mappings ---- */
+
+/*
+ * Shares and loads the whole VMO, and keeps it resident until vmo_untrapped_end is given the same
+ * arguments. Calls nest. While anyone may store to it, trapped or not, it is also reserved whole.
+ * Returns -EFBIG if it does not fit (pages that cannot be evicted may take 7/8 of the cache), or
+ * the error of a refused READ or DIRTY. From then on, growth that does not fit is -ENOSPC. May
+ * wait.
+ */
+int vmo_untrapped_begin(struct vmo *vmo, bool writable);
+
+/* Call it once the mappings are gone. It looks for stores one last time, and may dirty pages. */
+void vmo_untrapped_end(struct vmo *vmo, bool writable);
+
+/*
+ * vmo_adopt_stream_size and vmo_discard cannot wait, so an untrapped VMO needs these two around
+ * them. Both may wait, and do nothing for any other VMO. The first makes room for a larger stream
+ * size, or returns -ENOSPC. The second loads what was discarded: until then mappings see the old
+ * bytes, and their stores to those pages are lost.
+ */
+int vmo_untrapped_prepare(struct vmo *vmo, uint64_t size);
+int vmo_untrapped_reload(struct vmo *vmo);
+
+/* ---- Trapped mappings ---- */
+
+struct address_space;
+
+/*
+ * Starts a thread that serves one process's userfaultfd, so the request handler runs there too. It
+ * takes over `uffd`, even on failure, and returns -EINVAL if that is not a userfaultfd. The client
+ * has done UFFDIO_API, with MISSING_SHMEM, MINOR_SHMEM, WP_HUGETLBFS_SHMEM and POISON and no
+ * events. Nothing that the client does, or fails to do, is trusted.
+ */
+int address_space_create(int uffd, struct address_space **space);
+
+/* Unmaps everything, and stops the thread. May wait, for the fault that is being served. */
+void address_space_destroy(struct address_space *space);
+
+#define ADDRESS_SPACE_MAX_MAPPINGS 65536
+
+/*
+ * Serves faults in a page-aligned range from a shared VMO, in place of whatever was mapped there.
+ * The range may reach past the stream size. The client has made a fresh mapping of the memfd and
+ * has registered it: for MISSING, MINOR and WP if `writable` (MAP_SHARED, whatever its protection
+ * is for now), or else for MISSING and MINOR (MAP_PRIVATE). A fault that came early is served now.
+ * The mapping keeps the VMO alive. Returns -ENOMEM past the limit above. May wait.
+ */
+int address_space_map(struct address_space *space, uint64_t address, uint64_t length,
+                      struct vmo *vmo, uint64_t offset, bool writable);
+
+/* Forgets any part of any mappings, before or after the client's munmap. Granted stores stay. */
+int address_space_unmap(struct address_space *space, uint64_t address, uint64_t length);
+
+/*
+ * For a client whose userfaultfd serves user mode only: makes a range (rounded outward) safe to
+ * pass to system calls. Its pages are loaded, mapped, and kept from eviction until the VMO's last
+ * mapping ends or they are discarded. In a writable mapping they are also reserved, as by
+ * vmo_reserve with `keep`, and left writable. Returns -EFAULT if part of it is not mapped or is
+ * past the stream size, and -ENOSPC if it does not fit the cache or is refused. May wait.
+ */
+int address_space_hold(struct address_space *space, uint64_t address, uint64_t length);
+
+/*
+ * A refused fault poisons its page, which gives SIGBUS, or EFAULT in a system call. The poison is
+ * lifted some milliseconds later if the page can then be read. This tries again now, for every page
+ * that is still poisoned: call it before answering a client's sync or reservation. May wait.
+ */
+void address_space_heal(struct address_space *space);
+
+struct address_space_stats {
+    uint64_t mappings;
+    uint64_t read_faults;
+    uint64_t write_faults;
+    uint64_t refusals;
+};
+
+void address_space_get_stats(struct address_space *space, struct address_space_stats *stats);
+
+/* ---- State ---- */
+
+struct vmo_mapping_stats {
+    bool shared;
+    uint64_t trapped; /* mappings in address spaces */
+    uint64_t trapped_writable;
+    uint64_t untrapped; /* vmo_untrapped_begin calls not yet ended */
+    uint64_t untrapped_writable;
+    uint64_t reserved_pages;
+};
+
+int vmo_get_mapping_stats(struct vmo *vmo, struct vmo_mapping_stats *stats);
+
+#endif
