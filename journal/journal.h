@@ -49,6 +49,7 @@ int journal_format(const char *path, const struct journal_layout *layout, struct
 struct journal_options {
     bool read_only; /* replays into memory, and writes no byte of the volume */
     bool manual;    /* no threads: a call that needs a checkpoint or cleaning does it itself */
+    bool repair;    /* for the checker: gets past a damaged log or counters, and appends nothing */
     unsigned lock_wait_ms; /* how long to wait for another process to let go of the volume */
     const struct device_filter *filter; /* or NULL: lets a test stand before the log's I/O */
 };
@@ -74,6 +75,12 @@ int journal_grow(struct journal *journal, uint64_t size, struct error *error);
 
 /* 0, or the error that made the journal fail. */
 int journal_failure(struct journal *journal);
+
+/*
+ * A damaged index can make LMDB fault. This installs handlers for SIGSEGV, SIGBUS and SIGFPE that
+ * turn such a fault into -EBADMSG, and pass any other to the handler that was there before.
+ */
+void journal_catch_faults(void);
 
 /* ---- Reading rows. With a `txn` they see its changes too; it may be NULL. ---- */
 
@@ -214,7 +221,8 @@ int journal_unswap(struct journal_txn *txn, uint64_t chunk, uint64_t owner);
 
 /*
  * Adds `delta`, 1 or -1, to the references of some of a chunk's pages. A page is freed with its
- * last reference, and the chunk with its last page. -EMLINK if a count would overflow.
+ * last reference, and the chunk with its last page. -EMLINK if a count would overflow. A freed page
+ * cannot come back, even in the same transaction (-EBADMSG): add references before dropping any.
  */
 int journal_reference(struct journal_txn *txn, uint64_t chunk, unsigned first, unsigned count,
                       int delta);

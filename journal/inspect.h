@@ -1,0 +1,152 @@
+/*
+ * A view of an open journal, for people and for the checker. Every call is thread-safe, changes
+ * nothing, and works on a read-only journal. An address is a block of JOURNAL_PAGE_SIZE bytes in
+ * the log. A visitor is called with no lock held; it returns 0 to go on, and anything else ends
+ * the walk and is its result.
+ */
+#ifndef JOURNAL_INSPECT_H
+#define JOURNAL_INSPECT_H
+
+#include "journal/journal.h"
+
+struct journal_info {
+    uint32_t version;
+    uint64_t compatible; /* feature bits */
+    uint64_t incompatible;
+    uint8_t uuid[16];
+    char label[JOURNAL_LABEL_MAX + 1];
+    int64_t created; /* seconds since 1970 */
+    uint64_t size;   /* of the log, in bytes */
+    uint64_t segment_size;
+    uint64_t segments;
+    uint64_t free_segments;
+    uint64_t first_segment; /* its address */
+    bool log_is_device;
+    bool direct_io;
+    bool was_clean;      /* it had been closed properly before this open */
+    uint64_t replayed;   /* records that this open replayed */
+    uint64_t sequence;   /* of the next frame */
+    uint64_t durable;    /* the last frame known to be durable */
+    uint64_t checkpoint; /* the first frame that recovery would read */
+    uint64_t index_size; /* bytes of the index's file */
+    uint64_t index_used;
+    uint64_t overlay_bytes; /* memory of the changes that the index does not have yet */
+};
+
+void journal_get_info(struct journal *journal, struct journal_info *info);
+
+/* Counted since the open. Write amplification is written_bytes / user_bytes. */
+struct journal_counters {
+    uint64_t transactions;
+    uint64_t commits; /* records written */
+    uint64_t flushes;
+    uint64_t flush_ns; /* their total time */
+    uint64_t longest_flush_ns;
+    uint64_t user_bytes;    /* appended, before compression */
+    uint64_t stored_bytes;  /* the same, after it */
+    uint64_t record_bytes;  /* frame headers and records, padded to blocks */
+    uint64_t cleaner_bytes; /* written by the cleaner */
+    uint64_t written_bytes; /* all writes to the log: the last three, seals and zeros */
+    uint64_t read_bytes;
+    uint64_t bad_pages; /* that journal_read refused */
+    uint64_t checkpoints;
+    uint64_t segments_cleaned;
+    uint64_t stalls; /* times that a caller waited for cleaning or a checkpoint */
+    uint64_t longest_stall_ns;
+};
+
+void journal_get_counters(struct journal *journal, struct journal_counters *counters);
+
+/* ---- Segments ---- */
+
+enum journal_segment_state {
+    JOURNAL_SEGMENT_FREE,
+    JOURNAL_SEGMENT_HEAD, /* takes new chunks and records */
+    JOURNAL_SEGMENT_COLD, /* takes what the cleaner moves */
+    JOURNAL_SEGMENT_USED,
+    JOURNAL_SEGMENT_DRAINED, /* nothing in it is live; free after a commit or a checkpoint */
+};
+
+struct journal_segment {
+    enum journal_segment_state state;
+    uint64_t address;
+    uint32_t pages; /* its size */
+    uint32_t live;
+    uint64_t age; /* pages that the volume took in since this segment last did */
+};
+
+/* -ENOENT past the last one. */
+int journal_get_segment(struct journal *journal, uint64_t number, struct journal_segment *segment);
+
+/* ---- Chunks ---- */
+
+struct journal_chunk_info {
+    uint64_t id;
+    uint64_t address;
+    uint64_t owner;
+    uint64_t first_page;
+    unsigned pages;
+    unsigned flags;            /* JOURNAL_COMPRESS only if it is stored compressed */
+    uint32_t compressed_bytes; /* or 0 */
+    uint32_t stored;           /* bit i: page i is in the log. The cleaner drops dead ones. */
+    uint32_t references[JOURNAL_CHUNK_PAGES];
+    uint64_t checksums[JOURNAL_CHUNK_PAGES]; /* of the pages that have references */
+};
+
+/* The blocks that it covers in the log. */
+unsigned journal_chunk_blocks(const struct journal_chunk_info *chunk);
+
+/* The blocks that it adds to the live count: its referenced pages, or all if it is compressed. */
+unsigned journal_chunk_live(const struct journal_chunk_info *chunk);
+
+/* The block that holds a stored page; for a compressed chunk, its first block. */
+uint64_t journal_page_address(const struct journal_chunk_info *chunk, unsigned page);
+
+/* -ENOENT if there is no such chunk. */
+int journal_get_chunk(struct journal *journal, uint64_t id, struct journal_chunk_info *chunk);
+
+typedef int journal_chunk_visitor(void *context, const struct journal_chunk_info *chunk);
+
+/* Visits, in order, the chunks whose id is `from` or more. A damaged row ends it with -EBADMSG. */
+int journal_scan_chunks(struct journal *journal, uint64_t from, journal_chunk_visitor *visit,
+                        void *context);
+
+/* ---- Commit records ---- */
+
+struct journal_record {
+    uint64_t sequence; /* of the frame that ends it */
+    uint64_t address;  /* of that frame */
+    uint64_t durable;  /* the last frame that was known durable when it was written */
+    int64_t time;      /* nanoseconds since 1970 */
+    bool checkpointed; /* the index has it, and recovery would not read it */
+    uint64_t chunks;   /* appended since the record before */
+    uint64_t pages;
+    const uint8_t *changes; /* for journal_next_change; valid during the visit */
+    size_t length;
+};
+
+struct journal_change {
+    const uint8_t *key;
+    size_t key_length;
+    const uint8_t *value; /* NULL if the row is deleted */
+    size_t length;
+};
+
+/* Decodes the change at `*offset`, and moves that on. Returns 1, 0 at the end, or -EBADMSG. Pure.
+ */
+int journal_next_change(const uint8_t *changes, size_t length, size_t *offset,
+                        struct journal_change *change);
+
+/* What one of the journal's own rows holds ("chunk", "segment", "totals"), or NULL if not one. */
+const char *journal_key_kind(const uint8_t *key, size_t length);
+
+typedef int journal_record_visitor(void *context, const struct journal_record *record);
+
+/*
+ * Visits, oldest first, the whole records that the log still holds, old ones included: the last
+ * `limit` of them, or all if that is 0. It reads a block of every segment that was ever used.
+ */
+int journal_scan_records(struct journal *journal, uint64_t limit, journal_record_visitor *visit,
+                         void *context);
+
+#endif
