@@ -1,0 +1,154 @@
+#!/usr/bin/env python3
+"""Measures pagerfs beside other filesystems. docs/performance.md gives the method."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import signal
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import chart
+import report
+from compare import ROWS, compare
+from filesystems import FILESYSTEMS, Site, run
+from results import Plan, Results
+from studies import STUDIES
+
+WORKLOADS = [*ROWS, *STUDIES]
+REPEATS = 3
+DOCS = Path(__file__).resolve().parents[2] / "docs"
+CHART = "performance.svg"
+
+
+def some_of(choices: list[str]) -> Callable[[str], list[str]]:
+    """A parser for a list of names with commas between."""
+    def parse(text: str) -> list[str]:
+        for name in text.split(","):
+            if name not in choices:
+                raise argparse.ArgumentTypeError(f"no '{name}': choose from {', '.join(choices)}")
+        return [name for name in choices if name in text.split(",")]
+    return parse
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("-w", "--workloads", type=some_of(WORKLOADS), default=WORKLOADS, metavar="LIST",
+        help=f"any of {', '.join(WORKLOADS)}")
+    add("-f", "--filesystems", type=some_of(list(FILESYSTEMS)), default=list(FILESYSTEMS),
+        metavar="LIST", help=f"any of {', '.join(FILESYSTEMS)}")
+    add("-r", "--repeats", type=int, default=REPEATS, metavar="N", help="default: %(default)s")
+    add("-s", "--scale", type=float, default=1, help="multiplies sizes, counts and times")
+    add("-o", "--options", action="append", default=[], help="more mount options for pagerfs")
+    add("--build", type=Path, default=Path(), metavar="DIR", help="where pagerfs was built")
+    add("--scratch", type=Path, default=Path("/var/tmp"), metavar="DIR",
+        help="a directory on the disk to measure, with 7 GiB free; default: %(default)s")
+    add("--publish", type=Path, metavar="JSON",
+        help="measure nothing, and put the results of an earlier run in the docs")
+    arguments = parser.parse_args()
+    if arguments.repeats < 1 or arguments.scale <= 0:
+        parser.error("--repeats and --scale must be positive")
+    if not arguments.scratch.is_dir():
+        parser.error(f"{arguments.scratch} is not a directory")
+    return arguments
+
+
+def describe(plan: Plan) -> str:
+    """The machine and the options, for the head of the report."""
+    cpus = Path("/proc/cpuinfo").read_text(encoding="utf-8").splitlines()
+    model = next((line.split(":")[1].strip() for line in cpus if line.startswith("model name")),
+                 platform.machine())
+    gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
+    host = run("findmnt", "-n", "-o", "FSTYPE", "--target", plan.site.scratch).split()[-1]
+    text = (f"Measured on {time.strftime('%Y-%m-%d')}: Linux {platform.release().split('-')[0]}, "
+            f"{os.cpu_count()} cores ({model}), {gib:.0f} GiB of memory, {host} on the host's "
+            f"disk. Repeats: {plan.repeats}.")
+    if plan.scale != 1:
+        text += f" Sizes, counts and times are {plan.scale:g} of those named."
+    if plan.site.options:
+        text += f" pagerfs was mounted with `-o {','.join(plan.site.options)}`."
+    return text
+
+
+def runnable(names: list[str], results: Results) -> list[str]:
+    """The filesystems that this machine can run. The others become gaps."""
+    obstacles = {name: FILESYSTEMS[name].obstacle() for name in names}
+    for name, obstacle in obstacles.items():
+        if obstacle:
+            results.add_gap(f"{name} was skipped: {obstacle}")
+    return [name for name in names if not obstacles[name]]
+
+
+def measure(arguments: argparse.Namespace, scratch: Path, results: Results) -> None:
+    build = arguments.build.resolve()
+    site = Site(build / "bin/pagerfs", build / "tests/bench/load", scratch,
+                tuple(arguments.options))
+    plan = Plan(site, arguments.workloads, runnable(arguments.filesystems, results),
+                arguments.repeats, arguments.scale)
+    results.setting = describe(plan)
+    compare(plan, results)
+    for name, study in STUDIES.items():
+        if name in plan.workloads:
+            with results.attempt(name):
+                study(plan, results)
+
+
+def clear(scratch: Path) -> None:
+    """Removes what every run leaves. Never recursive: a mount may have refused to go."""
+    (scratch / "daemon.log").unlink(missing_ok=True)
+    with suppress(FileNotFoundError):
+        (scratch / "mount").rmdir()
+    scratch.rmdir()
+
+
+def save(results: Results, directory: Path) -> None:
+    directory.mkdir(exist_ok=True)
+    results.save(directory / "results.json")
+    (directory / "results.md").write_text(report.markdown(results), encoding="utf-8")
+    (directory / CHART).write_text(chart.svg(results), encoding="utf-8")
+    print(f"{report.markdown(results)}\nSaved in {directory}.")
+
+
+def publish(results: Results) -> None:
+    page = DOCS / "performance.md"
+    text = report.splice(page.read_text(encoding="utf-8"), report.markdown(results), CHART)
+    page.write_text(text, encoding="utf-8")
+    (DOCS / CHART).write_text(chart.svg(results), encoding="utf-8")
+    print(f"Updated {page}.")
+
+
+def is_standard(arguments: argparse.Namespace) -> bool:
+    """Whether this is the run that the docs describe."""
+    return bool(arguments.workloads == WORKLOADS and arguments.filesystems == list(FILESYSTEMS)
+                and arguments.repeats >= REPEATS and arguments.scale == 1 and not arguments.options)
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    if arguments.publish:
+        publish(Results.read(arguments.publish))
+        return 0
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    results = Results()
+    scratch = Path(tempfile.mkdtemp(prefix="pagerfs-bench.", dir=arguments.scratch.resolve()))
+    try:
+        measure(arguments, scratch, results)
+    except KeyboardInterrupt:
+        results.add_gap("the run was interrupted")
+    finally:
+        save(results, arguments.build / "bench-results")
+        clear(scratch)
+    if is_standard(arguments) and not results.gaps:
+        publish(results)
+    return 1 if results.gaps else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

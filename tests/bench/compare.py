@@ -1,0 +1,109 @@
+"""The workloads that every filesystem runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from filesystems import FILESYSTEMS, OURS, Filesystem, Pagerfs
+from results import Plan, Results
+
+BIG_MIB = 512
+FILL_MIB = 128
+RANDOM_READS = 10_000
+RANDOM_WRITES = 20_000
+SMALL_FILES = 5_000
+TIMED_MS = 1_000
+
+
+class Trial:
+    """One turn of one filesystem. A workload makes what it needs, so any can run alone."""
+
+    def __init__(self, plan: Plan, fs: Filesystem) -> None:
+        self.plan = plan
+        self.fs = fs
+
+    def on_big_file(self, workload: str, cold: bool = False, **settings: int) -> float:
+        if not (self.fs.root / "big").exists():
+            self.write()
+        if cold:
+            self.fs.make_cold()
+        return self.fs.load(workload, "big", mib=self.plan.scaled(BIG_MIB), **settings)["rate"]
+
+    def write(self) -> float:
+        return self.fs.load("write", "big", mib=self.plan.scaled(BIG_MIB))["rate"]
+
+    def read(self) -> float:
+        return self.on_big_file("read", cold=True)
+
+    def random_read(self) -> float:
+        return self.on_big_file("random-read", cold=True, count=self.plan.scaled(RANDOM_READS))
+
+    def random_write(self) -> float:
+        return self.on_big_file("random-write", cold=True, count=self.plan.scaled(RANDOM_WRITES))
+
+    def append(self) -> float:
+        return self.fs.load("append", "log", ms=self.plan.scaled(TIMED_MS))["rate"]
+
+    def msync(self) -> float:
+        return self.on_big_file("msync", ms=self.plan.scaled(TIMED_MS))
+
+    def msync_atomic(self) -> float:
+        assert isinstance(self.fs, Pagerfs)
+        if not (self.fs.root / "big").exists():
+            self.write()
+        self.fs.command("attr", "+atomic", self.fs.root / "big")
+        try:
+            return self.msync()
+        finally:
+            self.fs.command("attr", "-atomic", self.fs.root / "big")
+
+    def fill(self) -> float:
+        return self.fs.load("fill", "mapped", mib=self.plan.scaled(FILL_MIB))["rate"]
+
+    def create(self) -> float:
+        return self.fs.load("create", "small", count=self.plan.scaled(SMALL_FILES))["rate"]
+
+    def unlink(self) -> float:
+        if not (self.fs.root / "small").exists():
+            self.create()
+            self.fs.settle()
+        return self.fs.load("unlink", "small", count=self.plan.scaled(SMALL_FILES))["rate"]
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    unit: str
+    measure: Callable[[Trial], float]
+    only_ours: bool = False
+
+
+# In the order in which they run.
+ROWS = {
+    "write": Row("Write 512 MiB, fsync", "MiB/s", Trial.write),
+    "read": Row("Read it, cold", "MiB/s", Trial.read),
+    "random-read": Row("Random 4 KiB reads, cold", "reads/s", Trial.random_read),
+    "msync": Row("Store to 16 pages, msync", "syncs/s", Trial.msync),
+    "msync-atomic": Row("The same on an atomic file", "syncs/s", Trial.msync_atomic, True),
+    "random-write": Row("Random 4 KiB writes, fsync", "writes/s", Trial.random_write),
+    "append": Row("Append 4 KiB, fsync", "syncs/s", Trial.append),
+    "fill": Row("Fill a new mapping, msync", "MiB/s", Trial.fill),
+    "create": Row("Create 4 KiB files", "files/s", Trial.create),
+    "unlink": Row("Unlink them", "files/s", Trial.unlink),
+}
+
+
+def compare(plan: Plan, results: Results) -> None:
+    """Gives each filesystem its turns, each on a new volume."""
+    for name in plan.turns(plan.filesystems):
+        rows = {key: row for key, row in ROWS.items()
+                if key in plan.workloads and (name in OURS or not row.only_ours)}
+        if not rows:
+            continue
+        fs = FILESYSTEMS[name](plan.site)
+        with results.attempt(name), fs.fresh(plan.volume_mib()):
+            for key, row in rows.items():
+                with results.attempt(f"{key} on {name}"):
+                    results.add(key, name, row.measure(Trial(plan, fs)))
+                fs.settle()

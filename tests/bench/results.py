@@ -1,0 +1,89 @@
+"""The samples of one run, and the plan that produces them."""
+
+from __future__ import annotations
+
+import json
+import statistics
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from filesystems import Failure, Site
+
+
+def show(value: float) -> str:
+    """Three significant figures, with no exponent."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"
+
+
+@dataclass
+class Results:
+    """Samples by figure ("write") and by subject ("btrfs")."""
+
+    setting: str = ""  # the machine and the options, as a sentence
+    samples: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    gaps: list[str] = field(default_factory=list)  # what was skipped or failed, and why
+
+    def add(self, figure: str, subject: str, value: float) -> None:
+        """Records a sample, and shows it as progress."""
+        self.samples.setdefault(figure, {}).setdefault(subject, []).append(value)
+        print(f"  {figure:<22} {subject:<16} {show(value):>12}", file=sys.stderr)
+
+    def add_gap(self, text: str) -> None:
+        """Records why a figure is missing."""
+        self.gaps.append(text)
+        print(f"  {text}", file=sys.stderr)
+
+    @contextmanager
+    def attempt(self, step: str) -> Iterator[None]:
+        """Turns a step's failure into a gap."""
+        try:
+            yield
+        except (Failure, OSError) as error:
+            self.add_gap(f"{step} failed: {error}")
+
+    def of(self, figure: str, subject: str) -> list[float]:
+        """The samples, of which there may be none."""
+        return self.samples.get(figure, {}).get(subject, [])
+
+    def median(self, figure: str, subject: str) -> float | None:
+        """None if it was not measured."""
+        samples = self.of(figure, subject)
+        return statistics.median(samples) if samples else None
+
+    def save(self, path: Path) -> None:
+        """Writes every sample as JSON."""
+        path.write_text(json.dumps(asdict(self), indent=1) + "\n", encoding="utf-8")
+
+    @classmethod
+    def read(cls, path: Path) -> Results:
+        """The inverse of save."""
+        return cls(**json.loads(path.read_text(encoding="utf-8")))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to measure, and how much of it."""
+
+    site: Site
+    workloads: list[str]
+    filesystems: list[str]
+    repeats: int
+    scale: float
+
+    def scaled(self, amount: int, least: int = 1) -> int:
+        """A size, count or time of the full run, as this run should use it."""
+        return max(round(amount * self.scale), least)
+
+    def volume_mib(self, mib: int = 4096) -> int:
+        """A volume's size, which every filesystem must be able to format."""
+        return self.scaled(mib, least=256)
+
+    def turns(self, names: list[str]) -> Iterator[str]:
+        """Each name once in every repeat, and a different one first each time."""
+        for repeat in range(self.repeats if names else 0):
+            shift = repeat * len(names) // self.repeats
+            yield from names[shift:] + names[:shift]

@@ -1,0 +1,188 @@
+"""The measurements that are about pagerfs alone."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import memory
+from filesystems import FILESYSTEMS, MIB, OURS, Direct, Failure, Pagerfs
+from results import Plan, Results
+
+POPULATIONS = {"small": 100_000, "large": 1_000_000}
+FANOUTS = {"tree": 1_000, "flat": 0}
+
+
+def streams(plan: Plan, results: Results) -> None:
+    """Warm 4 KiB accesses to a DAX file, with and without a round trip to the daemon."""
+    settings = {"mib": plan.scaled(16), "ms": plan.scaled(500)}
+    for way in plan.turns(["direct", "passthrough"]):
+        fs = Direct(plan.site) if way == "direct" else Pagerfs(plan.site, "passthrough")
+        with results.attempt(f"streams, {way}"), fs.fresh(plan.volume_mib()):
+            fs.load("write", "file", **settings)
+            fs.settle()
+            if way == "passthrough":
+                results.add("warm-read", way, fs.load("warm-read", "file", **settings)["rate"])
+                continue
+            for figure in ("warm-read", "warm-write"):
+                results.add(figure, "daemon", fs.load(figure, "file", **settings)["rate"])
+            fs.settle()
+            copies = fs.load("warm-copy", "file", **settings)
+            results.add("warm-read", "mapping", copies["read"])
+            results.add("warm-write", "mapping", copies["write"])
+
+
+def insert_rows(path: Path, pragmas: list[str], seconds: float) -> float:
+    """Commits one row at a time. Returns the transactions in each second."""
+    with closing(sqlite3.connect(path, isolation_level=None)) as db:
+        for pragma in ["synchronous=FULL", *pragmas]:
+            db.execute(f"PRAGMA {pragma}")
+        db.execute("CREATE TABLE t(id INTEGER PRIMARY KEY, value BLOB)")
+        rows = 0
+        start = time.perf_counter()
+        while (elapsed := time.perf_counter() - start) < seconds:
+            db.execute("INSERT INTO t(value) VALUES(randomblob(100))")
+            rows += 1
+    return rows / elapsed
+
+
+def sqlite(plan: Plan, results: Results) -> None:
+    """SQLite with no disk journal on an atomic file, against its default journal."""
+    others = [name for name in ("pagerfs", "ext4", "host") if name in plan.filesystems]
+    for name in plan.turns(["atomic", *others]):
+        fs = FILESYSTEMS.get(name, Pagerfs)(plan.site)
+        with results.attempt(f"sqlite on {name}"), fs.fresh(plan.volume_mib()):
+            path = fs.root / "db"
+            path.touch()
+            pragmas = []
+            if name == "atomic" and isinstance(fs, Pagerfs):
+                fs.command("attr", "+atomic", path)
+                pragmas = ["locking_mode=EXCLUSIVE", "journal_mode=MEMORY"]
+            try:
+                results.add("sqlite", name, insert_rows(path, pragmas, plan.scaled(1000) / 1000))
+            except sqlite3.Error as error:
+                raise Failure(str(error)) from error
+
+
+def threads(plan: Plan, results: Results) -> None:
+    """Threads that each append to a file of their own and sync it."""
+    for count in plan.turns(["1", "8"]):
+        fs = Pagerfs(plan.site)
+        with fs.fresh(plan.volume_mib()):
+            figures = fs.load("threads", "log", count=int(count), ms=plan.scaled(1000))
+            results.add("threads", count, figures["rate"])
+
+
+def background_work(fs: Pagerfs) -> dict[str, int]:
+    """How many checkpoints and cleaned segments the daemon has counted."""
+    journal = fs.stats()["journal"]
+    return {name: journal[name] for name in ("checkpoints", "segments_cleaned")}
+
+
+def latency(plan: Plan, results: Results) -> None:
+    """The slowest calls on a volume so full that the cleaner must keep running."""
+    fs = Pagerfs(plan.site)
+    with fs.fresh(plan.scaled(512, least=32)):
+        space = os.statvfs(fs.root)
+        mib = space.f_bavail * space.f_frsize * 8 // 10 // MIB
+        fs.load("write", "file", mib=mib)
+        fs.load("latency", "file", mib=mib, ms=plan.scaled(2000))  # uses up the empty segments
+        for _ in range(plan.repeats):
+            before = background_work(fs)
+            figures = fs.load("latency", "file", mib=mib, ms=plan.scaled(5000))
+            results.add("background", "syncs", figures.pop("syncs"))
+            for name, value in figures.items():
+                call, rank = name.split("-")
+                results.add(f"latency-{call}", rank, value)
+            for name, count in background_work(fs).items():
+                results.add("background", name, count - before[name])
+
+
+def milliseconds(action: Callable[[], object]) -> float:
+    """How long an action takes."""
+    start = time.perf_counter()
+    action()
+    return (time.perf_counter() - start) * 1000
+
+
+def probe_population(plan: Plan, results: Results, fs: Pagerfs, shape: str, size: str) -> None:
+    """Times a mount, some operations, and the recovery from a crash that follows them."""
+    subject = f"{shape}-{size}"
+    files = plan.scaled(POPULATIONS[size])
+    fs.unmount()
+    results.add("growth-mount", subject, milliseconds(fs.mount))
+    rates = fs.load("probe", "files", first=files, count=plan.scaled(3000), fanout=FANOUTS[shape])
+    for name, rate in rates.items():
+        results.add(f"growth-{name}", subject, 1e6 / rate)
+    fs.settle()
+    fs.kill()
+    results.add("growth-recovery", subject, milliseconds(fs.mount))
+
+
+def grow_to(plan: Plan, results: Results, fs: Pagerfs, shape: str, size: str, first: int) -> None:
+    """Adds files to the `first` that are there, and measures the result."""
+    subject = f"{shape}-{size}"
+    files = plan.scaled(POPULATIONS[size])
+    peak = memory.peak_mib(fs, memory.PRIVATE, "populate", "files", first=first,
+                           count=files - first, fanout=FANOUTS[shape])
+    results.add("growth-memory", subject, peak)
+    for _ in range(plan.repeats):
+        probe_population(plan, results, fs, shape, size)
+    fs.unmount()
+    check = milliseconds(lambda: fs.command("fsck", "-n", "-f", fs.volume))
+    results.add("growth-fsck", subject, check * 1000 / files)
+    fs.mount()
+
+
+def growth(plan: Plan, results: Results) -> None:
+    """Costs at two numbers of files, in many directories and in one."""
+    for shape in FANOUTS:
+        fs = Pagerfs(plan.site, "cache=64M")
+        with results.attempt(f"growth, {shape}"), fs.fresh(plan.volume_mib()):
+            first = 0
+            for size, files in POPULATIONS.items():
+                grow_to(plan, results, fs, shape, size, first)
+                first = plan.scaled(files)
+
+
+def sparse(plan: Plan, results: Results) -> None:
+    """msync of a whole mapping with one dirty page, in a full file and in a vast empty one."""
+    sizes = {"dense": plan.scaled(1024), "sparse": 1024 * 1024}
+    for name in OURS:
+        fs = FILESYSTEMS[name](plan.site)
+        with results.attempt(f"sparse on {name}"), fs.fresh(plan.volume_mib()):
+            fs.load("write", "dense", mib=sizes["dense"])
+            for kind in plan.turns(list(sizes)):
+                rate = fs.load("msync-one", kind, mib=sizes[kind], ms=plan.scaled(400))["rate"]
+                results.add(f"msync-{kind}", name, 1e6 / rate)
+
+
+def footprint(plan: Plan, results: Results) -> None:
+    """Memory while a file far larger than the cache is written and read back."""
+    cases = {
+        "pagerfs": (Pagerfs(plan.site, "cache=64M"), "write", "read"),
+        "direct": (Direct(plan.site, "cache=128M"), "fill", "verify"),
+    }
+    mib = plan.scaled(4096)
+    for name, (fs, write, read) in cases.items():
+        with results.attempt(f"memory on {name}"), fs.fresh(plan.volume_mib(6144)):
+            writing = memory.peak_mib(fs, memory.RESIDENT, write, "file", mib=mib)
+            with (fs.root / "file").open("rb") as file:  # or the kernel answers every read
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            reading = memory.peak_mib(fs, memory.RESIDENT, read, "file", mib=mib)
+            results.add("memory", name, max(writing, reading))
+
+
+STUDIES: dict[str, Callable[[Plan, Results], None]] = {
+    "streams": streams,
+    "sqlite": sqlite,
+    "threads": threads,
+    "latency": latency,
+    "sparse": sparse,
+    "memory": footprint,
+    "growth": growth,
+}
