@@ -28,7 +28,7 @@
 #define FS_LINK_MAX UINT32_C(0x7fffffff)
 #define FS_SIZE_MAX ((uint64_t)INT64_MAX)
 #define FS_CACHE_MIN (UINT64_C(4) << 20)
-#define FS_SYNC_FILES_MAX 32 /* in one commit */
+#define FS_SYNC_FILES_MAX 16 /* in one commit */
 
 struct fs;
 struct fs_file;

@@ -25,7 +25,9 @@ struct inode {
     struct timespec written; /* a later mtime and ctime than the row's, if `writes` is not 0 */
     uint64_t writes;
     struct content *content; /* of a regular file that has been opened; set once */
+    bool orphan; /* it has lost its last link, and the cache keeps it */
     bool forgotten;          /* an orphan that nobody knows by number */
+    bool due;                /* an orphan whose pages are about to be freed */
     bool deleted;            /* its rows are going or gone */
 
     /* Under the cache's lock. */
@@ -34,6 +36,26 @@ struct inode {
     TAILQ_ENTRY(inode) idle_link;
 };
 
+struct inode_cache {
+    pthread_mutex_t lock;
+    struct inode *table;
+    TAILQ_HEAD(, inode) idle; /* those with no reference, least recently used first */
+    size_t idle_count;
+};
+
+void inode_cache_init(struct inode_cache *cache);
+
+/* Frees every inode, whatever its references. No other thread may be in the filesystem. */
+void inode_cache_destroy(struct inode_cache *cache);
+
+size_t inode_cache_count(struct inode_cache *cache);
+
+/* Enters a number that no row has yet, with a reference. */
+int inode_new(struct fs *fs, uint64_t ino, struct inode **inode);
+
+/* Takes a reference if the inode is in memory, even one that is being deleted; else NULL. */
+struct inode *inode_find(struct fs *fs, uint64_t ino);
+
 /* Takes a reference. -ESTALE if there is no such inode. May be called inside a transaction. */
 int inode_get(struct fs *fs, uint64_t ino, struct inode **inode);
 struct inode *inode_hold(struct inode *inode);
@@ -41,6 +63,12 @@ void inode_put(struct inode *inode); /* accepts NULL */
 
 /* Copies the row as it stands. */
 void inode_read(struct inode *inode, struct inode_row *row);
+
+/* The same with the time of the last write folded in. Returns the count `writes` that this covers. */
+uint64_t inode_read_current(struct inode *inode, struct inode_row *row);
+
+/* Moves mtime and ctime to now, in memory. The next transaction on the inode stores them. */
+void inode_written(struct inode *inode);
 
 /* The attributes that a program sees, with the size and times that are not flushed yet. */
 void inode_stat(struct inode *inode, struct stat *attr);

@@ -11,6 +11,7 @@
 #ifndef FS_TXN_H
 #define FS_TXN_H
 
+#include "fs/extent.h"
 #include "fs/inode.h"
 
 #define TXN_INODES_MAX (2 * FS_SYNC_FILES_MAX)
@@ -20,6 +21,7 @@ struct txn_edit {
     struct inode_row row;
     uint64_t writes; /* the inode's count when its write time was folded into `row` */
     bool created;
+    bool removed;
 };
 
 struct txn {
@@ -39,6 +41,12 @@ int txn_begin(struct fs *fs, enum journal_claim claim, struct txn *txn);
  */
 int txn_edit(struct txn *txn, uint64_t ino, struct inode_row **row);
 
+/* Edits an inode, even one that is being deleted, and gives its extents as they are edited. */
+int txn_edit_extents(struct txn *txn, struct inode *inode, struct extent_map *map);
+
+/* Deletes the row of an orphan that has no other rows left. */
+int txn_remove(struct txn *txn, struct inode *inode);
+
 /* Makes a new inode. Its row is zero but for the four times. */
 int txn_create(struct txn *txn, uint64_t *ino, struct inode_row **row);
 
@@ -50,6 +58,9 @@ int txn_end(struct txn *txn, int rc);
 
 /* A piece of work for txn_run. It may be run twice, so it keeps no state from a failed try. */
 typedef int txn_work(struct txn *txn, void *context);
+
+/* Runs `work` in a transaction, once. */
+int txn_try(struct fs *fs, enum journal_claim claim, txn_work *work, void *context);
 
 /*
  * Runs `work` in a transaction. If space runs out, it gathers what is only set aside (the dirty

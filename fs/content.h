@@ -1,0 +1,72 @@
+/*
+ * The contents of a regular file: its VMO, and the locks that keep the VMO and the extents in step.
+ *
+ * A content is made at the first open and lives as long as its inode stays cached. Every open holds
+ * a child of the VMO, so the pager's NO_CLONES tells when the last one ends.
+ *
+ *   C1  An absent page is what the extents say: the swap inode's where it has DATA, and otherwise
+ *       the file's own, as far as `cut`.
+ *   C2  Extents change only under both `writeback` and `map`, so either is enough to walk them.
+ *   C3  With `writeback` or `map` held, nothing waits for the pager: the flusher needs both.
+ *   C4  A content with unflushed changes is open or on the flusher's list, so it is never evicted.
+ */
+#ifndef FS_CONTENT_H
+#define FS_CONTENT_H
+
+#include "fs/extent.h"
+#include "fs/inode.h"
+
+#include <stdatomic.h>
+
+#define NO_CUT UINT64_MAX
+
+struct content {
+    struct inode *inode;
+    struct vmo *vmo;
+
+    pthread_rwlock_t change;   /* shared by writes; exclusive for what must see none in flight */
+    pthread_mutex_t writeback; /* one writer of extents at a time */
+    pthread_rwlock_t map;      /* shared by page-ins; exclusive while extents change */
+
+    /* Changed as extents are. */
+    uint64_t cut;       /* the least size since the extents last agreed with it, or NO_CUT */
+    struct inode *swap; /* where an atomic file's uncommitted pages go under pressure, or NULL */
+
+    _Atomic bool zeroing;       /* a hole is being punched, so DIRTY may use the standing pool */
+    _Atomic unsigned mappers;   /* opens that may store through a mapping */
+    _Atomic uint64_t unflushed; /* bytes written since the last writeback began */
+
+    /* An atomic file's transaction (fs/atomic.h). Under the inode's lock. */
+    uint64_t transaction; /* counts them, from 1 */
+    bool begun;
+    bool lost; /* one of its writes failed where the program could not be told */
+    pid_t writer;
+
+    /* Under the flusher's lock. */
+    TAILQ_ENTRY(content) dirty_link;
+    bool listed;
+    bool pressed; /* to be written back without waiting for the timer */
+};
+
+/* Gives the inode a content if it has none, and returns a child of its VMO. */
+int content_open(struct inode *inode, struct vmo **child);
+
+struct content *content_of(struct inode *inode); /* or NULL */
+void content_free(struct content *content);
+
+/* Stable under `change` or `writeback`. */
+bool content_is_atomic(struct content *content);
+
+/* Moves mtime if a mapping has stored since the last call. */
+void content_notice_stores(struct content *content);
+
+/* For a walk outside a transaction (C2): `map` reads through `row`, which receives a copy. */
+void content_read_extents(struct inode *inode, struct inode_row *row, struct extent_map *map);
+
+/*
+ * Takes `writeback`. Unless the file is atomic, also applies a truncation that the extents still
+ * lack. The lock is held even if that fails.
+ */
+int content_lock_writeback(struct content *content);
+
+#endif

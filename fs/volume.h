@@ -1,0 +1,49 @@
+/* An open volume: the state that the files of fs/ share. Each part's header gives its locking. */
+#ifndef FS_VOLUME_H
+#define FS_VOLUME_H
+
+#include "fs/flush.h"
+#include "fs/inode.h"
+#include "fs/orphan.h"
+#include "fs/prefetch.h"
+#include "fs/pressure.h"
+#include "fs/space.h"
+
+#include <stdatomic.h>
+
+struct counters {
+    _Atomic uint64_t bytes_read;
+    _Atomic uint64_t bytes_written;
+    _Atomic uint64_t pages_flushed;
+    _Atomic uint64_t pages_swapped;
+    _Atomic uint64_t flushes;
+    _Atomic uint64_t flush_ns;
+    _Atomic uint64_t longest_flush_ns;
+    _Atomic uint64_t read_errors;
+};
+
+struct fs {
+    struct fs_options options; /* with the defaults filled in */
+    struct journal *journal;
+    struct pager *pager;
+
+    pthread_mutex_t txn_lock;
+    uint64_t next_ino; /* under txn_lock */
+
+    pthread_mutex_t files_lock;
+    LIST_HEAD(, fs_file) files; /* the open ones */
+    size_t file_count;
+
+    struct inode_cache inodes;
+    struct orphans orphans;
+    struct space space;
+    struct flusher flusher;
+    struct prefetcher prefetcher;
+    struct pressure_watch pressure;
+    struct counters counters;
+};
+
+/* 0, or -EROFS if the volume was opened read-only or has failed. */
+int volume_writable(struct fs *fs);
+
+#endif
