@@ -31,6 +31,11 @@ struct handle {
     uint32_t reply_flags; /* the FOPEN_ bits that the kernel is told */
     int32_t backing_id;   /* with FOPEN_PASSTHROUGH */
     LIST_ENTRY(handle) link;
+
+    /* commit.c keeps these, under `handles_lock`. They start as zeros. */
+    uint64_t ticket;
+    pid_t *handovers; /* the threads whose next FSYNC commits nothing; freed with the handle */
+    size_t handover_count;
 };
 
 struct server {
