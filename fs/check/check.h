@@ -60,7 +60,7 @@ struct check_summary {
     struct error first; /* the first problem, in a line; empty if there is none */
 };
 
-/* Checks an open journal, which may be read-only for CHECK_ONLY. Starts no thread or process. */
+/* Checks an open journal, which may be read-only. It never repairs, whatever the mode. */
 int check_journal(struct journal *journal, const struct check_options *options,
                   struct check_summary *summary, struct error *error);
 

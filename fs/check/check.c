@@ -1,0 +1,158 @@
+/* Runs the phases, once to check and again and again to repair. checker.h explains the scheme. */
+#include "fs/check/checker.h"
+
+#include "journal/check.h"
+#include "util/macros.h"
+
+#include <errno.h>
+
+/* A repair can uncover work for an earlier stage, but never without end. */
+#define PASSES_MAX (4 * STAGE_NONE)
+
+static void journal_problem(void *context, bool lossy, const char *text)
+{
+    struct checker *checker = context;
+
+    problem(checker, lossy ? CHECK_UNSAFE : CHECK_SAFE, 0, "%s", text);
+    checker->read_data |= lossy;
+}
+
+static int check_own_rows(struct checker *checker)
+{
+    return journal_check(checker->journal,
+                         &(struct journal_examiner){.found = journal_problem, .context = checker});
+}
+
+static const struct {
+    const char *name;
+    int (*run)(struct checker *checker);
+} phases[] = {
+    {"journal", check_own_rows}, {"chunks", check_chunks},         {"data", check_data},
+    {"inodes", check_inodes},    {"entries", check_entries},       {"tree", check_tree},
+    {"links", check_links},      {"references", check_references},
+};
+
+static int run_pass(struct checker *checker, struct error *error)
+{
+    int rc = 0;
+
+    for (size_t i = 0; i < ARRAY_COUNT(phases) && !rc; i++) {
+        checker->phase = phases[i].name;
+        checker->ticks = 0;
+        rc = tick(checker, 0, 0);
+        if (!rc)
+            rc = phases[i].run(checker);
+        if (!rc)
+            rc = checker->failure;
+    }
+    if (rc)
+        checker->nodes.count = 0; /* their parents may go round in a circle still */
+    flush_findings(checker);
+    return rc ? error_errno(error, rc, "checking %s", checker->phase) : 0;
+}
+
+static void forget_pass(struct checker *checker)
+{
+    plan_clear(checker);
+    tallies_free(checker);
+    checker->nodes.count = 0;
+    checker->problems = 0;
+    checker->unsafe = 0;
+    checker->held = 0;
+}
+
+static void checker_init(struct checker *checker, const struct check_options *options,
+                         struct check_summary *summary)
+{
+    *summary = (struct check_summary){0};
+    *checker = (struct checker){
+        .options = options, .summary = summary, .read_data = options->data, .phase = "volume"};
+    plan_clear(checker);
+}
+
+static void checker_free(struct checker *checker)
+{
+    flush_findings(checker);
+    forget_pass(checker);
+    free(checker->bad.items);
+    free(checker->findings.items);
+    free(checker->tallies.items);
+    free(checker->nodes.items);
+}
+
+static int first_pass(struct checker *checker, struct error *error)
+{
+    int rc = run_pass(checker, error);
+
+    checker->summary->found = checker->problems;
+    checker->summary->remaining = checker->problems;
+    return rc;
+}
+
+int check_journal(struct journal *journal, const struct check_options *options,
+                  struct check_summary *summary, struct error *error)
+{
+    struct checker checker;
+
+    checker_init(&checker, options, summary);
+    checker.journal = journal;
+
+    int rc = first_pass(&checker, error);
+    checker_free(&checker);
+    return rc;
+}
+
+static int repair_rows(struct checker *checker, struct error *error)
+{
+    checker->repairing = true;
+    for (unsigned pass = 1;; pass++) {
+        forget_pass(checker);
+
+        int rc = run_pass(checker, error);
+        if (rc || checker->stage == STAGE_NONE || pass == PASSES_MAX)
+            return rc;
+        checker->phase = "repair";
+        rc = plan_apply(checker);
+        if (rc)
+            return error_errno(error, rc, "repairing");
+    }
+}
+
+static int repair(struct checker *checker, const char *path, struct error *error)
+{
+    int rc = journal_mend(path, error);
+
+    if (!rc)
+        rc =
+            journal_open(path, &(struct journal_options){.manual = true}, &checker->journal, error);
+    if (rc)
+        return rc;
+    rc = repair_rows(checker, error);
+
+    int closed = journal_close(checker->journal);
+    if (!rc && closed)
+        return error_errno(error, closed, "storing the repairs");
+    if (!rc)
+        checker->summary->remaining = checker->problems;
+    return rc;
+}
+
+int check_volume(const char *path, const struct check_options *options,
+                 struct check_summary *summary, struct error *error)
+{
+    struct checker checker;
+    struct journal_examiner examiner = {.found = journal_problem, .context = &checker};
+
+    checker_init(&checker, options, summary);
+
+    int rc = journal_examine(path, options->mode != CHECK_ONLY, &examiner, &checker.journal, error);
+    if (!rc) {
+        rc = first_pass(&checker, error);
+        journal_abandon(checker.journal);
+    }
+    if (!rc && summary->found &&
+        (options->mode == CHECK_REPAIR || (options->mode == CHECK_PREEN && !checker.unsafe)))
+        rc = repair(&checker, path, error);
+    checker_free(&checker);
+    return rc;
+}

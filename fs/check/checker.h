@@ -1,0 +1,198 @@
+/*
+ * What the checker's phases share.
+ *
+ * A *pass* runs every phase and writes nothing. Each problem that it finds comes with the edits
+ * that would mend it, and each edit belongs to a *stage*. A repair applies the edits of the
+ * earliest stage that has any and makes a new pass, until one finds nothing. So an edit may take
+ * for granted that the stages before its own are sound, and a repair that is killed leaves a volume
+ * that the next one understands: it keeps no state but the rows.
+ *
+ * The stages are in an order that keeps the evidence of a loss until it has been acted on. Above
+ * all, a file leaves its name before holes take the place of what it lost.
+ */
+#ifndef FS_CHECK_CHECKER_H
+#define FS_CHECK_CHECKER_H
+
+#include "fs/check/check.h"
+#include "fs/format.h"
+#include "journal/inspect.h"
+#include "util/array.h"
+
+#include <limits.h>
+#include <sys/queue.h>
+
+enum stage {
+    STAGE_ROWS,       /* rows that mean nothing; the counter and the orphan list */
+    STAGE_TYPES,      /* inodes at odds with the kind of rows that they have */
+    STAGE_ORDER,      /* ORDER rows with no matching NAME row */
+    STAGE_NAMES,      /* and the reverse */
+    STAGE_ENTRIES,    /* entries that lead nowhere, or make the tree no tree */
+    STAGE_ATTACH,     /* new names in lost+found */
+    STAGE_DETACH,     /* the old names of damaged files */
+    STAGE_CONTENT,    /* their extents and sizes */
+    STAGE_COUNTS,     /* what an inode counts of its own rows */
+    STAGE_LINKS,      /* what it counts of other rows */
+    STAGE_REFERENCES, /* chunk references and held pages */
+    STAGE_NONE,
+};
+
+enum node_flag {
+    NODE_DEAD = 1 << 0,      /* an orphan with no links */
+    NODE_DAMAGED = 1 << 1,   /* a file that lost some of its bytes, or its size */
+    NODE_SET_ASIDE = 1 << 2, /* it has a name in lost+found that says so */
+    NODE_NO_ROW = 1 << 3,    /* its inode row is lost */
+    NODE_UNEVEN = 1 << 4,    /* a directory whose NAME and ORDER rows differ */
+    NODE_CLIMBING = 1 << 5,  /* on the path that is being followed to the root */
+    NODE_CLIMBED = 1 << 6,
+};
+
+/* All that is remembered of an inode. */
+struct node {
+    uint64_t ino;
+    uint64_t parent; /* as its row has it */
+    uint64_t dir;    /* where one of its names is, or 0 */
+    uint64_t cookie;
+    uint32_t links; /* as its row has it */
+    uint32_t names;
+    uint32_t subdirectories;
+    uint16_t type;
+    uint16_t flags;
+};
+
+/* The references found to a chunk's pages. */
+struct tally {
+    uint64_t chunk;
+    uint32_t live; /* a bit for each page */
+    uint32_t seen;
+    uint32_t *extra; /* each page's references beyond the first, or NULL if none has any */
+};
+
+struct bad_pages {
+    uint64_t chunk;
+    uint32_t mask;
+};
+
+struct queued_finding {
+    enum check_level level;
+    const char *phase;
+    uint64_t ino;
+    char *name; /* of an entry in the directory `ino`, or NULL */
+    uint64_t offset;
+    uint64_t length;
+    char *text;
+};
+
+struct checker {
+    struct journal *journal;
+    const struct check_options *options;
+    struct check_summary *summary;
+    ARRAY(struct bad_pages) bad; /* found by the first pass */
+    bool read_data;              /* asked for, or made wise by a loss in the journal */
+    bool repairing;              /* the first pass is over: problems are counted, and not told */
+
+    /* The rest lasts for one pass. */
+    const char *phase;
+    unsigned ticks;
+    int failure; /* the first error of a call that returns none */
+    uint64_t problems;
+    uint64_t unsafe;
+    ARRAY(struct queued_finding) findings; /* they wait until paths are known */
+    enum stage stage;
+    STAILQ_HEAD(, edit) plan;
+
+    ARRAY(struct tally) tallies;
+    ARRAY(struct node) nodes;
+    uint64_t next_ino;
+    uint64_t held;
+    uint64_t lost_found;  /* or 0 */
+    uint64_t next_cookie; /* of lost+found, once it has been asked for */
+};
+
+/* ---- The phases, in order. Each returns 0 or an error that ends the check. ---- */
+
+int check_chunks(struct checker *checker);
+int check_data(struct checker *checker);
+int check_inodes(struct checker *checker);
+int check_entries(struct checker *checker);
+int check_tree(struct checker *checker);
+int check_links(struct checker *checker);
+int check_references(struct checker *checker);
+
+/* ---- report.c ---- */
+
+/* `ino` is 0 for a problem that is no file's. */
+void problem(struct checker *checker, enum check_level level, uint64_t ino, const char *format, ...)
+    PRINTF_LIKE(4, 5);
+void entry_problem(struct checker *checker, enum check_level level, uint64_t dir, const char *name,
+                   const char *text);
+void range_problem(struct checker *checker, uint64_t ino, uint64_t offset, uint64_t length,
+                   const char *text);
+
+/* Tells the reporter what is queued. */
+void flush_findings(struct checker *checker);
+
+/* Shows progress now and then. Returns the error that should end the phase, or 0. */
+int tick(struct checker *checker, uint64_t done, uint64_t total);
+
+/* Writes the inode's path at the end of `buffer`, cutting its start if need be, and returns it. */
+const char *node_path(struct checker *checker, uint64_t ino, char buffer[PATH_MAX]);
+
+/* ---- plan.c. An edit is dropped at once unless its stage is the one to be applied. ---- */
+
+void plan_put(struct checker *checker, enum stage stage, const struct journal_key *key,
+              const void *value, size_t length);
+void plan_delete(struct checker *checker, enum stage stage, const struct journal_key *key);
+void plan_inode(struct checker *checker, enum stage stage, uint64_t ino,
+                const struct inode_row *row);
+
+/* Puts or deletes both rows of an entry. */
+void plan_link(struct checker *checker, enum stage stage, uint64_t dir,
+               const struct entry_row *entry);
+void plan_unlink(struct checker *checker, enum stage stage, uint64_t dir,
+                 const struct entry_row *entry);
+
+void plan_counter(struct checker *checker, enum stage stage, uint64_t next_ino);
+void plan_references(struct checker *checker, uint64_t chunk,
+                     const uint32_t counts[JOURNAL_CHUNK_PAGES]);
+void plan_hold(struct checker *checker, int64_t pages);
+
+/* A note about the inode, for the reporter, once the edits before it are applied. */
+void plan_note(struct checker *checker, enum stage stage, uint64_t ino, const char *text);
+
+/* Applies the edits in order. Those that follow each other for one inode are applied as one. */
+int plan_apply(struct checker *checker);
+void plan_clear(struct checker *checker);
+
+/* ---- chunks.c ---- */
+
+/* Reads the chunk's referenced pages into `buffer`, and sets a bit of `bad` for each that fails. */
+int verify_chunk(struct journal *journal, const struct journal_chunk_info *chunk, void *buffer,
+                 uint32_t *bad);
+
+/*
+ * Counts an extent's references. Sets bit i of `missing` if its page i is not there, and of `bad`
+ * if that page fails its checksum.
+ */
+void tally_extent(struct checker *checker, const struct extent *extent, uint32_t *missing,
+                  uint32_t *bad);
+void tallies_free(struct checker *checker);
+
+/* ---- entries.c ---- */
+
+/* A cookie that no entry of the directory has or had. */
+uint64_t unused_cookie(struct checker *checker, uint64_t dir);
+
+/* ---- lost_found.c ---- */
+
+void lost_found_locate(struct checker *checker);
+
+/* Whether this is the name that marks its file as damaged. */
+bool lost_found_marks(const struct checker *checker, uint64_t dir, const struct entry_row *entry);
+
+/* Plans a name in lost+found for the node, or first the directory itself. */
+void lost_found_attach(struct checker *checker, const struct node *node);
+
+/* The row for an inode that has none: it is the caller's, and closed to everyone else. */
+struct inode_row blank_inode(uint32_t type);
+
+#endif

@@ -1,0 +1,305 @@
+/* The phase "inodes": one scan of the filesystem's rows, which checks each inode by itself. */
+#include "fs/check/rows.h"
+#include "fs/check/scan.h"
+
+#include "util/bytes.h"
+#include "util/hash.h"
+#include "util/macros.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+#define KIND(type) (1U << (type))
+#define COMMON_KINDS (KIND(ROW_INODE) | KIND(ROW_XATTR))
+#define INO_MAX ((uint64_t)INT64_MAX)
+
+struct walk {
+    struct checker *checker;
+    uint64_t counter; /* 0 if it is lost */
+    ARRAY(uint64_t) orphans;
+    struct inode_scan scan; /* its `ino` is 0 before the first */
+};
+
+/* ---- One row at a time ---- */
+
+static int add_entry(struct inode_scan *scan, const struct journal_row *row, enum row_type type)
+{
+    uint8_t whole[ENTRY_ROW_MAX];
+    struct entry_row entry;
+    int rc = entry_row_decode(row, &entry);
+
+    if (rc)
+        return rc;
+
+    uint64_t hash = XXH3_64bits(whole, entry_row_encode(&entry, ROW_ORDER, whole));
+    scan->balance += type == ROW_NAME ? hash : -hash;
+    scan->entries += type == ROW_NAME;
+    scan->last_cookie = max_u64(scan->last_cookie, entry.cookie);
+    return 0;
+}
+
+static int add_inode_row(struct inode_scan *scan, const struct journal_row *row)
+{
+    struct inode_row decoded;
+
+    if (row->key.length != KEY_TYPE_PREFIX || inode_row_decode(row, &decoded))
+        return -EBADMSG;
+    scan->row = decoded;
+    scan->has_row = true;
+    return 0;
+}
+
+static int add_row(struct checker *checker, struct inode_scan *scan, const struct journal_row *row)
+{
+    enum row_type type = row->key.bytes[KEY_INODE_PREFIX];
+    char text[FS_SYMLINK_MAX + 1];
+    struct extent extent;
+    int rc = -EBADMSG;
+
+    if (type == ROW_INODE)
+        rc = add_inode_row(scan, row);
+    else if (type == ROW_NAME || type == ROW_ORDER)
+        rc = add_entry(scan, row, type);
+    else if (type == ROW_SYMLINK && !(rc = symlink_decode(row, text)))
+        scan->target_length = row->length;
+    else if (type == ROW_XATTR && !(rc = xattr_name_decode(row, text)))
+        scan->xattrs++;
+    else if (type == ROW_EXTENT && !(rc = extent_decode(row, &extent)))
+        extents_add(checker, scan, &extent);
+    if (!rc)
+        scan->kinds |= KIND(type);
+    return rc;
+}
+
+/* ---- What kind of inode it is ---- */
+
+static unsigned kinds_of(uint32_t type)
+{
+    if (S_ISDIR(type))
+        return COMMON_KINDS | KIND(ROW_NAME) | KIND(ROW_ORDER);
+    if (S_ISLNK(type))
+        return COMMON_KINDS | KIND(ROW_SYMLINK);
+    return S_ISREG(type) ? COMMON_KINDS | KIND(ROW_EXTENT) : COMMON_KINDS;
+}
+
+/* The rows outvote the mode unless some of them side with it: they are what holds the data. */
+static uint32_t likely_type(const struct inode_scan *scan)
+{
+    uint32_t type = scan->row.mode & S_IFMT;
+    unsigned kinds = scan->kinds & ~COMMON_KINDS;
+
+    if (scan->ino == FS_ROOT_INO)
+        return S_IFDIR;
+    if (scan->has_row && (!kinds || (kinds & kinds_of(type))))
+        return type;
+    if (!kinds || (kinds & kinds_of(S_IFREG)))
+        return S_IFREG;
+    return kinds & kinds_of(S_IFDIR) ? S_IFDIR : S_IFLNK;
+}
+
+static int drop_row(void *context, const struct journal_row *row)
+{
+    plan_delete(context, STAGE_TYPES, &row->key);
+    return 0;
+}
+
+static int drop_kinds(struct checker *checker, uint64_t ino, unsigned kinds)
+{
+    int rc = 0;
+
+    for (enum row_type type = ROW_INODE; type <= ROW_EXTENT && !rc; type++) {
+        if (kinds & KIND(type))
+            rc = scan_rows(checker->journal, ino, type, drop_row, checker);
+    }
+    return rc;
+}
+
+static int check_type(struct checker *checker, struct inode_scan *scan, uint32_t type)
+{
+    if (!scan->has_row) {
+        problem(checker, CHECK_UNSAFE, scan->ino, "its inode is lost: owner, mode, size and times");
+        /* A regular file gets its new row with its other repairs, when it has left its name. */
+        if (!S_ISREG(type)) {
+            scan->row = blank_inode(type);
+            plan_inode(checker, STAGE_TYPES, scan->ino, &scan->row);
+        }
+    } else if (type != (scan->row.mode & S_IFMT)) {
+        problem(checker, CHECK_UNSAFE, scan->ino, "its mode, %o, has the wrong type",
+                scan->row.mode);
+        scan->row.mode = type | (scan->row.mode & ~(uint32_t)S_IFMT);
+        plan_inode(checker, STAGE_TYPES, scan->ino, &scan->row);
+    }
+    if (S_ISLNK(type) && !scan->target_length) {
+        problem(checker, CHECK_UNSAFE, scan->ino, "the symbolic link has lost its target");
+        return drop_kinds(checker, scan->ino, scan->kinds);
+    }
+    if (!(scan->kinds & ~kinds_of(type)))
+        return 0;
+    problem(checker, CHECK_UNSAFE, scan->ino, "has rows of another type of file");
+    return drop_kinds(checker, scan->ino, scan->kinds & ~kinds_of(type));
+}
+
+/* ---- What its row counts ---- */
+
+/* Returns the value that the field should have. `missing_matters`: a shortfall is a loss. */
+static uint64_t recount(struct checker *checker, const struct inode_scan *scan, const char *what,
+                        uint64_t recorded, uint64_t found, bool missing_matters)
+{
+    if (recorded != found && scan->has_row)
+        problem(checker, missing_matters && found < recorded ? CHECK_UNSAFE : CHECK_SAFE, scan->ino,
+                "its %s is %" PRIu64 ", but its rows give %" PRIu64, what, recorded, found);
+    return found;
+}
+
+static void check_counts(struct checker *checker, const struct inode_scan *scan)
+{
+    struct inode_row row = scan->row;
+    uint64_t problems = checker->problems;
+    uint32_t flags = FS_DAX | FS_COMPRESS | (S_ISREG(row.mode) ? FS_ATOMIC : 0) |
+                     (row.links == 0 ? INODE_SWAP : 0);
+
+    if (row.flags & ~flags)
+        problem(checker, CHECK_SAFE, scan->ino, "has unknown flags, %#x", row.flags & ~flags);
+    row.flags &= flags;
+    row.xattrs = (uint32_t)recount(checker, scan, "xattr count", row.xattrs, scan->xattrs, true);
+    if (!scan->mending)
+        row.pages = recount(checker, scan, "page count", row.pages, scan->pages, false);
+    if (!S_ISREG(row.mode))
+        row.extent_end = recount(checker, scan, "extent end", row.extent_end, 0, false);
+    if (S_ISLNK(row.mode) && scan->target_length)
+        row.size = recount(checker, scan, "size", row.size, scan->target_length, false);
+    if (S_ISDIR(row.mode) && scan->balance == 0)
+        row.size = recount(checker, scan, "entry count", row.size, scan->entries, true);
+
+    uint64_t cookie = max_u64(scan->last_cookie + 1, FIRST_COOKIE);
+    if (S_ISDIR(row.mode) && (row.next_cookie < cookie || row.next_cookie > INO_MAX + 1))
+        row.next_cookie = recount(checker, scan, "next cookie", row.next_cookie, cookie, false);
+    if (checker->problems != problems)
+        plan_inode(checker, STAGE_COUNTS, scan->ino, &row);
+}
+
+/* ---- One inode at a time ---- */
+
+static int add_node(struct checker *checker, const struct inode_scan *scan, uint32_t type)
+{
+    struct node *node = ARRAY_ADD(&checker->nodes);
+    bool dead = scan->has_row && scan->orphan && scan->row.links == 0 && scan->ino != FS_ROOT_INO;
+
+    if (!node)
+        return -ENOMEM;
+    node->ino = scan->ino;
+    node->parent = scan->row.parent;
+    node->links = scan->row.links;
+    node->type = (uint16_t)type;
+    node->flags = (dead ? NODE_DEAD : 0) | (scan->damaged ? NODE_DAMAGED : 0) |
+                  (scan->has_row ? 0 : NODE_NO_ROW) | (scan->balance ? NODE_UNEVEN : 0);
+    return 0;
+}
+
+static int finish_inode(struct checker *checker, struct inode_scan *scan)
+{
+    if (!scan->kinds && scan->ino != FS_ROOT_INO)
+        return 0;
+
+    uint32_t type = likely_type(scan);
+    int rc = check_type(checker, scan, type);
+
+    if (!rc && S_ISREG(type))
+        rc = extents_finish(checker, scan);
+    if (rc)
+        return rc;
+    check_counts(checker, scan);
+    return add_node(checker, scan, type);
+}
+
+static int next_inode(struct walk *walk, uint64_t ino)
+{
+    int rc = finish_inode(walk->checker, &walk->scan);
+
+    memset(&walk->scan, 0, offsetof(struct inode_scan, lost));
+    walk->scan.ino = ino;
+    walk->scan.orphan = ARRAY_FIND(&walk->orphans, ino) != NULL;
+    return rc;
+}
+
+static int add_orphan(struct walk *walk, uint64_t ino)
+{
+    uint64_t *orphan = ARRAY_ADD(&walk->orphans);
+
+    if (!orphan)
+        return -ENOMEM;
+    *orphan = ino;
+    return 0;
+}
+
+static int visit_row(void *context, const struct journal_row *row)
+{
+    struct walk *walk = context;
+    const struct journal_key *key = &row->key;
+    uint64_t ino = key->length >= KEY_INODE_PREFIX ? get_be64(key->bytes + 1) : 0;
+    bool numbered = ino >= FS_ROOT_INO && ino < INO_MAX;
+    bool of_file = numbered && key->bytes[0] == TABLE_FILE && key->length >= KEY_TYPE_PREFIX;
+    int rc = tick(walk->checker, walk->scan.ino, walk->counter);
+
+    if (!rc && of_file && ino != walk->scan.ino)
+        rc = next_inode(walk, ino);
+    if (rc || (of_file && add_row(walk->checker, &walk->scan, row) == 0))
+        return rc;
+    if (numbered && key->bytes[0] == TABLE_ORPHAN && key->length == KEY_INODE_PREFIX)
+        return add_orphan(walk, ino);
+    if (key->bytes[0] == TABLE_COUNTER && key->length == 1 && row->length == sizeof(uint64_t)) {
+        walk->counter = get_le64(row->value);
+        return 0;
+    }
+    problem(walk->checker, CHECK_UNSAFE, of_file ? ino : 0, "a row does not decode");
+    plan_delete(walk->checker, STAGE_ROWS, key);
+    return 0;
+}
+
+/* ---- The tables beside the inodes ---- */
+
+static void check_orphans(struct checker *checker, const struct walk *walk)
+{
+    for (size_t i = 0; i < walk->orphans.count; i++) {
+        uint64_t ino = walk->orphans.items[i];
+        const struct node *node = ARRAY_FIND(&checker->nodes, ino);
+        struct journal_key key;
+
+        if (node && (S_ISREG(node->type) || (node->flags & NODE_DEAD)))
+            continue;
+        problem(checker, CHECK_SAFE, ino, "is listed as an orphan, and is none");
+        key_orphan(&key, ino);
+        plan_delete(checker, STAGE_ROWS, &key);
+    }
+    checker->summary->orphans = walk->orphans.count;
+}
+
+static void check_counter(struct checker *checker, uint64_t counter)
+{
+    uint64_t least = checker->nodes.items[checker->nodes.count - 1].ino + 1;
+
+    checker->next_ino = counter;
+    if (counter >= least && counter <= INO_MAX)
+        return;
+    problem(checker, CHECK_SAFE, 0, "the inode counter is %" PRIu64 ", and should be %" PRIu64,
+            counter, least);
+    checker->next_ino = least;
+    plan_counter(checker, STAGE_ROWS, least);
+}
+
+int check_inodes(struct checker *checker)
+{
+    /* The scan starts as the root's, so the root has a node even if it has no rows. */
+    struct walk walk = {.checker = checker, .scan.ino = FS_ROOT_INO};
+    struct journal_key from = {.length = 1, .bytes = {JOURNAL_FIRST_USER_KEY}};
+    int rc = journal_scan(checker->journal, &from, 0, visit_row, &walk);
+
+    if (!rc)
+        rc = finish_inode(checker, &walk.scan);
+    if (!rc) {
+        check_orphans(checker, &walk);
+        check_counter(checker, walk.counter);
+    }
+    free(walk.orphans.items);
+    return rc;
+}

@@ -1,0 +1,74 @@
+#include "fs/check/rows.h"
+
+#include <errno.h>
+#include <string.h>
+
+int read_inode(struct journal *journal, uint64_t ino, struct inode_row *inode)
+{
+    uint8_t value[INODE_ROW_SIZE];
+    struct journal_row row = {.value = value, .capacity = sizeof(value)};
+
+    key_file(&row.key, ino, ROW_INODE);
+    int rc = journal_get(journal, NULL, &row);
+    return rc ? rc : inode_row_decode(&row, inode);
+}
+
+static int read_entry(struct journal *journal, const struct journal_key *key,
+                      struct entry_row *entry)
+{
+    uint8_t value[ENTRY_ROW_MAX];
+    struct journal_row row = {.key = *key, .value = value, .capacity = sizeof(value)};
+    int rc = journal_get(journal, NULL, &row);
+
+    return rc ? rc : entry_row_decode(&row, entry);
+}
+
+int read_entry_named(struct journal *journal, uint64_t dir, const char *name,
+                     struct entry_row *entry)
+{
+    struct journal_key key;
+
+    key_named(&key, dir, ROW_NAME, name);
+    return read_entry(journal, &key, entry);
+}
+
+int read_entry_at(struct journal *journal, uint64_t dir, uint64_t cookie, struct entry_row *entry)
+{
+    struct journal_key key;
+
+    key_numbered(&key, dir, ROW_ORDER, cookie);
+    return read_entry(journal, &key, entry);
+}
+
+int scan_rows(struct journal *journal, uint64_t ino, enum row_type type, journal_visitor *visit,
+              void *context)
+{
+    struct journal_key from;
+
+    key_file(&from, ino, type);
+    return journal_scan(journal, &from, KEY_TYPE_PREFIX, visit, context);
+}
+
+static int decode_string(const void *bytes, size_t length, char *string, size_t limit)
+{
+    if (length == 0 || length > limit || memchr(bytes, '\0', length))
+        return -EBADMSG;
+    memcpy(string, bytes, length);
+    string[length] = '\0';
+    return 0;
+}
+
+int symlink_decode(const struct journal_row *row, char target[FS_SYMLINK_MAX + 1])
+{
+    if (row->key.length != KEY_TYPE_PREFIX)
+        return -EBADMSG;
+    return decode_string(row->value, row->length, target, FS_SYMLINK_MAX);
+}
+
+int xattr_name_decode(const struct journal_row *row, char name[FS_NAME_MAX + 1])
+{
+    if (row->key.length < KEY_TYPE_PREFIX)
+        return -EBADMSG;
+    return decode_string(row->key.bytes + KEY_TYPE_PREFIX, row->key.length - KEY_TYPE_PREFIX, name,
+                         FS_NAME_MAX);
+}
