@@ -38,4 +38,5 @@ AS_IF([test -n "$with_sanitizer" && test "$with_sanitizer" != no],
 AC_SUBST([SANITIZE])
 
 AC_CONFIG_FILES([Makefile])
+AC_CONFIG_FILES([client/pagerfs.pc])
 AC_OUTPUT

@@ -71,6 +71,92 @@ struct pagerfs_ioc_commit {
 
 /* ---- Mappings ---- */
 
+struct pagerfs_token {
+    uint8_t bytes[16]; /* random */
+};
+
+/*
+ * Every file of a mount has this unlisted attribute, so a program can find the daemon by a path
+ * before it opens anything. The value is a token. The control socket is a SOCK_SEQPACKET in the
+ * abstract namespace, named by the prefix and then that token in lower-case hexadecimal.
+ */
+#define PAGERFS_CONTROL_XATTR "system.pagerfs.control"
+#define PAGERFS_CONTROL_PREFIX "pagerfs/"
+
+/* The rights of one open, for as long as that open or a kernel mapping of it lasts. */
+struct pagerfs_ticket {
+    uint64_t ino;
+    uint64_t open;
+    struct pagerfs_token secret;
+};
+
+#define PAGERFS_OPEN_READABLE 0x1U
+#define PAGERFS_OPEN_WRITABLE 0x2U
+#define PAGERFS_OPEN_ATOMIC 0x4U
+#define PAGERFS_OPEN_ON_VMO 0x8U       /* it can be mapped directly */
+#define PAGERFS_OPEN_PASSTHROUGH 0x10U /* the kernel maps the VMO's pages for it */
+
+struct pagerfs_open_info {
+    struct pagerfs_ticket ticket;
+    uint32_t flags;
+    uint32_t reserved;
+};
+
+#define PAGERFS_IOC_GET_TICKET _IOR(PAGERFS_IOC_TYPE, 0x20, struct pagerfs_open_info)
+
+/* A daemon answers every version up to its own, and a later one with -EPROTONOSUPPORT. */
+#define PAGERFS_CONTROL_VERSION 1
+
+/* A connection carries one request at a time. Each type lists the fields that it uses. */
+enum pagerfs_request_type {
+    /* While this connection lasts, the DAX files that its process opens go on their VMOs. */
+    PAGERFS_REQUEST_REGISTER = 1,
+
+    /*
+     * Carries a userfaultfd, and the reply names the session. The session and its mappings last as
+     * long as this connection, on which nothing more is said.
+     */
+    PAGERFS_REQUEST_SESSION = 2,
+
+    /* ticket. The reply carries the file's memfd, which is writable if the ticket is. */
+    PAGERFS_REQUEST_MEMFD = 3,
+
+    /*
+     * session, ticket, address, offset, length; argument is 1 for a mapping that may be stored to.
+     * The daemon registers the range, a mapping of the memfd, and serves its faults.
+     */
+    PAGERFS_REQUEST_ATTACH = 4,
+
+    PAGERFS_REQUEST_DETACH = 5,  /* session, address, length */
+    PAGERFS_REQUEST_SYNC = 6,    /* session or zeros, ticket, offset, length */
+    PAGERFS_REQUEST_RESERVE = 7, /* likewise */
+    PAGERFS_REQUEST_HOLD = 8,    /* session, address, length: for use by system calls */
+    PAGERFS_REQUEST_ADVISE = 9,  /* ticket, offset, length; argument is a pagerfs_advice */
+};
+
+enum pagerfs_advice {
+    PAGERFS_ADVICE_PREFETCH = 0,
+    PAGERFS_ADVICE_DONT_NEED = 1,
+    PAGERFS_ADVICE_ALWAYS_NEED = 2,
+};
+
+struct pagerfs_control_request {
+    uint16_t version;
+    uint16_t type;
+    uint32_t argument;
+    struct pagerfs_token session;
+    struct pagerfs_ticket ticket;
+    uint64_t address;
+    uint64_t offset;
+    uint64_t length;
+};
+
+struct pagerfs_control_reply {
+    int32_t status; /* 0 or a negative errno */
+    uint32_t reserved;
+    struct pagerfs_token session;
+};
+
 /* ---- Administration ---- */
 
 #endif
