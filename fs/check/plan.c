@@ -23,7 +23,7 @@ struct edit {
     uint64_t number; /* the inode, the chunk, or the pages to hold */
     size_t key_length;
     size_t length;
-    uint8_t bytes[]; /* the key, then the value */
+    uint8_t *bytes; /* the key, then the value; they follow the struct */
 };
 
 void plan_clear(struct checker *checker)
@@ -53,6 +53,7 @@ static void add(struct checker *checker, enum stage stage, struct edit head, con
         return;
     }
     *edit = head;
+    edit->bytes = (uint8_t *)(edit + 1);
     if (key)
         memcpy(edit->bytes, key, head.key_length);
     if (value)
