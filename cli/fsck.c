@@ -17,11 +17,6 @@ enum {
     FSCK_CANCELLED = 32,
 };
 
-static const char *plural(uint64_t count)
-{
-    return count == 1 ? "" : "s";
-}
-
 static int conclude(const char *volume, const struct check_options *options,
                     const struct check_summary *summary)
 {

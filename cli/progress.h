@@ -19,4 +19,9 @@ void progress_clear(void);
 /* Prints "PATH: offset N, N bytes: TEXT" on standard output. It needs no context. */
 check_reporter print_finding;
 
+static inline const char *plural(uint64_t count)
+{
+    return count == 1 ? "" : "s";
+}
+
 #endif

@@ -1,7 +1,6 @@
 /* Runs the phases, once to check and again and again to repair. checker.h explains the scheme. */
 #include "fs/check/checker.h"
 
-#include "journal/check.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -17,10 +16,16 @@ static void journal_problem(void *context, bool lossy, const char *text)
     checker->read_data |= lossy;
 }
 
+struct journal_examiner checker_examiner(struct checker *checker)
+{
+    return (struct journal_examiner){.found = journal_problem, .context = checker};
+}
+
 static int check_own_rows(struct checker *checker)
 {
-    return journal_check(checker->journal,
-                         &(struct journal_examiner){.found = journal_problem, .context = checker});
+    struct journal_examiner examiner = checker_examiner(checker);
+
+    return journal_check(checker->journal, &examiner);
 }
 
 static const struct {
@@ -61,8 +66,8 @@ static void forget_pass(struct checker *checker)
     checker->held = 0;
 }
 
-static void checker_init(struct checker *checker, const struct check_options *options,
-                         struct check_summary *summary)
+void checker_init(struct checker *checker, const struct check_options *options,
+                  struct check_summary *summary)
 {
     *summary = (struct check_summary){0};
     *checker = (struct checker){
@@ -70,7 +75,7 @@ static void checker_init(struct checker *checker, const struct check_options *op
     plan_clear(checker);
 }
 
-static void checker_free(struct checker *checker)
+void checker_free(struct checker *checker)
 {
     flush_findings(checker);
     forget_pass(checker);
@@ -80,7 +85,7 @@ static void checker_free(struct checker *checker)
     free(checker->nodes.items);
 }
 
-static int first_pass(struct checker *checker, struct error *error)
+int checker_first_pass(struct checker *checker, struct error *error)
 {
     int rc = run_pass(checker, error);
 
@@ -97,7 +102,7 @@ int check_journal(struct journal *journal, const struct check_options *options,
     checker_init(&checker, options, summary);
     checker.journal = journal;
 
-    int rc = first_pass(&checker, error);
+    int rc = checker_first_pass(&checker, error);
     checker_free(&checker);
     return rc;
 }
@@ -141,13 +146,13 @@ int check_volume(const char *path, const struct check_options *options,
                  struct check_summary *summary, struct error *error)
 {
     struct checker checker;
-    struct journal_examiner examiner = {.found = journal_problem, .context = &checker};
+    struct journal_examiner examiner = checker_examiner(&checker);
 
     checker_init(&checker, options, summary);
 
     int rc = journal_examine(path, options->mode != CHECK_ONLY, &examiner, &checker.journal, error);
     if (!rc) {
-        rc = first_pass(&checker, error);
+        rc = checker_first_pass(&checker, error);
         journal_abandon(checker.journal);
     }
     if (!rc && summary->found &&

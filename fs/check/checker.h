@@ -15,7 +15,7 @@
 
 #include "fs/check/check.h"
 #include "fs/format.h"
-#include "journal/inspect.h"
+#include "journal/check.h"
 #include "util/array.h"
 
 #include <limits.h>
@@ -44,6 +44,7 @@ enum node_flag {
     NODE_UNEVEN = 1 << 4,    /* a directory whose NAME and ORDER rows differ */
     NODE_CLIMBING = 1 << 5,  /* on the path that is being followed to the root */
     NODE_CLIMBED = 1 << 6,
+    NODE_EXTRACTED = 1 << 7,
 };
 
 /* All that is remembered of an inode. */
@@ -108,6 +109,18 @@ struct checker {
     uint64_t next_cookie; /* of lost+found, once it has been asked for */
 };
 
+/* ---- check.c ---- */
+
+void checker_init(struct checker *checker, const struct check_options *options,
+                  struct check_summary *summary);
+void checker_free(struct checker *checker); /* but not its journal */
+
+/* Counts and reports what it is told of as the checker's own problems. */
+struct journal_examiner checker_examiner(struct checker *checker);
+
+/* Checks `checker->journal`, and reports. The nodes and tallies stay until the checker is freed. */
+int checker_first_pass(struct checker *checker, struct error *error);
+
 /* ---- The phases, in order. Each returns 0 or an error that ends the check. ---- */
 
 int check_chunks(struct checker *checker);
@@ -164,10 +177,6 @@ int plan_apply(struct checker *checker);
 void plan_clear(struct checker *checker);
 
 /* ---- chunks.c ---- */
-
-/* Reads the chunk's referenced pages into `buffer`, and sets a bit of `bad` for each that fails. */
-int verify_chunk(struct journal *journal, const struct journal_chunk_info *chunk, void *buffer,
-                 uint32_t *bad);
 
 /*
  * Counts an extent's references. Sets bit i of `missing` if its page i is not there, and of `bad`

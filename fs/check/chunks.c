@@ -1,7 +1,9 @@
 /* The phases "chunks", "data" and "references": what the extents point at, and how often. */
 #include "fs/check/checker.h"
 
+#include "fs/check/rows.h"
 #include "journal/device.h"
+#include "journal/inspect.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -43,20 +45,6 @@ void tallies_free(struct checker *checker)
 
 /* ---- Data ---- */
 
-int verify_chunk(struct journal *journal, const struct journal_chunk_info *chunk, void *buffer,
-                 uint32_t *bad)
-{
-    void *pages[JOURNAL_CHUNK_PAGES];
-    struct journal_read read = {.chunk = chunk->id, .count = chunk->pages, .pages = pages};
-
-    for (unsigned page = 0; page < chunk->pages; page++)
-        pages[page] = chunk->references[page] ? (char *)buffer + page * JOURNAL_PAGE_SIZE : NULL;
-
-    int rc = journal_read(journal, &read, 1);
-    *bad = read.bad & live_pages(chunk);
-    return rc == -EBADMSG || rc == -EIO ? 0 : rc;
-}
-
 struct verification {
     struct checker *checker;
     void *buffer;
@@ -68,7 +56,8 @@ static int note_bad_pages(void *context, const struct journal_chunk_info *chunk)
     struct verification *verification = context;
     struct checker *checker = verification->checker;
     uint32_t mask;
-    int rc = verify_chunk(checker->journal, chunk, verification->buffer, &mask);
+    int rc =
+        read_pages(checker->journal, chunk->id, live_pages(chunk), verification->buffer, &mask);
 
     if (!rc && mask) {
         struct bad_pages *bad = ARRAY_ADD(&checker->bad);
@@ -115,8 +104,7 @@ void tally_extent(struct checker *checker, const struct extent *extent, uint32_t
 {
     struct tally *tally = ARRAY_FIND(&checker->tallies, extent->chunk);
     const struct bad_pages *failed = ARRAY_FIND(&checker->bad, extent->chunk);
-    uint32_t named = (uint32_t)((UINT64_C(1) << (extent->end - extent->start)) - 1)
-                     << extent->chunk_page;
+    uint32_t named = extent_pages(extent);
     uint32_t present = tally ? named & tally->live : 0;
 
     *missing = (named & ~present) >> extent->chunk_page;

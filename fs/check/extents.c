@@ -77,8 +77,7 @@ static void plan_split(struct checker *checker, uint64_t ino, const struct exten
         bool hole = lost >> first & 1;
         struct extent piece = *extent;
 
-        for (end = first + 1; end < pages && (bool)(lost >> end & 1) == hole;)
-            end++;
+        end = run_end(lost, first, pages);
         piece.start = extent->start + first;
         piece.end = extent->start + end;
         piece.chunk_page += first;
@@ -95,8 +94,7 @@ static void add_data(struct checker *checker, struct inode_scan *scan, const str
     uint32_t missing;
     uint32_t bad;
 
-    scan->data_end =
-        (extent->end - 1) * FS_PAGE_SIZE + (extent->tail ? extent->tail : FS_PAGE_SIZE);
+    scan->data_end = extent_data_end(extent);
     tally_extent(checker, extent, &missing, &bad);
     if (!missing && !bad)
         return;

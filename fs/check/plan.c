@@ -1,7 +1,6 @@
 /* The edits that a pass proposes, and their application. */
 #include "fs/check/checker.h"
 
-#include "journal/check.h"
 #include "util/bytes.h"
 
 #include <errno.h>

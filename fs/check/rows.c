@@ -72,3 +72,51 @@ int xattr_name_decode(const struct journal_row *row, char name[FS_NAME_MAX + 1])
     return decode_string(row->key.bytes + KEY_TYPE_PREFIX, row->key.length - KEY_TYPE_PREFIX, name,
                          FS_NAME_MAX);
 }
+
+void key_advance(struct journal_key *key)
+{
+    if (key->length < JOURNAL_KEY_MAX) {
+        key->bytes[key->length++] = 0;
+        return;
+    }
+    while (key->length > 1 && key->bytes[key->length - 1] == UINT8_MAX)
+        key->length--;
+    key->bytes[key->length - 1]++;
+}
+
+uint64_t extent_data_end(const struct extent *extent)
+{
+    return (extent->end - 1) * FS_PAGE_SIZE + (extent->tail ? extent->tail : FS_PAGE_SIZE);
+}
+
+uint32_t extent_pages(const struct extent *extent)
+{
+    return (uint32_t)((UINT64_C(1) << (extent->end - extent->start)) - 1) << extent->chunk_page;
+}
+
+int read_pages(struct journal *journal, uint64_t chunk, uint32_t wanted, void *buffer,
+               uint32_t *bad)
+{
+    void *pages[JOURNAL_CHUNK_PAGES] = {0};
+    struct journal_read read = {.chunk = chunk, .pages = pages};
+
+    for (unsigned page = 0; page < JOURNAL_CHUNK_PAGES; page++) {
+        if (wanted >> page & 1) {
+            pages[page] = (char *)buffer + page * JOURNAL_PAGE_SIZE;
+            read.count = page + 1;
+        }
+    }
+
+    int rc = wanted ? journal_read(journal, &read, 1) : 0;
+    *bad = rc && !read.bad ? wanted : wanted & read.bad;
+    return rc == -EBADMSG || rc == -EIO || rc == -ENOENT ? 0 : rc;
+}
+
+unsigned run_end(uint32_t mask, unsigned first, unsigned limit)
+{
+    unsigned end = first + 1;
+
+    while (end < limit && (mask >> end & 1) == (mask >> first & 1))
+        end++;
+    return end;
+}

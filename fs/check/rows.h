@@ -21,4 +21,23 @@ int scan_rows(struct journal *journal, uint64_t ino, enum row_type type, journal
 int symlink_decode(const struct journal_row *row, char target[FS_SYMLINK_MAX + 1]);
 int xattr_name_decode(const struct journal_row *row, char name[FS_NAME_MAX + 1]);
 
+/* Makes a key the least one that sorts after it. */
+void key_advance(struct journal_key *key);
+
+/* The byte of the file at which a DATA extent's bytes end. */
+uint64_t extent_data_end(const struct extent *extent);
+
+/* A bit for each page of its chunk that a DATA extent names. */
+uint32_t extent_pages(const struct extent *extent);
+
+/*
+ * Reads the `wanted` pages of a chunk to their places in `buffer`, which is aligned and has room
+ * for a whole chunk. A page that cannot be read or verified is no error: it gets a bit in `bad`.
+ */
+int read_pages(struct journal *journal, uint64_t chunk, uint32_t wanted, void *buffer,
+               uint32_t *bad);
+
+/* The end of the run of equal bits in `mask` that starts at `first`; at most `limit`. */
+unsigned run_end(uint32_t mask, unsigned first, unsigned limit);
+
 #endif
