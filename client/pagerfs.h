@@ -95,6 +95,129 @@ PAGERFS_API int pagerfs_mapping_way(const void *address);
 
 /* ---- Transactions ---- */
 
+/*
+ * These calls take descriptors, and work whether a file is written with write, through the page
+ * cache or through a direct mapping. They need no registration. A descriptor that is not on pagerfs
+ * gives -ENOTTY. A range is cut at the end of the file, and a length of 0 is an empty range.
+ */
+#define PAGERFS_TO_END UINT64_MAX /* a length */
+
+#define PAGERFS_FILE_DAX 0x1U
+#define PAGERFS_FILE_ATOMIC 0x2U
+#define PAGERFS_FILE_COMPRESS 0x4U
+
+PAGERFS_API int pagerfs_get_flags(int fd, unsigned *flags);
+
+/*
+ * Sets some flags of a file or directory and clears others; -EPERM for all but its owner and root.
+ * Changing PAGERFS_FILE_ATOMIC commits the file first.
+ */
+PAGERFS_API int pagerfs_change_flags(int fd, unsigned set, unsigned clear);
+
+struct pagerfs_range {
+    int fd;
+    uint64_t offset;
+    uint64_t length;
+};
+
+#define PAGERFS_MAX_FILES 32   /* descriptors in one commit */
+#define PAGERFS_MAX_RANGES 256 /* in one commit */
+
+/*
+ * Makes the pages of the ranges, and the sizes of their files, durable as one: a crash leaves all
+ * of them or, in atomic files, none. Changes outside the ranges stay pending.
+ *
+ * -EXDEV  the files are not on one mount
+ * -E2BIG  too many ranges or descriptors
+ * After any other error, such as the -ENOSPC or -EIO of a store that was lost, discard each file.
+ */
+PAGERFS_API int pagerfs_commit(const struct pagerfs_range *ranges, size_t count);
+
+/*
+ * Returns a range of an atomic file to its last commit, in every mapping too. The whole file
+ * (0 and PAGERFS_TO_END) returns in size as well. -EBADF unless `fd` is open for writing.
+ */
+PAGERFS_API int pagerfs_discard(int fd, uint64_t offset, uint64_t length);
+
+/*
+ * Says that the whole pages of a range hold their committed bytes again, so that they need not be
+ * written. If they do not, or another thread stores to them meanwhile, those changes may vanish at
+ * any time. -EBADF unless `fd` is open for writing.
+ */
+PAGERFS_API int pagerfs_forget_writes(int fd, uint64_t offset, uint64_t length);
+
+enum pagerfs_hint {
+    PAGERFS_HINT_WILL_NEED = 1,   /* start loading it, and return */
+    PAGERFS_HINT_DONT_NEED = 2,   /* evict it first; unsaved changes are kept */
+    PAGERFS_HINT_ALWAYS_NEED = 3, /* load it, and evict it last */
+};
+
+PAGERFS_API int pagerfs_hint(int fd, enum pagerfs_hint hint, uint64_t offset, uint64_t length);
+
+/*
+ * Copies at any byte offsets, and shares whole pages where the offsets are equal modulo 4096.
+ * Unsaved changes of the source are included. Like a write, the copy is durable once it is synced,
+ * and is part of an atomic file's transaction. Returns the bytes copied, which are fewer only at
+ * the end of the source. After an error a part may have been copied. -EINVAL if the ranges overlap.
+ */
+PAGERFS_API int64_t pagerfs_copy(int from, uint64_t from_offset, int to, uint64_t to_offset,
+                                 uint64_t length);
+
+/* ---- Asynchronous requests ---- */
+
+/* Runs the calls above on threads of its own. It is of no use in a forked child. */
+struct pagerfs_queue;
+
+#define PAGERFS_MAX_REQUESTS 1024 /* submitted to one queue, and not yet collected */
+
+enum pagerfs_operation {
+    PAGERFS_OP_COMMIT = 1,        /* all the ranges, as one */
+    PAGERFS_OP_DISCARD = 2,       /* each range */
+    PAGERFS_OP_FORGET_WRITES = 3, /* each range */
+    PAGERFS_OP_PREFETCH = 4,      /* each range */
+    PAGERFS_OP_COPY = 5,          /* the first range, to the descriptor and offset of the second */
+};
+
+/*
+ * Requests may run in any order, and at once, except that two with barriers keep their order. One
+ * that must follow a failed request is not run, and ends with -ECANCELED, unless that failure had
+ * been collected when it was submitted.
+ */
+#define PAGERFS_RELEASE 0x1U /* starts after every earlier request has ended */
+#define PAGERFS_ACQUIRE 0x2U /* ends before any later request starts */
+
+struct pagerfs_request {
+    enum pagerfs_operation operation;
+    unsigned barriers;
+    const struct pagerfs_range *ranges;
+    size_t count;
+    void *context; /* comes back in the completion */
+};
+
+struct pagerfs_completion {
+    void *context;
+    int64_t result; /* what the call would have returned */
+};
+
+PAGERFS_API int pagerfs_queue_create(struct pagerfs_queue **queue);
+
+/* Waits for every request to end, and drops the completions. No other thread may use the queue. */
+PAGERFS_API void pagerfs_queue_destroy(struct pagerfs_queue *queue);
+
+/*
+ * Copies the request and its ranges. The descriptors must stay open until it ends. It acts on the
+ * files as they are when it runs, not as they are now. -EAGAIN if the queue is full.
+ */
+PAGERFS_API int pagerfs_queue_submit(struct pagerfs_queue *queue,
+                                     const struct pagerfs_request *request);
+
+/*
+ * Takes the completion of the oldest request that has ended. A negative timeout waits for ever.
+ * -ETIMEDOUT if none ended in time, and -ENOENT at once if none is outstanding.
+ */
+PAGERFS_API int pagerfs_queue_collect(struct pagerfs_queue *queue, int timeout_ms,
+                                      struct pagerfs_completion *completion);
+
 #ifdef __cplusplus
 }
 #endif
