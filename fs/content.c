@@ -1,6 +1,7 @@
 #include "fs/content.h"
 
 #include "fs/volume.h"
+#include "util/macros.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -86,6 +87,16 @@ bool content_is_atomic(struct content *content)
     return atomic;
 }
 
+bool content_in_transaction(struct content *content)
+{
+    bool begun;
+
+    pthread_mutex_lock(&content->inode->lock);
+    begun = (content->inode->row.flags & FS_ATOMIC) && (content->begun || content->mappers);
+    pthread_mutex_unlock(&content->inode->lock);
+    return begun;
+}
+
 void content_notice_stores(struct content *content)
 {
     struct vmo_stats stats;
@@ -100,17 +111,25 @@ void content_read_extents(struct inode *inode, struct inode_row *row, struct ext
     *map = (struct extent_map){inode->fs->journal, NULL, inode->ino, row};
 }
 
-int content_lock_writeback(struct content *content)
+int content_apply_cut(struct content *content)
 {
-    int rc;
+    struct inode_row row;
+    int rc = 0;
 
-    pthread_mutex_lock(&content->writeback);
-    if (content->cut == NO_CUT || content_is_atomic(content))
+    if (content->cut == NO_CUT)
         return 0;
     pthread_rwlock_wrlock(&content->map);
-    rc = orphan_truncate(content->inode, content->cut);
+    inode_read(content->inode, &row);
+    if (row.size > content->cut || row.extent_end > divide_up(content->cut, FS_PAGE_SIZE))
+        rc = orphan_truncate(content->inode, content->cut);
     if (rc == 0)
         content->cut = NO_CUT;
     pthread_rwlock_unlock(&content->map);
     return rc;
+}
+
+int content_lock_writeback(struct content *content)
+{
+    pthread_mutex_lock(&content->writeback);
+    return content_is_atomic(content) ? 0 : content_apply_cut(content);
 }

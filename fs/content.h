@@ -44,8 +44,9 @@ struct content {
 
     /* Under the flusher's lock. */
     TAILQ_ENTRY(content) dirty_link;
-    bool listed;
-    bool pressed; /* to be written back without waiting for the timer */
+    TAILQ_ENTRY(content) pressed_link;
+    uint64_t listed; /* its place in the order of listings, or 0 */
+    bool pressed;    /* to be written back without waiting for the timer */
 };
 
 /* Gives the inode a content if it has none, and returns a child of its VMO. */
@@ -57,16 +58,19 @@ void content_free(struct content *content);
 /* Stable under `change` or `writeback`. */
 bool content_is_atomic(struct content *content);
 
+/* Whether an atomic file may differ from its last commit. */
+bool content_in_transaction(struct content *content);
+
 /* Moves mtime if a mapping has stored since the last call. */
 void content_notice_stores(struct content *content);
 
 /* For a walk outside a transaction (C2): `map` reads through `row`, which receives a copy. */
 void content_read_extents(struct inode *inode, struct inode_row *row, struct extent_map *map);
 
-/*
- * Takes `writeback`. Unless the file is atomic, also applies a truncation that the extents still
- * lack. The lock is held even if that fails.
- */
+/* Applies to the extents a truncation that they still lack. The caller holds `writeback`. */
+int content_apply_cut(struct content *content);
+
+/* Takes `writeback`, and applies the cut unless the file is atomic. Locks even if that fails. */
 int content_lock_writeback(struct content *content);
 
 #endif

@@ -1,13 +1,58 @@
-/* Writing dirty pages back: on a timer, under pressure, and for a sync. */
+/*
+ * The flusher: which files have changes to write back, and the thread that does so on a timer and
+ * under pressure. Its lock is a leaf. A pass over the list holds `pass`, and takes each content's
+ * `writeback` lock in turn.
+ */
 #ifndef FS_FLUSH_H
 #define FS_FLUSH_H
 
 #include "fs/inode.h"
+
+struct flusher {
+    pthread_mutex_t pass;
+    int last_error; /* under `pass` */
+
+    pthread_mutex_t lock;
+    pthread_cond_t wake;
+    TAILQ_HEAD(, content) dirty;   /* oldest first; each holds a reference to its inode */
+    TAILQ_HEAD(, content) pressed; /* those of them that are wanted now */
+    size_t count;
+    uint64_t listings;
+    uint64_t deadline; /* of the next timed flush, or 0 */
+    bool stopping;
+
+    bool started;
+    pthread_t thread;
+};
+
+void flusher_init(struct flusher *flusher);
+int flusher_start(struct fs *fs);
+void flusher_stop(struct flusher *flusher);
+
+/* Sees to a commit within the flush interval. */
+void flush_soon(struct fs *fs);
+
+/* Sees to a writeback and a commit within the flush interval. */
+void flush_list(struct content *content);
+
+/*
+ * Asks for a writeback now, or for an atomic file's pages to be swapped. It does not wait, except
+ * on a `manual` volume, where there is no other thread to do it.
+ */
+void flush_press(struct content *content);
+
+void flush_unlist(struct content *content);
+
+/* Puts every change in the journal, except atomic files' transactions. It does not commit. */
+int flush_all(struct fs *fs);
 
 /*
  * Puts an inode's dirty pages in the journal, so that they are durable no later than the next
  * transaction. Does nothing for an atomic file. The caller holds no lock.
  */
 int flush_before_rename(struct inode *inode);
+
+/* Counts, for the statistics, a flush that began at `start`. */
+void flush_count(struct fs *fs, uint64_t start);
 
 #endif

@@ -45,7 +45,7 @@ enum fs_flag {
 int fs_format(const char *path, const struct journal_layout *layout, struct error *error);
 
 struct fs_options {
-    struct journal_options journal; /* `manual` also leaves out the timed flush and read-ahead */
+    struct journal_options journal; /* `manual` also stops the timed flush and read-ahead */
     uint64_t cache_size;            /* bytes; 0 for the default */
     unsigned flush_ms;              /* 0 for the default, five seconds */
     bool compress;                  /* every file, whatever its flag */
@@ -103,7 +103,10 @@ int fs_setattr(struct fs *fs, uint64_t ino, unsigned which, struct stat *attr);
 
 int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags);
 
-/* A change of FS_ATOMIC commits the file's dirty pages first, and takes effect at once. */
+/*
+ * A change of FS_ATOMIC is durable on return, with the file's contents. It is -EBUSY while the file
+ * has a transaction, or a mapping of its VMO that may store.
+ */
 int fs_set_flags(struct fs *fs, uint64_t ino, unsigned flags);
 
 /* `flags` are XATTR_CREATE and XATTR_REPLACE. A `size` of 0 asks a read for the length alone. */

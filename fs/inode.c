@@ -118,7 +118,7 @@ struct inode *inode_find(struct fs *fs, uint64_t ino)
     return inode;
 }
 
-static bool is_deleted(struct inode *inode)
+bool inode_is_deleted(struct inode *inode)
 {
     bool deleted;
 
@@ -140,7 +140,7 @@ int inode_get(struct fs *fs, uint64_t ino, struct inode **found)
     pthread_mutex_unlock(&fs->inodes.lock);
     if (rc)
         return rc;
-    if (is_deleted(inode)) {
+    if (inode_is_deleted(inode)) {
         inode_put(inode);
         return -ESTALE;
     }
@@ -159,7 +159,7 @@ struct inode *inode_hold(struct inode *inode)
 /* Takes in an inode that lost its last reference, and returns the one that must go, if any. */
 static struct inode *retire_locked(struct inode_cache *cache, struct inode *inode)
 {
-    if (!is_deleted(inode)) {
+    if (!inode_is_deleted(inode)) {
         TAILQ_INSERT_TAIL(&cache->idle, inode, idle_link);
         if (++cache->idle_count <= IDLE_INODES_MAX)
             return NULL;
@@ -225,8 +225,8 @@ static void add_unflushed(struct content *content, struct inode_row *row)
 
     row->size = vmo_stream_size(content->vmo);
     vmo_query_stats(content->vmo, false, &stats);
-    row->pages = max_u64(row->pages, min_u64(row->pages + stats.dirty_pages,
-                                             divide_up(row->size, FS_PAGE_SIZE)));
+    row->pages = max_u64(
+        row->pages, min_u64(row->pages + stats.dirty_pages, divide_up(row->size, FS_PAGE_SIZE)));
 }
 
 void inode_stat(struct inode *inode, struct stat *attr)

@@ -25,7 +25,7 @@ struct inode {
     struct timespec written; /* a later mtime and ctime than the row's, if `writes` is not 0 */
     uint64_t writes;
     struct content *content; /* of a regular file that has been opened; set once */
-    bool orphan; /* it has lost its last link, and the cache keeps it */
+    bool orphan;             /* it has lost its last link, and the cache keeps it */
     bool forgotten;          /* an orphan that nobody knows by number */
     bool due;                /* an orphan whose pages are about to be freed */
     bool deleted;            /* its rows are going or gone */
@@ -61,10 +61,13 @@ int inode_get(struct fs *fs, uint64_t ino, struct inode **inode);
 struct inode *inode_hold(struct inode *inode);
 void inode_put(struct inode *inode); /* accepts NULL */
 
+bool inode_is_deleted(struct inode *inode);
+
 /* Copies the row as it stands. */
 void inode_read(struct inode *inode, struct inode_row *row);
 
-/* The same with the time of the last write folded in. Returns the count `writes` that this covers. */
+/* The same with the time of the last write folded in. Returns the count `writes` that this covers.
+ */
 uint64_t inode_read_current(struct inode *inode, struct inode_row *row);
 
 /* Moves mtime and ctime to now, in memory. The next transaction on the inode stores them. */

@@ -87,7 +87,8 @@ static int append_chunk(struct writeback *writeback, const struct journal_chunk_
         return rc;
     piece->extent.kind = EXTENT_DATA;
     piece->extent.chunk = journal_chunk_id(piece->chunk);
-    *(writeback->to_swap ? &fs->counters.pages_swapped : &fs->counters.pages_flushed) += spec->pages;
+    *(writeback->to_swap ? &fs->counters.pages_swapped : &fs->counters.pages_flushed) +=
+        spec->pages;
     writeback->offset += copy.length;
     return 0;
 }
@@ -134,9 +135,9 @@ int writeback_gather(struct writeback *writeback, size_t limit)
         struct vmo_range ranges[QUERY_RANGES];
         size_t count;
         size_t done;
-        int rc = vmo_query_dirty(writeback->content->vmo, writeback->offset,
-                                 writeback->end - writeback->offset, ranges, QUERY_RANGES, &count,
-                                 NULL);
+        int rc =
+            vmo_query_dirty(writeback->content->vmo, writeback->offset,
+                            writeback->end - writeback->offset, ranges, QUERY_RANGES, &count, NULL);
 
         if (rc)
             return rc;
@@ -202,7 +203,7 @@ static int publish(struct txn *txn, void *context)
     return writeback_apply(writeback, &map);
 }
 
-static bool has_news(const struct writeback *writeback)
+bool writeback_has_news(const struct writeback *writeback)
 {
     struct inode_row row;
 
@@ -211,45 +212,66 @@ static bool has_news(const struct writeback *writeback)
             (inode_read_current(writeback->content->inode, &row) || row.size < writeback->size));
 }
 
-static int write_batch(struct writeback *writeback, enum writeback_mode mode)
+static int write_batch(struct writeback *writeback, bool clean)
 {
     struct content *content = writeback->content;
     uint64_t start = writeback->offset;
     int rc = writeback_gather(writeback, BATCH_PIECES);
     bool begun = writeback->count > 0;
 
-    if (rc == 0 && has_news(writeback)) {
+    if (rc == 0 && writeback_has_news(writeback)) {
         pthread_rwlock_wrlock(&content->map);
         rc = txn_try(content->inode->fs, JOURNAL_REPLACE, publish, writeback);
         pthread_rwlock_unlock(&content->map);
     }
     writeback_release(writeback);
-    if (rc == 0 && begun && mode == WRITEBACK_CLEAN)
+    if (rc == 0 && begun && clean)
         writeback_end(content, start, writeback->offset);
     return rc;
 }
 
-static int write_batches(struct content *content, enum writeback_mode mode, bool to_swap)
+static int write_batches(struct writeback *writeback, bool clean)
 {
-    struct writeback writeback;
-    int rc = writeback_start(&writeback, content, 0, UINT64_MAX, mode == WRITEBACK_SYNC);
+    int rc;
 
-    if (rc)
-        return rc;
-    writeback.to_swap = to_swap;
-    content->unflushed = 0;
+    writeback->content->unflushed = 0;
     do
-        rc = write_batch(&writeback, mode);
-    while (rc == 0 && writeback.offset < writeback.end);
+        rc = write_batch(writeback, clean);
+    while (rc == 0 && writeback->offset < writeback->end);
     return rc;
 }
 
-int writeback_file(struct content *content, enum writeback_mode mode)
+int writeback_file(struct content *content)
 {
-    return write_batches(content, mode, false);
+    struct writeback writeback;
+    int rc = writeback_start(&writeback, content, 0, UINT64_MAX, false);
+
+    return rc ? rc : write_batches(&writeback, true);
+}
+
+int writeback_file_for_sync(struct content *content, uint64_t *end)
+{
+    struct writeback writeback;
+    int rc = writeback_start(&writeback, content, 0, UINT64_MAX, true);
+
+    *end = writeback.end;
+    return rc ? rc : write_batches(&writeback, false);
 }
 
 int writeback_swap(struct content *content)
 {
-    return write_batches(content, WRITEBACK_CLEAN, true);
+    struct writeback writeback;
+    int rc = writeback_start(&writeback, content, 0, UINT64_MAX, false);
+
+    writeback.to_swap = true;
+    return rc ? rc : write_batches(&writeback, true);
+}
+
+bool writeback_lock_settled(struct content *content)
+{
+    if (content_lock_writeback(content))
+        return false;
+    if (content_is_atomic(content))
+        return !content_in_transaction(content);
+    return writeback_file(content) == 0;
 }

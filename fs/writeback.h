@@ -18,7 +18,7 @@ struct piece {
 
 struct writeback {
     struct content *content;
-    bool to_swap; /* leaves zero intervals dirty, and marks the chunks as uncommitted */
+    bool to_swap;    /* leaves zero intervals dirty, and marks the chunks as uncommitted */
     uint64_t offset; /* of the next byte to look at */
     uint64_t end;
     uint64_t size; /* the file's, as far as the pieces and older extents back it */
@@ -34,6 +34,9 @@ int writeback_start(struct writeback *writeback, struct content *content, uint64
 /* Gathers pieces until the range is done or there are `limit` of them. */
 int writeback_gather(struct writeback *writeback, size_t limit);
 
+/* Whether there are pieces, or a size or times that the inode's row lacks. */
+bool writeback_has_news(const struct writeback *writeback);
+
 /* Puts the pieces into an inode's extents. The caller holds `map` too. */
 int writeback_apply(const struct writeback *writeback, const struct extent_map *map);
 
@@ -43,15 +46,19 @@ void writeback_release(struct writeback *writeback);
 /* WRITEBACK_END for a range that the journal now holds. */
 void writeback_end(struct content *content, uint64_t offset, uint64_t end);
 
-enum writeback_mode {
-    WRITEBACK_CLEAN, /* each batch is cleaned as soon as the journal holds it */
-    WRITEBACK_SYNC,  /* the caller commits, and then calls writeback_end */
-};
+/* Writes back a file that is not atomic, and cleans each batch as soon as the journal holds it. */
+int writeback_file(struct content *content);
 
-/* Writes back all of a file that is not atomic, with its size and times, batch by batch. */
-int writeback_file(struct content *content, enum writeback_mode mode);
+/* The same, but cleans nothing: the caller commits, and then ends the range up to `end`. */
+int writeback_file_for_sync(struct content *content, uint64_t *end);
 
 /* Writes an atomic file's dirty pages to its swap inode, and cleans them. */
 int writeback_swap(struct content *content);
+
+/*
+ * Takes `writeback`, and tries to bring the extents up to date with the VMO. Returns whether they
+ * are: not after an error, nor in an atomic file's transaction. The lock is held either way.
+ */
+bool writeback_lock_settled(struct content *content);
 
 #endif

@@ -1,0 +1,44 @@
+/* One open of a regular file. It holds the inode, and a child of the content's VMO. */
+#ifndef FS_FILE_H
+#define FS_FILE_H
+
+#include "fs/content.h"
+
+struct fs_file {
+    struct fs *fs;
+    struct inode *inode;
+    struct content *content;
+    struct vmo *vmo;
+    int flags;
+    pid_t opener;
+    _Atomic unsigned references;
+    LIST_ENTRY(fs_file) link; /* under the volume's files_lock */
+
+    /* Under the inode's lock. */
+    bool mapped;       /* it may store through a mapping */
+    uint64_t wrote_in; /* the last transaction that it was part of, if the file is atomic */
+    uint64_t read_end; /* where the last read ended */
+    uint64_t read_run; /* bytes read in sequence up to there */
+    uint64_t ahead;    /* how far read-ahead has been asked for */
+};
+
+/*
+ * Starts a change to the contents: checks that it is allowed, takes `change`, and joins an atomic
+ * file's transaction. `writepage` says that the change may come from any process that maps the
+ * file. On an error no lock is held.
+ */
+int file_begin_change(struct fs_file *file, bool exclusive, bool writepage);
+
+/* Unlocks. If anything `changed`, moves mtime and sees to a flush. */
+void file_end_change(struct fs_file *file, bool changed);
+
+/* Writes to the VMO, inside a change. */
+ssize_t file_store(struct fs_file *file, const void *buffer, size_t length, uint64_t offset);
+
+/* Ends every open, as the volume closes. */
+void file_close_all(struct fs *fs);
+
+/* Frees every open and does nothing else. */
+void file_free_all(struct fs *fs);
+
+#endif

@@ -1,0 +1,92 @@
+/* The flags of an inode: DAX, atomic and compress. */
+#include "fs/atomic.h"
+#include "fs/volume.h"
+#include "fs/writeback.h"
+#include "pager/mapping.h"
+
+#include <errno.h>
+#include <fcntl.h>
+
+#define ALL_FLAGS (FS_DAX | FS_ATOMIC | FS_COMPRESS)
+
+struct flag_change {
+    uint64_t ino;
+    unsigned flags;
+};
+
+int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags)
+{
+    struct inode_row row;
+    struct inode *inode;
+    int rc = inode_get(fs, ino, &inode);
+
+    if (rc)
+        return rc;
+    inode_read(inode, &row);
+    inode_put(inode);
+    *flags = row.flags & ALL_FLAGS;
+    return 0;
+}
+
+static int store_flags(struct txn *txn, void *context)
+{
+    const struct flag_change *change = context;
+    struct inode_row *row;
+    int rc = txn_edit(txn, change->ino, &row);
+
+    if (rc == 0) {
+        row->flags = (row->flags & ~(unsigned)ALL_FLAGS) | change->flags;
+        row->ctime = txn->now;
+    }
+    return rc;
+}
+
+/* Neither half a transaction nor stores that cannot be seen may cross from one kind to the other.
+ */
+static int prepare_switch(struct content *content)
+{
+    struct vmo_mapping_stats mappings = {0};
+
+    vmo_get_mapping_stats(content->vmo, &mappings);
+    if (content_in_transaction(content) || content->mappers || mappings.untrapped)
+        return -EBUSY;
+    return content_is_atomic(content) ? 0 : writeback_file(content);
+}
+
+static int set_file_flags(struct fs *fs, struct flag_change *change)
+{
+    struct content *content;
+    struct fs_file *file;
+    bool switching;
+    int rc = fs_file_open(fs, change->ino, O_WRONLY, 0, &file);
+
+    if (rc)
+        return rc;
+    content = file->content;
+    pthread_rwlock_wrlock(&content->change);
+    rc = content_lock_writeback(content);
+    switching = content_is_atomic(content) != ((change->flags & FS_ATOMIC) != 0);
+    if (rc == 0 && switching)
+        rc = prepare_switch(content);
+    if (rc == 0)
+        rc = txn_try(fs, JOURNAL_REPLACE, store_flags, change);
+    pthread_mutex_unlock(&content->writeback);
+    pthread_rwlock_unlock(&content->change);
+    fs_file_close(file);
+    return rc == 0 && switching ? journal_commit(fs->journal) : rc;
+}
+
+int fs_set_flags(struct fs *fs, uint64_t ino, unsigned flags)
+{
+    struct flag_change change = {ino, flags};
+    struct stat attr;
+    int rc = flags & ~(unsigned)ALL_FLAGS ? -EINVAL : fs_getattr(fs, ino, &attr);
+
+    if (rc)
+        return rc;
+    if (S_ISREG(attr.st_mode))
+        return set_file_flags(fs, &change);
+    if (!S_ISDIR(attr.st_mode) || (flags & FS_ATOMIC))
+        return -EINVAL;
+    return txn_try(fs, JOURNAL_REPLACE, store_flags, &change);
+}

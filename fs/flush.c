@@ -1,0 +1,312 @@
+#include "fs/flush.h"
+
+#include "fs/atomic.h"
+#include "fs/volume.h"
+#include "fs/writeback.h"
+#include "util/clock.h"
+#include "util/log.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define LISTED_MAX 8192 /* listed inodes cannot leave the cache */
+#define RETRY_DELAY (100 * MILLISECOND)
+
+void flusher_init(struct flusher *flusher)
+{
+    pthread_mutex_init(&flusher->pass, NULL);
+    pthread_mutex_init(&flusher->lock, NULL);
+    clock_cond_init(&flusher->wake);
+    TAILQ_INIT(&flusher->dirty);
+    TAILQ_INIT(&flusher->pressed);
+}
+
+/* ---- The list ---- */
+
+/* The flush starts early, so that it can end within the interval. */
+static void arm_locked(struct fs *fs)
+{
+    if (fs->flusher.deadline)
+        return;
+    fs->flusher.deadline = clock_now() + fs->options.flush_ms * MILLISECOND * 3 / 4;
+    pthread_cond_signal(&fs->flusher.wake);
+}
+
+void flush_soon(struct fs *fs)
+{
+    pthread_mutex_lock(&fs->flusher.lock);
+    arm_locked(fs);
+    pthread_mutex_unlock(&fs->flusher.lock);
+}
+
+static void add(struct content *content, bool pressed)
+{
+    struct fs *fs = content->inode->fs;
+    struct flusher *flusher = &fs->flusher;
+    struct inode *spare = inode_hold(content->inode);
+
+    pthread_mutex_lock(&flusher->lock);
+    if (!content->listed) {
+        TAILQ_INSERT_TAIL(&flusher->dirty, content, dirty_link);
+        content->listed = ++flusher->listings;
+        flusher->count++;
+        spare = NULL;
+    }
+    if (pressed && !content->pressed) {
+        TAILQ_INSERT_TAIL(&flusher->pressed, content, pressed_link);
+        content->pressed = true;
+    }
+    if (pressed || flusher->count > LISTED_MAX)
+        pthread_cond_signal(&flusher->wake);
+    arm_locked(fs);
+    pthread_mutex_unlock(&flusher->lock);
+    inode_put(spare);
+}
+
+void flush_list(struct content *content)
+{
+    add(content, false);
+}
+
+/* The list's reference to the inode passes to the caller. */
+static void remove_locked(struct flusher *flusher, struct content *content)
+{
+    TAILQ_REMOVE(&flusher->dirty, content, dirty_link);
+    if (content->pressed)
+        TAILQ_REMOVE(&flusher->pressed, content, pressed_link);
+    content->listed = 0;
+    content->pressed = false;
+    flusher->count--;
+}
+
+void flush_unlist(struct content *content)
+{
+    struct flusher *flusher = &content->inode->fs->flusher;
+    bool listed;
+
+    pthread_mutex_lock(&flusher->lock);
+    listed = content->listed != 0;
+    if (listed)
+        remove_locked(flusher, content);
+    pthread_mutex_unlock(&flusher->lock);
+    if (listed)
+        inode_put(content->inode);
+}
+
+/* ---- Passes ---- */
+
+struct pass {
+    bool all;      /* or only as much as the pressure asks for */
+    uint64_t last; /* the last listing that it must see to */
+    bool took_pressed;
+};
+
+static int write_back(struct content *content, bool pressed)
+{
+    int rc = content_lock_writeback(content);
+
+    if (inode_is_deleted(content->inode))
+        rc = 0;
+    else if (rc == 0 && !content_is_atomic(content))
+        rc = writeback_file(content);
+    else if (rc == 0 && pressed)
+        rc = atomic_swap_out(content);
+    pthread_mutex_unlock(&content->writeback);
+    return rc;
+}
+
+int flush_before_rename(struct inode *inode)
+{
+    struct content *content = content_of(inode);
+
+    return content ? write_back(content, false) : 0;
+}
+
+static bool memory_is_short(struct fs *fs)
+{
+    struct pager_stats stats;
+
+    pager_get_stats(fs->pager, &stats);
+    return stats.dirty_pages + stats.awaiting_clean_pages > stats.cache_pages / 8;
+}
+
+/*
+ * Takes the next content of a pass, with its reference. A pressed one comes first, but not twice
+ * running, or a fast writer would keep the pass from its end. The others count if they were listed
+ * before the pass began.
+ */
+static struct content *take(struct fs *fs, struct pass *pass)
+{
+    struct flusher *flusher = &fs->flusher;
+    bool wanted = pass->all || memory_is_short(fs);
+    struct content *content;
+    struct content *pressed;
+
+    pthread_mutex_lock(&flusher->lock);
+    content = TAILQ_FIRST(&flusher->dirty);
+    if (content && (content->listed > pass->last || !(wanted || flusher->count > LISTED_MAX / 2)))
+        content = NULL;
+    pressed = TAILQ_FIRST(&flusher->pressed);
+    if (pressed && (!pass->took_pressed || (!content && pressed->listed <= pass->last)))
+        content = pressed;
+    if (content) {
+        pass->took_pressed = content->pressed;
+        remove_locked(flusher, content);
+    }
+    pthread_mutex_unlock(&flusher->lock);
+    return content;
+}
+
+static void report(struct fs *fs, int rc)
+{
+    if (rc == fs->flusher.last_error)
+        return;
+    fs->flusher.last_error = rc;
+    pager_set_writeback_error(fs->pager, rc ? -EIO : 0);
+    if (rc)
+        log_line(LOG_ERR, "writeback failed: %s", strerror(-rc));
+    else
+        log_line(LOG_NOTICE, "writeback works again");
+}
+
+/* Returns the first error. What fails is listed again, as is a file that a mapping may store to. */
+static int run_pass(struct fs *fs, bool all)
+{
+    struct flusher *flusher = &fs->flusher;
+    struct pass pass = {.all = all};
+    struct content *content;
+    int first_error = 0;
+
+    pthread_mutex_lock(&flusher->pass);
+    pthread_mutex_lock(&flusher->lock);
+    pass.last = flusher->listings;
+    pthread_mutex_unlock(&flusher->lock);
+    while ((content = take(fs, &pass))) {
+        int rc = write_back(content, pass.took_pressed);
+
+        if (rc || content->mappers)
+            flush_list(content);
+        if (first_error == 0)
+            first_error = rc;
+        inode_put(content->inode);
+    }
+    if (all || first_error)
+        report(fs, first_error);
+    pthread_mutex_unlock(&flusher->pass);
+    return first_error;
+}
+
+int flush_all(struct fs *fs)
+{
+    return run_pass(fs, true);
+}
+
+void flush_press(struct content *content)
+{
+    struct fs *fs = content->inode->fs;
+
+    add(content, true);
+    if (fs->options.journal.manual)
+        run_pass(fs, false);
+}
+
+void flush_count(struct fs *fs, uint64_t start)
+{
+    uint64_t took = clock_now() - start;
+    uint64_t longest = fs->counters.longest_flush_ns;
+
+    fs->counters.flushes++;
+    fs->counters.flush_ns += took;
+    while (took > longest &&
+           !atomic_compare_exchange_weak(&fs->counters.longest_flush_ns, &longest, took))
+        continue;
+}
+
+/* What could be written is committed even if something else could not. */
+int fs_sync(struct fs *fs)
+{
+    uint64_t start = clock_now();
+    int flushed;
+    int committed;
+
+    if (fs->options.journal.read_only)
+        return 0;
+    flushed = flush_all(fs);
+    committed = journal_commit(fs->journal);
+    flush_count(fs, start);
+    return committed ? committed : flushed;
+}
+
+/* ---- The thread ---- */
+
+enum duty {
+    DUTY_STOP,
+    DUTY_SYNC,
+    DUTY_RELIEVE,
+};
+
+/* After an error, pressure is left waiting until `not_before`, so that retries do not spin. */
+static enum duty await_duty(struct flusher *flusher, uint64_t not_before)
+{
+    enum duty duty = DUTY_STOP;
+
+    pthread_mutex_lock(&flusher->lock);
+    while (duty == DUTY_STOP && !flusher->stopping) {
+        bool pressed = !TAILQ_EMPTY(&flusher->pressed) || flusher->count > LISTED_MAX;
+        uint64_t now = clock_now();
+
+        if (flusher->deadline && now >= flusher->deadline) {
+            flusher->deadline = 0;
+            duty = DUTY_SYNC;
+        } else if (pressed && now >= not_before) {
+            duty = DUTY_RELIEVE;
+        } else if (pressed || flusher->deadline) {
+            clock_wait_until(&flusher->wake, &flusher->lock,
+                             pressed ? not_before : flusher->deadline);
+        } else {
+            pthread_cond_wait(&flusher->wake, &flusher->lock);
+        }
+    }
+    pthread_mutex_unlock(&flusher->lock);
+    return duty;
+}
+
+static void *flusher_main(void *context)
+{
+    struct fs *fs = context;
+    uint64_t not_before = 0;
+    enum duty duty;
+
+    pthread_setname_np(pthread_self(), "flusher");
+    while ((duty = await_duty(&fs->flusher, not_before)) != DUTY_STOP) {
+        if ((duty == DUTY_SYNC ? fs_sync(fs) : run_pass(fs, false)) == 0)
+            continue;
+        if (journal_failure(fs->journal)) {
+            pager_set_writeback_error(fs->pager, -EIO);
+            break;
+        }
+        not_before = clock_now() + RETRY_DELAY;
+        flush_soon(fs);
+    }
+    return NULL;
+}
+
+int flusher_start(struct fs *fs)
+{
+    int rc = -pthread_create(&fs->flusher.thread, NULL, flusher_main, fs);
+
+    fs->flusher.started = rc == 0;
+    return rc;
+}
+
+void flusher_stop(struct flusher *flusher)
+{
+    if (!flusher->started)
+        return;
+    pthread_mutex_lock(&flusher->lock);
+    flusher->stopping = true;
+    pthread_cond_signal(&flusher->wake);
+    pthread_mutex_unlock(&flusher->lock);
+    pthread_join(flusher->thread, NULL);
+    flusher->started = false;
+}

@@ -1,0 +1,188 @@
+/* Reading and writing open files, all through their VMOs. */
+#include "fs/atomic.h"
+#include "fs/file.h"
+#include "fs/volume.h"
+#include "fs/writeback.h"
+#include "util/macros.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+#define READ_AHEAD_MAX (8 * MIB)
+#define READ_RUN_MIN (64 * KIB) /* read in sequence before anything is read ahead */
+#define WRITE_BEHIND (4 * MIB)  /* appended before the flusher is started on it */
+
+/*
+ * Keeps twice what has been read in sequence loading ahead. The kernel has several reads in flight,
+ * which arrive in any order, so one that is near the last counts as in sequence.
+ */
+static void read_ahead(struct fs_file *file, uint64_t offset, uint64_t length)
+{
+    uint64_t most = min_u64(READ_AHEAD_MAX, file->fs->options.cache_size / 16);
+    uint64_t end = offset + length;
+    uint64_t from = 0;
+    uint64_t to = 0;
+    uint64_t window;
+
+    pthread_mutex_lock(&file->inode->lock);
+    if (offset > file->read_end + 4 * length || end + 4 * length < file->read_end)
+        file->read_end = file->read_run = file->ahead = 0;
+    file->read_end = max_u64(file->read_end, end);
+    file->read_run += length;
+    window = min_u64(2 * file->read_run, most);
+    if (file->read_run > max_u64(length, READ_RUN_MIN) && file->ahead < end + window / 2) {
+        from = max_u64(file->ahead, file->read_end);
+        to = file->ahead = align_up(file->read_end + window, FS_PAGE_SIZE);
+    }
+    pthread_mutex_unlock(&file->inode->lock);
+    if (from < to)
+        prefetch(file->inode, from, min_u64(to, vmo_stream_size(file->vmo)));
+}
+
+ssize_t fs_read(struct fs_file *file, void *buffer, size_t length, uint64_t offset)
+{
+    size_t done = 0;
+
+    if (offset >= FS_SIZE_MAX)
+        return 0;
+    length = min_u64(length, FS_SIZE_MAX - offset);
+    read_ahead(file, offset, length);
+
+    /* The kernel takes a short read for the end of the file, so damage fails the whole call. */
+    while (done < length) {
+        ssize_t got =
+            vmo_stream_read(file->vmo, (uint8_t *)buffer + done, offset + done, length - done);
+
+        if (got < 0)
+            return got;
+        if (got == 0)
+            break;
+        done += (size_t)got;
+    }
+    file->fs->counters.bytes_read += done;
+    if (!(file->flags & O_NOATIME))
+        inode_accessed(file->inode);
+    return (ssize_t)done;
+}
+
+ssize_t file_store(struct fs_file *file, const void *buffer, size_t length, uint64_t offset)
+{
+    if (offset >= FS_SIZE_MAX)
+        return -EFBIG;
+    return vmo_stream_write(file->vmo, buffer, offset, min_u64(length, FS_SIZE_MAX - offset));
+}
+
+/* The kernel ignores a short count here, and may hold pages that a rollback has cut off. */
+static ssize_t store_pages(struct fs_file *file, const void *buffer, size_t length, uint64_t offset)
+{
+    uint64_t size = vmo_stream_size(file->vmo);
+    size_t inside = offset < size ? min_u64(length, size - offset) : 0;
+
+    for (size_t done = 0; done < inside;) {
+        ssize_t put =
+            file_store(file, (const uint8_t *)buffer + done, inside - done, offset + done);
+
+        if (put <= 0)
+            return put ? put : -EIO;
+        done += (size_t)put;
+    }
+    return (ssize_t)length;
+}
+
+/* What is appended is seldom written again, so the disk may as well start on it. */
+static void write_behind(struct content *content, uint64_t offset, uint64_t length)
+{
+    if (offset + length < vmo_stream_size(content->vmo))
+        return;
+    if ((content->unflushed += length) >= WRITE_BEHIND && !content_is_atomic(content))
+        flush_press(content);
+}
+
+static ssize_t store(struct fs_file *file, const void *buffer, size_t length, uint64_t *offset,
+                     unsigned flags)
+{
+    if (flags & FS_WRITEPAGE)
+        return store_pages(file, buffer, length, *offset);
+    if (!(flags & FS_APPEND))
+        return file_store(file, buffer, length, *offset);
+    if (length > FS_SIZE_MAX - vmo_stream_size(file->vmo))
+        return -EFBIG;
+    return vmo_stream_append(file->vmo, buffer, length, offset);
+}
+
+ssize_t fs_write(struct fs_file *file, const void *buffer, size_t length, uint64_t offset,
+                 unsigned flags)
+{
+    bool writepage = flags & FS_WRITEPAGE;
+    ssize_t put;
+
+    if (length == 0)
+        return 0;
+    put = file_begin_change(file, false, writepage);
+    if (put)
+        return put;
+    put = store(file, buffer, length, &offset, flags);
+    if (put < 0 && writepage)
+        atomic_lose(file->content);
+    file_end_change(file, put > 0 || writepage);
+    if (put > 0) {
+        file->fs->counters.bytes_written += (uint64_t)put;
+        write_behind(file->content, offset, (uint64_t)put);
+    }
+    return put;
+}
+
+static int64_t seek_extents(struct content *content, uint64_t offset, uint64_t size, bool data)
+{
+    uint64_t end = divide_up(size, FS_PAGE_SIZE);
+    struct extent_map map;
+    struct inode_row row;
+    struct extent extent;
+
+    content_read_extents(content->inode, &row, &map);
+    for (uint64_t page = offset / FS_PAGE_SIZE; page < end; page = extent.end) {
+        int rc = extent_next(&map, page, end, &extent);
+
+        if (rc)
+            return rc;
+        if ((extent.kind == EXTENT_DATA) == data)
+            return (int64_t)max_u64(offset, page * FS_PAGE_SIZE);
+    }
+    return data ? -ENXIO : (int64_t)size;
+}
+
+/* A file whose changes cannot be put in its extents now is all data, which is always true enough.
+ */
+int64_t fs_seek(struct fs_file *file, uint64_t offset, int whence)
+{
+    struct content *content = file->content;
+    uint64_t size = vmo_stream_size(file->vmo);
+    int64_t found;
+
+    if (whence != SEEK_DATA && whence != SEEK_HOLE)
+        return -EINVAL;
+    if (offset >= size)
+        return -ENXIO;
+    if (writeback_lock_settled(content))
+        found = seek_extents(content, offset, size, whence == SEEK_DATA);
+    else
+        found = (int64_t)(whence == SEEK_DATA ? offset : size);
+    pthread_mutex_unlock(&content->writeback);
+    return found;
+}
+
+int fs_hint(struct fs_file *file, enum vmo_hint hint, uint64_t offset, uint64_t length)
+{
+    uint64_t size = vmo_stream_size(file->vmo);
+
+    if (offset >= size)
+        return 0;
+    length = min_u64(length, size - offset);
+    if (hint != VMO_PREFETCH)
+        return vmo_hint(file->vmo, hint, offset, length);
+
+    /* More than this would evict its own beginning. */
+    prefetch(file->inode, offset, offset + min_u64(length, file->fs->options.cache_size * 3 / 4));
+    return 0;
+}

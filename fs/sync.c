@@ -1,0 +1,263 @@
+/* Making files durable: one by fsync, or ranges of several as one. */
+#include "fs/atomic.h"
+#include "fs/volume.h"
+#include "fs/writeback.h"
+#include "util/clock.h"
+#include "util/macros.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+/* A range of one file, with what was gathered from it. */
+struct part {
+    struct fs_file *file;
+    uint64_t offset; /* whole pages */
+    uint64_t end;
+    struct writeback writeback;
+};
+
+struct commit {
+    struct fs *fs;
+    struct part *parts; /* by inode and offset; none overlaps or touches another */
+    size_t count;
+    struct content *contents[FS_SYNC_FILES_MAX]; /* by inode, which is the order to lock them in */
+    size_t files;
+};
+
+static int compare_parts(const void *left, const void *right)
+{
+    const struct part *a = left;
+    const struct part *b = right;
+
+    if (a->file->inode != b->file->inode)
+        return a->file->inode->ino < b->file->inode->ino ? -1 : 1;
+    return (a->offset > b->offset) - (a->offset < b->offset);
+}
+
+static struct part part_of(const struct fs_span *span)
+{
+    uint64_t offset = min_u64(span->offset, FS_SIZE_MAX);
+    uint64_t end = offset + min_u64(span->length, FS_SIZE_MAX - offset);
+    struct part part = {span->file, align_down(offset, FS_PAGE_SIZE), 0, {0}};
+
+    part.end = span->length ? align_up(end, FS_PAGE_SIZE) : part.offset;
+    return part;
+}
+
+static int plan(struct commit *commit, const struct fs_span *spans, size_t count)
+{
+    commit->parts = calloc(count, sizeof(*commit->parts));
+    if (!commit->parts)
+        return -ENOMEM;
+    for (size_t i = 0; i < count; i++) {
+        if (spans[i].file->fs != commit->fs)
+            return -EXDEV;
+        commit->parts[i] = part_of(&spans[i]);
+    }
+    qsort(commit->parts, count, sizeof(*commit->parts), compare_parts);
+    for (size_t i = 0; i < count; i++) {
+        struct part next = commit->parts[i];
+        struct part *last = commit->count ? &commit->parts[commit->count - 1] : NULL;
+
+        if (!last || last->file->content != next.file->content) {
+            if (commit->files == FS_SYNC_FILES_MAX)
+                return -E2BIG;
+            commit->contents[commit->files++] = next.file->content;
+        } else if (next.offset <= last->end) {
+            last->end = max_u64(last->end, next.end);
+            continue;
+        }
+        commit->parts[commit->count++] = next;
+    }
+    return 0;
+}
+
+static int lock_files(const struct commit *commit)
+{
+    int first_error = 0;
+
+    for (size_t i = 0; i < commit->files; i++)
+        pthread_rwlock_wrlock(&commit->contents[i]->change);
+    for (size_t i = 0; i < commit->files; i++) {
+        int rc = content_lock_writeback(commit->contents[i]);
+
+        first_error = first_error ? first_error : rc;
+    }
+    return first_error;
+}
+
+static int gather(struct commit *commit)
+{
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < commit->count; i++) {
+        struct part *part = &commit->parts[i];
+
+        rc = writeback_start(&part->writeback, part->file->content, part->offset,
+                             part->end - part->offset, true);
+        if (rc == 0)
+            rc = writeback_gather(&part->writeback, SIZE_MAX);
+    }
+    return rc;
+}
+
+static int publish_size(struct txn *txn, struct content *content)
+{
+    struct extent_map map;
+    int rc = txn_edit_extents(txn, content->inode, &map);
+
+    if (rc == 0 && content->cut != NO_CUT)
+        rc = extent_punch(&map, divide_up(content->cut, FS_PAGE_SIZE), EXTENT_PAGES_MAX);
+    if (rc == 0 && content->cut != NO_CUT)
+        rc = extent_cut_tail(&map, content->cut);
+    if (rc == 0)
+        map.row->size = vmo_stream_size(content->vmo);
+    return rc;
+}
+
+/* Oldest first: the truncation, then what was swapped, then what was dirty. */
+static int publish(struct txn *txn, void *context)
+{
+    const struct commit *commit = context;
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && i < commit->files; i++)
+        rc = publish_size(txn, commit->contents[i]);
+    for (size_t i = 0; rc == 0 && i < commit->count; i++) {
+        const struct part *part = &commit->parts[i];
+        struct extent_map map;
+
+        rc = atomic_swap_in(txn, part->file->content, part->offset / FS_PAGE_SIZE,
+                            part->end / FS_PAGE_SIZE);
+        if (rc == 0)
+            rc = txn_edit_extents(txn, part->file->inode, &map);
+        if (rc == 0)
+            rc = writeback_apply(&part->writeback, &map);
+    }
+    return rc;
+}
+
+static bool has_news(const struct commit *commit)
+{
+    for (size_t i = 0; i < commit->count; i++) {
+        const struct part *part = &commit->parts[i];
+        struct content *content = part->file->content;
+
+        if (writeback_has_news(&part->writeback) || content->swap || content->cut != NO_CUT)
+            return true;
+    }
+    return false;
+}
+
+static int publish_files(struct commit *commit)
+{
+    int rc;
+
+    if (!has_news(commit))
+        return 0;
+    for (size_t i = 0; i < commit->files; i++)
+        pthread_rwlock_wrlock(&commit->contents[i]->map);
+    rc = txn_try(commit->fs, JOURNAL_REPLACE, publish, commit);
+    for (size_t i = 0; i < commit->files; i++) {
+        if (rc == 0)
+            commit->contents[i]->cut = NO_CUT;
+        pthread_rwlock_unlock(&commit->contents[i]->map);
+    }
+    return rc;
+}
+
+static bool covers_file(const struct part *part)
+{
+    return part->offset == 0 && part->end >= vmo_stream_size(part->file->vmo);
+}
+
+static int commit_locked(struct commit *commit)
+{
+    int rc = gather(commit);
+
+    if (rc == 0)
+        rc = publish_files(commit);
+    for (size_t i = 0; i < commit->count; i++)
+        writeback_release(&commit->parts[i].writeback);
+    if (rc == 0)
+        rc = journal_commit(commit->fs->journal);
+    for (size_t i = 0; rc == 0 && i < commit->count; i++) {
+        const struct part *part = &commit->parts[i];
+
+        writeback_end(part->file->content, part->offset, min_u64(part->end, part->writeback.end));
+        if (covers_file(part) && content_is_atomic(part->file->content))
+            atomic_finish(part->file->content);
+    }
+    return rc;
+}
+
+/* On a volume that has failed, the cause is the flush that failed, not that it is read-only. */
+static int sync_error(struct fs *fs, int rc)
+{
+    return rc && journal_failure(fs->journal) ? -EIO : rc;
+}
+
+static int run_commit(struct commit *commit, const struct fs_span *spans, size_t count)
+{
+    int rc = lock_files(commit);
+
+    for (size_t i = 0; rc == 0 && i < count; i++)
+        rc = atomic_may_commit(spans[i].file);
+    if (rc == 0)
+        rc = commit_locked(commit);
+    for (size_t i = 0; i < commit->files; i++) {
+        pthread_mutex_unlock(&commit->contents[i]->writeback);
+        pthread_rwlock_unlock(&commit->contents[i]->change);
+    }
+    return rc;
+}
+
+int fs_sync_spans(const struct fs_span *spans, size_t count)
+{
+    struct commit commit = {.fs = count ? spans[0].file->fs : NULL};
+    uint64_t start = clock_now();
+    int rc;
+
+    if (count == 0 || commit.fs->options.journal.read_only)
+        return 0;
+    rc = plan(&commit, spans, count);
+    if (rc == 0)
+        rc = run_commit(&commit, spans, count);
+    free(commit.parts);
+    flush_count(commit.fs, start);
+    return sync_error(commit.fs, rc);
+}
+
+/* The caller holds `writeback`. */
+static int sync_ordinary(struct content *content)
+{
+    uint64_t end;
+    int rc = writeback_file_for_sync(content, &end);
+
+    if (rc == 0)
+        rc = journal_commit(content->inode->fs->journal);
+    if (rc == 0)
+        writeback_end(content, 0, end);
+    return rc;
+}
+
+/* An ordinary file needs no single transaction, so its writers go on and its memory is bounded. */
+int fs_fsync(struct fs_file *file)
+{
+    struct content *content = file->content;
+    uint64_t start = clock_now();
+    bool atomic;
+    int rc;
+
+    if (file->fs->options.journal.read_only)
+        return 0;
+    rc = content_lock_writeback(content);
+    atomic = content_is_atomic(content);
+    if (rc == 0 && !atomic)
+        rc = sync_ordinary(content);
+    pthread_mutex_unlock(&content->writeback);
+    if (atomic)
+        return fs_sync_spans(&(struct fs_span){file, 0, UINT64_MAX}, 1);
+    flush_count(file->fs, start);
+    return sync_error(file->fs, rc);
+}
