@@ -18,6 +18,9 @@ import struct
 import subprocess
 import tempfile
 import time
+from pathlib import Path
+
+import harness
 
 FS_IOC_SHUTDOWN = 0x8004587D
 SHUTDOWN_NO_LOG_FLUSH = 2
@@ -131,3 +134,21 @@ class HostDisk:
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(0.02)
+
+
+def need_loop_device():
+    if reason := unavailable():
+        harness.skip(reason)
+
+
+def host_for(test, size):
+    """A HostDisk that is closed when the harness.TestCase ends, after its later mounts."""
+    need_loop_device()
+    disk = HostDisk(test.tmp, size)
+    test.addCleanup(disk.close)
+    return disk
+
+
+def mount_on(test, disk, size, options=""):
+    """Mounts a new volume that lies on the disk."""
+    return test.mount(test.mkfs(size, path=Path(disk.path) / "volume"), options)

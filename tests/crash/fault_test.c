@@ -1,0 +1,281 @@
+/*
+ * Runs one script again and again, failing its first write, flush or allocation, then its second,
+ * and so on, until a run meets no fault. A fault strikes once, or lasts.
+ *
+ * While a fault is on, an operation may fail. Once it is lifted the same operation must succeed,
+ * unless the volume has failed as a whole. A power cut at any later time loses nothing that was
+ * acknowledged. Leaks of memory are the sanitizer build's to find.
+ */
+#include "tests/crash/fault.h"
+#include "tests/crash/verify.h"
+#include "tests/crash/workload.h"
+#include "tests/support/volume.h"
+#include "util/macros.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#define PAGE FS_PAGE_SIZE
+
+enum slot {
+    A,
+    B,
+    C,
+    D
+};
+
+static const struct operation script[] = {
+    {.kind = OP_CREATE, .slot = A},
+    {.kind = OP_WRITE, .slot = A, .length = 40 * PAGE + 100},
+    {.kind = OP_FSYNC, .slot = A},
+    {.kind = OP_CREATE, .slot = B},
+    {.kind = OP_TOGGLE_COMPRESS, .slot = B},
+    {.kind = OP_WRITE, .slot = B, .offset = PAGE, .length = 8 * PAGE, .compressible = true},
+    {.kind = OP_TAG, .slot = B},
+    {.kind = OP_MKDIR, .slot = D},
+    {.kind = OP_SYNC},
+    {.kind = OP_CHECKPOINT},
+    {.kind = OP_WRITE, .slot = A, .offset = 100, .length = 2 * PAGE},
+    {.kind = OP_CLONE, .slot = B, .other = A, .offset = 6 * PAGE, .length = 5 * PAGE + 9},
+    {.kind = OP_PUNCH, .slot = A, .offset = 3 * PAGE + 7, .length = 3 * PAGE},
+    {.kind = OP_TRUNCATE, .slot = A, .offset = 20 * PAGE + 5},
+    {.kind = OP_FALLOCATE, .slot = A, .offset = 18 * PAGE, .length = 8 * PAGE},
+    {.kind = OP_WRITE, .slot = A, .offset = 22 * PAGE, .length = PAGE},
+    {.kind = OP_SYNC_RANGE, .slot = A, .offset = 22 * PAGE, .length = PAGE},
+    {.kind = OP_LINK, .slot = C, .other = B},
+    {.kind = OP_TOGGLE_ATOMIC, .slot = B},
+    {.kind = OP_WRITE, .slot = B, .offset = 2 * PAGE + 1, .length = 12 * PAGE},
+    {.kind = OP_PUNCH, .slot = B, .offset = 0, .length = 2 * PAGE},
+    {.kind = OP_FSYNC, .slot = B},
+    {.kind = OP_TRUNCATE, .slot = B, .offset = PAGE + 1},
+    {.kind = OP_DISCARD, .slot = B},
+    {.kind = OP_WRITE, .slot = A, .length = 300 * PAGE},
+    {.kind = OP_RENAME, .slot = A, .other = C},
+    {.kind = OP_REMOVE, .slot = D},
+    {.kind = OP_COMMIT},
+    {.kind = OP_PUNCH, .slot = C, .offset = 8 * PAGE, .length = 280 * PAGE},
+    {.kind = OP_CHECKPOINT},
+    {.kind = OP_CLEAN},
+    {.kind = OP_GROW, .offset = JOURNAL_MIN_SIZE + 2 * MIB},
+    {.kind = OP_REMOVE, .slot = B},
+    {.kind = OP_SYNC},
+};
+
+struct sweep {
+    struct workload *workload;
+    struct fault fault;
+    uint64_t failed_volumes;
+};
+
+static unsigned count_descriptors(void)
+{
+    DIR *directory = opendir("/proc/self/fd");
+    unsigned count = 0;
+
+    assert_non_null(directory);
+    while (readdir(directory))
+        count++;
+    closedir(directory);
+    return count;
+}
+
+/* Returns whether the operation did all its work. */
+static bool attempt(struct sweep *sweep, const struct operation *operation)
+{
+    struct workload *workload = sweep->workload;
+    unsigned struck = sweep->fault.struck;
+
+    fault_enter();
+    int64_t result = operation_perform(operation, &workload->model, workload->rig->fs);
+    fault_leave();
+    /* Trials begin with the fault: the states before it are those of every other run. */
+    workload->rig->tries = sweep->fault.struck > struck || (struck && result < 0) ? 1 : 0;
+    workload_require(workload, workload_follow(workload, operation, result),
+                     operation_name(operation));
+    if (operation->kind == OP_WRITE || operation->kind == OP_CLONE)
+        return result == (int64_t)operation->length;
+    return result >= 0;
+}
+
+static bool volume_has_failed(const struct sweep *sweep)
+{
+    return journal_failure(fs_journal(sweep->workload->rig->fs)) != 0;
+}
+
+static void require_read_only(struct sweep *sweep)
+{
+    struct workload *workload = sweep->workload;
+    struct fs *fs = workload->rig->fs;
+    struct fs_new_inode spec = {.mode = S_IFREG | 0644};
+
+    /* A write to the log, or an allocation outside LMDB, can always be tried again. */
+    assert_int_not_equal(sweep->fault.site, FAULT_LOG_WRITE);
+    assert_int_equal(fs_create(fs, FS_ROOT_INO, "new", &spec, &(struct stat){0}), -EROFS);
+    for (int round = 0; round < 2; round++) {
+        assert_true(fs_sync(fs) < 0);
+        for (const struct model_file *file = workload->model.files; file; file = file->next) {
+            if (!file->handle)
+                continue;
+            assert_int_equal(fs_write(file->handle, "x", 1, 0, 0), -EROFS);
+            assert_true(fs_fsync(file->handle) < 0);
+        }
+    }
+    sweep->failed_volumes++;
+}
+
+/* Returns false if the volume has failed. */
+static bool run_until_done(struct sweep *sweep, const struct operation *operation)
+{
+    if (attempt(sweep, operation) || (sweep->fault.lasting && attempt(sweep, operation)))
+        return true;
+    fault_plan(NULL);
+    if (!volume_has_failed(sweep) && !attempt(sweep, operation))
+        fail_msg("%s: %s failed with no fault", sweep->workload->title, operation_name(operation));
+    return !volume_has_failed(sweep);
+}
+
+/* An unmount that reports success has made everything durable. */
+static void unmount_and_verify(struct sweep *sweep)
+{
+    struct workload *workload = sweep->workload;
+    struct rig *rig = workload->rig;
+    bool failed = volume_has_failed(sweep);
+    unsigned struck = sweep->fault.struck;
+
+    fault_enter();
+    int rc = rig_unmount(rig);
+    fault_leave();
+    if (failed ? rc == 0 : rc < 0 && sweep->fault.struck == struck)
+        fail_msg("%s: the unmount returned %d", workload->title, rc);
+    rig->tries = 0;
+    workload_require(workload, rig_explore(rig), "unmount");
+    if (rc == 0)
+        model_synced_all(&workload->model);
+    rig->tries = 3;
+    workload_require(workload, rig_explore_now(rig), "after the unmount");
+}
+
+static void run_script(struct sweep *sweep)
+{
+    struct workload *workload = sweep->workload;
+    struct rig *rig = workload->rig;
+    bool alive = true;
+
+    workload_begin(workload, sweep->fault.spared);
+    fault_plan(&sweep->fault);
+    for (size_t i = 0; i < ARRAY_COUNT(script) && alive; i++)
+        alive = run_until_done(sweep, &script[i]);
+    if (sweep->fault.site == FAULT_LOG_FLUSH && sweep->fault.struck)
+        assert_true(volume_has_failed(sweep));
+    if (volume_has_failed(sweep))
+        require_read_only(sweep);
+    else
+        workload_require(workload, verify_visible(&workload->model, rig->fs, &rig->error), "read");
+    unmount_and_verify(sweep);
+}
+
+/* Fails a mount that has a log to replay and an orphan to reclaim. The next mount must work. */
+static void run_recovery(struct sweep *sweep)
+{
+    struct workload *workload = sweep->workload;
+    struct rig *rig = workload->rig;
+
+    rig->tries = 0;
+    workload_begin(workload, sweep->fault.spared);
+    for (size_t i = 0; script[i].kind != OP_CHECKPOINT; i++)
+        workload_run(workload, &script[i]);
+    workload_run(workload, &(struct operation){.kind = OP_REMOVE_OPEN, .slot = A});
+    workload_run(workload, &(struct operation){.kind = OP_SYNC});
+    workload_kill(workload);
+    fault_plan(&sweep->fault);
+    fault_enter();
+    int rc = rig_mount(rig);
+    fault_leave();
+    if (rc < 0 && !sweep->fault.struck)
+        workload_require(workload, rc, "mount");
+    workload_kill(workload);
+    rig->tries = 2;
+    workload_require(workload, rig_explore_now(rig), "after the mount");
+}
+
+static void sweep_site(struct workload *workload, enum fault_site site, const char *name,
+                       void (*run)(struct sweep *))
+{
+    /* Two sweeps that start apart cover the calls between them. */
+    unsigned stride = site == FAULT_ALLOCATION ? (unsigned)test_setting("FAULT_STRIDE", 13) : 1;
+    unsigned descriptors = count_descriptors();
+    struct sweep sweep = {.workload = workload};
+    unsigned runs = 0;
+
+    for (int lasting = 0; lasting < 2; lasting++) {
+        unsigned spared = (unsigned)test_setting("FAULT_FIRST", lasting ? stride / 2 : 0);
+
+        do {
+            snprintf(workload->title, sizeof(workload->title), "%s fault in %s %u",
+                     lasting ? "lasting" : "one", name, spared);
+            sweep.fault = (struct fault){.site = site, .spared = spared, .lasting = lasting};
+            run(&sweep);
+            fault_plan(NULL);
+            assert_int_equal(count_descriptors(), descriptors);
+            runs += sweep.fault.struck > 0;
+            spared += stride;
+        } while (sweep.fault.struck);
+    }
+    print_message("%s: %u faults, of which %" PRIu64 " failed the volume\n", name, runs,
+                  sweep.failed_volumes);
+    assert_true(runs > 0 || run == run_recovery);
+}
+
+static void sweep_sites(struct workload *workload, void (*run)(struct sweep *))
+{
+    sweep_site(workload, FAULT_LOG_WRITE, "log write", run);
+    sweep_site(workload, FAULT_LOG_FLUSH, "log flush", run);
+    sweep_site(workload, FAULT_INDEX_WRITE, "index write", run);
+    sweep_site(workload, FAULT_INDEX_FLUSH, "index flush", run);
+    sweep_site(workload, FAULT_ALLOCATION, "allocation", run);
+}
+
+static void no_fault_in_use_loses_anything(void **state)
+{
+    sweep_sites(*state, run_script);
+}
+
+static void no_fault_in_recovery_loses_anything(void **state)
+{
+    sweep_sites(*state, run_recovery);
+}
+
+static void a_failed_write_leaves_its_pages_awaiting_clean(void **state)
+{
+    const struct operation fsync_a = {.kind = OP_FSYNC, .slot = A};
+    struct sweep sweep = {*state, {.site = FAULT_LOG_WRITE, .lasting = true}, 0};
+    struct workload *workload = sweep.workload;
+    struct pager_stats stats;
+
+    workload_begin(workload, 1);
+    workload_run(workload, &script[0]);
+    workload_run(workload, &(struct operation){.kind = OP_WRITE, .slot = A, .length = 5 * PAGE});
+    fault_plan(&sweep.fault);
+    assert_false(attempt(&sweep, &fsync_a));
+    fault_plan(NULL);
+    pager_get_stats(fs_pager(workload->rig->fs), &stats);
+    assert_int_equal(stats.awaiting_clean_pages, 5);
+
+    workload->rig->tries = 16;
+    workload_run(workload, &fsync_a);
+    pager_get_stats(fs_pager(workload->rig->fs), &stats);
+    assert_int_equal(stats.awaiting_clean_pages + stats.dirty_pages, 0);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        workload_test(a_failed_write_leaves_its_pages_awaiting_clean),
+        workload_test(no_fault_in_use_loses_anything),
+        workload_test(no_fault_in_recovery_loses_anything),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,291 @@
+#include "tests/crash/rig.h"
+
+#include "fs/check/check.h"
+#include "tests/support/test.h"
+#include "util/log.h"
+#include "util/macros.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define TRIES_MAX 64
+#define FULL_CHECK_ONE_IN 16
+#define SECOND_CUT_ONE_IN 6
+
+static void ignore_line(int priority, const char *line)
+{
+    (void)priority;
+    (void)line;
+}
+
+static void name_disk(struct rig *rig, struct disk *disk, const char *name)
+{
+    snprintf(disk->path, sizeof(disk->path), "%s/%s", rig->directory, name);
+}
+
+struct rig *rig_create(uint64_t size)
+{
+    struct rig *rig = must_have(calloc(1, sizeof(*rig)));
+
+    if (!test_setting("CRASH_VERBOSE", 0))
+        log_set_sink(ignore_line);
+    rig->options =
+        (struct fs_options){.journal.manual = true, .cache_size = FS_CACHE_MIN, .no_atime = true};
+    rig->tries = rig->one_in = 1;
+    snprintf(rig->directory, sizeof(rig->directory), "%s/pagerfs-crash-XXXXXX",
+             access("/dev/shm", W_OK) == 0 ? "/dev/shm" : P_tmpdir);
+    assert_non_null(mkdtemp(rig->directory));
+    name_disk(rig, &rig->live, "live");
+    name_disk(rig, &rig->base, "base");
+    name_disk(rig, &rig->trial, "trial");
+    if (fs_format(rig->live.path, &(struct journal_layout){.size = size}, &rig->error) < 0)
+        fail_msg("%s", rig->error.text);
+    disk_open(&rig->live, NULL);
+    disk_open(&rig->base, &rig->live);
+    disk_open(&rig->trial, &rig->live);
+    watch_start(&rig->watch, &rig->live);
+    return rig;
+}
+
+void rig_destroy(struct rig *rig)
+{
+    rig_kill(rig);
+    watch_stop(&rig->watch, &rig->trace);
+    trace_clear(&rig->trace);
+    disk_remove(&rig->live);
+    disk_remove(&rig->base);
+    disk_remove(&rig->trial);
+    assert_return_code(rmdir(rig->directory), errno);
+    free(rig);
+}
+
+int rig_mount(struct rig *rig)
+{
+    struct fs *fs;
+    int rc = fs_open(rig->live.path, &rig->options, &fs, &rig->error);
+
+    rig->fs = rc < 0 ? NULL : fs;
+    return rc;
+}
+
+int rig_unmount(struct rig *rig)
+{
+    int rc = fs_close(rig->fs);
+
+    rig->fs = NULL;
+    return rc < 0 ? error_errno(&rig->error, rc, "unmount") : 0;
+}
+
+void rig_kill(struct rig *rig)
+{
+    if (rig->fs)
+        fs_abandon(rig->fs);
+    rig->fs = NULL;
+}
+
+/* Starts a new recording, with the live volume equal to the base. */
+static void restart(struct rig *rig, bool cut_power)
+{
+    rig_kill(rig);
+    watch_stop(&rig->watch, &rig->trace);
+    if (cut_power) {
+        struct cut cut = {.count = rig->trace.count, .seed = random_next(&rig->random)};
+
+        disk_cut(&rig->base, &rig->trace, &cut);
+        disk_touch(&rig->trial, &rig->trace);
+    }
+    disk_touch(&rig->live, &rig->trace);
+    disk_restore(&rig->live, &rig->base);
+    trace_clear(&rig->trace);
+    rig->explored = 0;
+    watch_start(&rig->watch, &rig->live);
+}
+
+void rig_cut_power(struct rig *rig)
+{
+    restart(rig, true);
+}
+
+void rig_reset(struct rig *rig)
+{
+    restart(rig, false);
+}
+
+void rig_settle(struct rig *rig)
+{
+    struct trace durable = {0};
+    struct trace rest = {0};
+
+    for (size_t i = 0; i < rig->trace.count; i++)
+        trace_add(trace_flushed(&rig->trace, rig->explored, i) ? &durable : &rest,
+                  &rig->trace.events[i]);
+    disk_replay(&rig->base, &durable);
+    disk_touch(&rig->trial, &durable);
+    rig->explored -= durable.count;
+    rig->trace.count = 0;
+    trace_move(&rig->trace, &rest);
+    trace_clear(&durable);
+}
+
+int rig_audit(struct rig *rig)
+{
+    watch_take(&rig->watch, &rig->trace);
+    disk_restore(&rig->trial, &rig->base);
+    disk_replay(&rig->trial, &rig->trace);
+    if (!disk_equal(&rig->trial, &rig->live))
+        return error_set(&rig->error, -EPROTO, "the volume changed in a way that is not recorded");
+    return 0;
+}
+
+/* ---- Trials ---- */
+
+static int judge_check(int rc, const struct check_summary *summary, struct error *error)
+{
+    if (rc < 0)
+        return error_wrap(error, rc, "fsck");
+    return summary->found ? error_set(error, -EBADMSG, "fsck: %s", summary->first.text) : 0;
+}
+
+/* What `fsck -n --data` would say before the first mount. */
+static int check_unrecovered(struct rig *rig)
+{
+    struct check_options options = {.data = true};
+    struct check_summary summary;
+    int rc = check_volume(rig->trial.path, &options, &summary, &rig->error);
+
+    return judge_check(rc, &summary, &rig->error);
+}
+
+static int check_recovered(struct rig *rig, struct fs *fs)
+{
+    struct check_summary summary;
+    int rc = check_journal(fs_journal(fs), &(struct check_options){0}, &summary, &rig->error);
+
+    rc = judge_check(rc, &summary, &rig->error);
+    if (rc == 0 && summary.orphans > 0)
+        return error_set(&rig->error, -EPROTO, "recovery left an orphan");
+    return rc < 0 ? rc : rig->verify(rig->context, fs, &rig->error);
+}
+
+/* Mounts the trial volume and judges it. Its I/O, with that of the `unmount`, goes to `trace`. */
+static int recover(struct rig *rig, bool unmount, struct trace *trace)
+{
+    struct fs_options options = rig->options;
+    struct watch watch;
+    struct fs *fs;
+
+    options.journal.manual = true;
+    rig->states++;
+    watch_start(&watch, &rig->trial);
+    int rc = fs_open(rig->trial.path, &options, &fs, &rig->error);
+    if (rc == 0) {
+        rc = check_recovered(rig, fs);
+        if (rc < 0 || !unmount)
+            fs_abandon(fs);
+        else if ((rc = fs_close(fs)) < 0)
+            error_errno(&rig->error, rc, "unmount");
+    }
+    watch_stop(&watch, trace);
+    disk_touch(&rig->trial, trace);
+    return rc;
+}
+
+static void build_state(struct rig *rig, const struct cut *cut)
+{
+    disk_restore(&rig->trial, &rig->base);
+    disk_cut(&rig->trial, &rig->trace, cut);
+}
+
+/* Cuts the power within a barrier of `recovery`, which followed the cut `first`. */
+static int cut_again(struct rig *rig, const struct cut *first, const struct trace *recovery)
+{
+    struct cut second = {.within = true, .seed = random_next(&rig->random)};
+    struct trace ignored = {0};
+    uint64_t barriers = 0;
+
+    for (size_t i = 0; i < recovery->count; i++) {
+        if (event_is_barrier(&recovery->events[i]) && random_one_in(&rig->random, ++barriers))
+            second.count = i + 1;
+    }
+    if (barriers == 0)
+        return 0;
+    build_state(rig, first);
+    disk_cut(&rig->trial, recovery, &second);
+    rig->recovery_states++;
+    int rc = recover(rig, false, &ignored);
+    trace_clear(&ignored);
+    return rc < 0 ? error_wrap(&rig->error, rc, "second cut at event %zu", second.count) : 0;
+}
+
+static int try_state(struct rig *rig, const struct cut *cut)
+{
+    bool again = random_one_in(&rig->random, SECOND_CUT_ONE_IN);
+    struct trace recovery = {0};
+
+    build_state(rig, cut);
+    int rc = random_one_in(&rig->random, FULL_CHECK_ONE_IN) ? check_unrecovered(rig) : 0;
+    if (rc == 0)
+        rc = recover(rig, again, &recovery);
+    if (rc == 0 && again)
+        rc = cut_again(rig, cut, &recovery);
+    trace_clear(&recovery);
+    return rc;
+}
+
+static bool is_new(const uint64_t *digests, size_t last)
+{
+    for (size_t i = 0; i < last; i++) {
+        if (digests[i] == digests[last])
+            return false;
+    }
+    return true;
+}
+
+static int try_moment(struct rig *rig, size_t count, bool within)
+{
+    uint64_t digests[TRIES_MAX];
+
+    if (!random_one_in(&rig->random, rig->one_in))
+        return 0;
+    for (size_t i = 0; i < min_u64(rig->tries, TRIES_MAX); i++) {
+        struct cut cut = {count, within, random_next(&rig->random)};
+
+        digests[i] = disk_cut(NULL, &rig->trace, &cut);
+        int rc = is_new(digests, i) ? try_state(rig, &cut) : 0;
+        if (rc < 0)
+            return error_wrap(&rig->error, rc, "cut %s event %zu of %zu",
+                              within ? "within" : "after", count, rig->trace.count);
+    }
+    return 0;
+}
+
+void rig_skip(struct rig *rig)
+{
+    watch_take(&rig->watch, &rig->trace);
+    rig->explored = rig->trace.count;
+}
+
+int rig_explore(struct rig *rig)
+{
+    watch_take(&rig->watch, &rig->trace);
+    while (rig->explored < rig->trace.count) {
+        struct event *event = &rig->trace.events[rig->explored++];
+
+        if (rig->flushes_fail_silently && event->kind == EVENT_FLUSH && event->file == LOG_FILE)
+            event->kind = EVENT_FAILED_FLUSH;
+        int rc = event_is_barrier(event) ? try_moment(rig, rig->explored, true) : 0;
+        if (rc < 0)
+            return rc;
+    }
+    return 0;
+}
+
+int rig_explore_now(struct rig *rig)
+{
+    int rc = rig_explore(rig);
+
+    return rc < 0 ? rc : try_moment(rig, rig->explored, false);
+}

@@ -1,0 +1,79 @@
+/*
+ * The power-cut simulator: a live volume whose I/O is recorded, and trials of what a cut would
+ * leave.
+ *
+ * A trial builds one crash state in a second copy of the volume, recovers it, runs the checker, and
+ * asks the test's verifier whether the contents are allowed. Some trials cut the power again during
+ * that recovery. The live volume goes on undisturbed.
+ *
+ * After each operation a test tells its verifier what the operation may have done, and calls
+ * rig_explore. If the operation promised durability, it then tells the verifier so, and calls
+ * rig_explore_now.
+ *
+ * A function that returns an int returns a negative errno, and says why in `error`. Not
+ * thread-safe.
+ */
+#ifndef TESTS_CRASH_RIG_H
+#define TESTS_CRASH_RIG_H
+
+#include "fs/fs.h"
+#include "tests/crash/recorder.h"
+
+typedef int rig_verifier(void *context, struct fs *fs, struct error *error);
+
+struct rig {
+    /* The test may change these at any time. */
+    struct fs_options options; /* of the next mount */
+    rig_verifier *verify;
+    void *context;
+    uint64_t random;
+    unsigned tries;  /* crash states for each moment, of which the repeats are left out */
+    unsigned one_in; /* tries only this share of the moments */
+    bool flushes_fail_silently; /* the log's flushes do nothing: every test must then fail */
+
+    struct fs *fs;            /* the live volume, or NULL */
+    uint64_t states;          /* tried so far */
+    uint64_t recovery_states; /* those among them that a second cut made */
+    struct error error;
+
+    char directory[PATH_MAX / 2];
+    struct disk live;
+    struct disk base; /* what `live` held before the events of `trace` */
+    struct disk trial;
+    struct watch watch;
+    struct trace trace;
+    size_t explored; /* events of `trace` */
+};
+
+/* Formats a volume, in memory if the machine has /dev/shm. The cache is the smallest allowed. */
+struct rig *rig_create(uint64_t size);
+void rig_destroy(struct rig *rig);
+
+int rig_mount(struct rig *rig);
+int rig_unmount(struct rig *rig);
+
+/* Ends the live filesystem as SIGKILL would: what it wrote stays, and stays unflushed. */
+void rig_kill(struct rig *rig);
+
+/* Ends it, and leaves the live volume in a crash state. */
+void rig_cut_power(struct rig *rig);
+
+/* Returns to the newly formatted volume. Only if rig_cut_power and rig_settle were not used. */
+void rig_reset(struct rig *rig);
+
+/* Tries no cut in what has happened so far. */
+void rig_skip(struct rig *rig);
+
+/* Tries cuts within each flush and synchronous write since the last call. */
+int rig_explore(struct rig *rig);
+
+/* Does that, and tries a cut after the last event too. */
+int rig_explore_now(struct rig *rig);
+
+/* Drops the explored events that are durable, so that trials stay cheap in a long workload. */
+void rig_settle(struct rig *rig);
+
+/* Checks that the recording accounts for every byte of the live volume, which is not mounted. */
+int rig_audit(struct rig *rig);
+
+#endif

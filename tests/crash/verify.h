@@ -1,0 +1,18 @@
+/* Compares a filesystem with the model. An error is a negative errno and a message. */
+#ifndef TESTS_CRASH_VERIFY_H
+#define TESTS_CRASH_VERIFY_H
+
+#include "tests/crash/model.h"
+
+#define MODEL_TAG "user.tag"
+
+/* Whether a recovered filesystem is one that the model, the `context`, allows. A rig_verifier. */
+int verify_recovered(void *context, struct fs *fs, struct error *error);
+
+/* Does that, and then makes what survived the model's visible state. It is not yet acknowledged. */
+int verify_and_adopt(struct model *model, struct fs *fs, struct error *error);
+
+/* Whether a live filesystem shows exactly the newest names and the visible contents. */
+int verify_visible(const struct model *model, struct fs *fs, struct error *error);
+
+#endif
