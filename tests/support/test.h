@@ -4,6 +4,7 @@
 
 #include <setjmp.h>
 #include <stdarg.h>
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -18,6 +19,11 @@ uint64_t test_setting(const char *name, uint64_t fallback);
 uint64_t random_next(uint64_t *state);
 uint64_t random_below(uint64_t *state, uint64_t bound);
 void random_fill(uint64_t *state, void *buffer, size_t length);
+
+static inline bool random_one_in(uint64_t *state, uint64_t count)
+{
+    return random_below(state, count) == 0;
+}
 
 /* Makes a directory under $TMPDIR. It goes at exit, if temp_dir_remove has not taken it by then. */
 char *temp_dir_make(void);
