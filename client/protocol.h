@@ -157,6 +157,78 @@ struct pagerfs_control_reply {
     struct pagerfs_token session;
 };
 
-/* ---- Administration ---- */
+/*
+ * ---- Administration ----
+ *
+ * These are sent on a directory. All but the first three are for root and the user who mounted.
+ */
+
+/* Makes all that the daemon has received durable, except the transactions of atomic files. */
+#define PAGERFS_IOC_SYNC _IO(PAGERFS_IOC_TYPE, 0x40)
+
+/* The same, but EBUSY while a file is mapped in a way that the kernel does not know of. */
+#define PAGERFS_IOC_PREPARE_UNMOUNT _IO(PAGERFS_IOC_TYPE, 0x41)
+
+#define PAGERFS_STATS_MAX 250
+
+struct pagerfs_ioc_stats {
+    uint64_t count;
+    struct pagerfs_ioc_stat {
+        char name[56];
+        uint64_t value;
+    } stats[PAGERFS_STATS_MAX];
+};
+
+#define PAGERFS_IOC_STATS _IOR(PAGERFS_IOC_TYPE, 0x42, struct pagerfs_ioc_stats)
+
+struct pagerfs_ioc_grow {
+    uint64_t size;
+    int32_t status; /* out: 0 or a negative errno, which `message` explains */
+    uint32_t reserved;
+    char message[1024];
+};
+
+#define PAGERFS_IOC_GROW _IOWR(PAGERFS_IOC_TYPE, 0x43, struct pagerfs_ioc_grow)
+
+#define PAGERFS_VIEW_SUPER 0
+#define PAGERFS_VIEW_SEGMENTS 1
+#define PAGERFS_VIEW_JOURNAL 2
+#define PAGERFS_VIEW_TREE 3
+#define PAGERFS_VIEW_FILE 4
+#define PAGERFS_VIEW_TRACE 5
+
+#define PAGERFS_REPORT_JSON 0x1U
+#define PAGERFS_REPORT_COLOR 0x2U
+#define PAGERFS_REPORT_UNICODE 0x4U
+
+#define PAGERFS_PATH_SIZE 4096
+
+struct pagerfs_ioc_start_report {
+    uint64_t id;    /* out */
+    uint64_t limit; /* of commits; 0 for all */
+    uint32_t view;
+    uint32_t flags;
+    uint32_t columns;
+    uint32_t reserved;
+    char path[PAGERFS_PATH_SIZE]; /* from the directory that the ioctl is sent on */
+};
+
+/* The report lasts until it is read to its end or its reader exits. EBUSY for a second trace. */
+#define PAGERFS_IOC_START_REPORT _IOWR(PAGERFS_IOC_TYPE, 0x44, struct pagerfs_ioc_start_report)
+
+#define PAGERFS_REPORT_STOP 0x1U /* in: finish early */
+#define PAGERFS_REPORT_END 0x2U  /* out: `status` is the result, and `data` explains it */
+
+#define PAGERFS_REPORT_DATA_SIZE 16000
+
+struct pagerfs_ioc_read_report {
+    uint64_t id;
+    uint32_t flags;
+    int32_t status;
+    uint64_t length; /* out; 0 if nothing came within a short wait */
+    char data[PAGERFS_REPORT_DATA_SIZE];
+};
+
+#define PAGERFS_IOC_READ_REPORT _IOWR(PAGERFS_IOC_TYPE, 0x45, struct pagerfs_ioc_read_report)
 
 #endif
