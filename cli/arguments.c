@@ -5,6 +5,8 @@
 #include "cli/verb.h"
 #include "util/suggest.h"
 
+#include <ctype.h>
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -165,6 +167,20 @@ const char *option_value(const struct arguments *arguments, const char *name)
     const struct given_option *given = last_given(arguments, name);
 
     return given ? given->value : NULL;
+}
+
+int option_number(const struct arguments *arguments, const char *name, uint64_t *number)
+{
+    const char *text = option_value(arguments, name);
+    char *end;
+
+    if (!text)
+        return 0;
+    errno = 0;
+    *number = strtoull(text, &end, 10);
+    if (!isdigit((uint8_t)*text) || *end || errno)
+        return fail_usage(arguments, "--%s needs a whole number, not '%s'", name, text);
+    return 0;
 }
 
 int choose_word(const struct arguments *arguments, const char *what, const char *word,

@@ -44,7 +44,7 @@ void help_verb(const struct verb *verb)
 {
     static const struct verb_option help = {"help", 'h', NULL, "show this text"};
 
-    printf("Usage: pagerfs %s %s%s\n\n%s\nOptions:\n", verb->name,
+    printf("Usage: %s%s %s%s\n\n%s\nOptions:\n", verb_prefix(verb), verb->name,
            verb->options ? "[OPTION]... " : "", verb->operands, verb->description);
     FOR_EACH_OPTION (option, verb)
         print_option(option);

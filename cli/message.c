@@ -49,8 +49,13 @@ int fail_usage(const struct arguments *arguments, const char *format, ...)
     va_start(args, format);
     print_message(NULL, format, args);
     va_end(args);
-    fprintf(stderr, "Try 'pagerfs %s --help'.\n", arguments->verb->name);
+    fprintf(stderr, "Try '%s%s --help'.\n", verb_prefix(arguments->verb), arguments->verb->name);
     return usage_status(arguments->verb);
+}
+
+const char *verb_prefix(const struct verb *verb)
+{
+    return verb->flags & VERB_HELPER ? "" : "pagerfs ";
 }
 
 int usage_status(const struct verb *verb)

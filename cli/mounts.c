@@ -2,11 +2,17 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <sched.h>
+#include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <sys/sysmacros.h>
+#include <sys/wait.h>
+#include <unistd.h>
 
 /* The kernel writes a space, tab, newline or backslash as three octal digits. */
 static void unescape(char to[PATH_MAX], const char *from)
@@ -30,7 +36,7 @@ static bool parse_line(char *line, unsigned long *id, struct mount_entry *entry)
     static const char type[] = " - fuse.pagerfs ";
     char *source = strstr(line, type);
     char *fields[5];
-    char *minor;
+    char *minor, *owner;
     unsigned long major;
 
     if (!source)
@@ -46,6 +52,9 @@ static bool parse_line(char *line, unsigned long *id, struct mount_entry *entry)
     entry->device = makedev(major, strtoul(minor + 1, NULL, 10));
     unescape(entry->point, fields[4]);
     unescape(entry->volume, strsep(&source, " "));
+    owner = source ? strstr(source, "user_id=") : NULL;
+    entry->owner = owner ? (uid_t)strtoul(owner + strlen("user_id="), NULL, 10) : 0;
+    entry->read_only = source && strncmp(source, "ro,", 3) == 0;
     return true;
 }
 
@@ -64,7 +73,7 @@ static int search(const char *volume, const struct statx *file, struct mount_ent
     while (getline(&line, &capacity, table) > 0) {
         if (!parse_line(line, &id, &entry))
             continue;
-        if (volume ? strcmp(entry.volume, volume) != 0
+        if (volume ? strcmp(entry.volume, volume) != 0 || mounts_stale(&entry)
                    : entry.device != makedev(file->stx_dev_major, file->stx_dev_minor))
             continue;
         if (matches++ == 0 || (file && id == file->stx_mnt_id))
@@ -113,4 +122,88 @@ int mounts_open_root(const char *path, struct error *error)
         return error_set(error, -ENOTCONN, "the daemon of %s has died; mount the volume again",
                          entry.point);
     return fd >= 0 ? fd : error_errno(error, -errno, "%s", entry.point);
+}
+
+bool mounts_stale(const struct mount_entry *entry)
+{
+    struct statfs space;
+
+    return statfs(entry->point, &space) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+/* Runs fusermount3 with its messages going to `output`, which it closes. Returns its process id. */
+static pid_t spawn_fusermount(const char *point, bool lazy, int output)
+{
+    const char *words[] = {"fusermount3", lazy ? "-uz" : "-u", "--", point, NULL};
+    posix_spawn_file_actions_t actions;
+    pid_t child = 0;
+    int rc = posix_spawn_file_actions_init(&actions);
+
+    if (rc == 0) {
+        rc = posix_spawn_file_actions_adddup2(&actions, output, STDERR_FILENO);
+        if (rc == 0)
+            rc = posix_spawnp(&child, words[0], &actions, NULL, (char **)words, environ);
+        posix_spawn_file_actions_destroy(&actions);
+    }
+    close(output);
+    return rc ? -rc : child;
+}
+
+static int run_fusermount(const char *point, bool lazy, struct error *error)
+{
+    char said[PATH_MAX] = "";
+    int status = 1;
+    int ends[2];
+    pid_t child;
+
+    if (pipe2(ends, O_CLOEXEC) != 0)
+        return error_errno(error, -errno, "cannot run fusermount3");
+    child = spawn_fusermount(point, lazy, ends[1]);
+    if (child > 0 && TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) == child && status != 0 &&
+        read(ends[0], said, sizeof(said) - 1) > 0)
+        said[strcspn(said, "\n")] = '\0';
+    close(ends[0]);
+    if (child < 0)
+        return error_errno(error, child, "cannot run fusermount3");
+    if (status == 0)
+        return 0;
+    return error_set(error, strstr(said, strerror(EBUSY)) ? -EBUSY : -EPERM,
+                     "cannot unmount %s: %s", point, said);
+}
+
+int mounts_unmount(const struct mount_entry *entry, bool lazy, struct error *error)
+{
+    int rc = umount2(entry->point, UMOUNT_NOFOLLOW | (lazy ? MNT_DETACH : 0)) == 0 ? 0 : -errno;
+
+    if (rc == -EPERM)
+        rc = run_fusermount(entry->point, lazy, error);
+    else if (rc)
+        error_errno(error, rc, "cannot unmount %s", entry->point);
+    if (rc == -EBUSY)
+        error_set(error, rc, "%s is busy: a program has a file or a directory open there",
+                  entry->point);
+    return rc;
+}
+
+int mounts_enter_namespace(const char *name, struct error *error)
+{
+    bool is_process = name[strspn(name, "0123456789")] == '\0';
+    char of_process[64];
+    int fd, rc;
+
+    snprintf(of_process, sizeof(of_process), "/proc/%.20s/ns/mnt", name);
+    fd = open(is_process ? of_process : name, O_RDONLY | O_CLOEXEC);
+    rc = fd >= 0 && setns(fd, CLONE_NEWNS) == 0 ? 0 : -errno;
+    if (fd >= 0)
+        close(fd);
+    return rc ? error_errno(error, rc, "mount namespace %s", name) : 0;
+}
+
+const char *path_below(const char *directory, const char *path)
+{
+    size_t length = strcmp(directory, "/") == 0 ? 0 : strlen(directory);
+
+    if (strncmp(directory, path, length) != 0 || (path[length] && path[length] != '/'))
+        return NULL;
+    return path + length + strspn(path + length, "/");
 }

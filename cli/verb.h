@@ -26,6 +26,7 @@ struct verb_option {
 enum verb_flag {
     VERB_OPTIONS_FIRST = 1 << 0, /* the first operand ends the options: the rest is a command */
     VERB_DASH_OPERANDS = 1 << 1, /* a word like "-dax" is an operand; it has no short options */
+    VERB_HELPER = 1 << 2,        /* a program of its own, which mount(8) or umount(8) runs */
 };
 
 struct arguments;
@@ -52,6 +53,8 @@ struct verb {
          (option)++)
 
 extern const struct verb *const verbs[]; /* ended by NULL */
+extern const struct verb helper_mount;
+extern const struct verb helper_umount;
 
 /* ---- What the user typed ---- */
 
@@ -77,6 +80,9 @@ void arguments_free(struct arguments *arguments);
 bool option_given(const struct arguments *arguments, const char *name);
 const char *option_value(const struct arguments *arguments, const char *name);
 
+/* Leaves `number` alone if the option was not given. Returns 0, or prints a usage error. */
+int option_number(const struct arguments *arguments, const char *name, uint64_t *number);
+
 /*
  * Finds `word` among `choices`, which ends with NULL, and returns its index. Otherwise it prints a
  * usage error that calls the word a `what` and suggests the nearest choice, and returns -1.
@@ -94,6 +100,9 @@ int fail_errno(int code, const char *format, ...) PRINTF_LIKE(2, 3);
 
 /* Prints the message and points to the verb's --help. Returns usage_status(). */
 int fail_usage(const struct arguments *arguments, const char *format, ...) PRINTF_LIKE(2, 3);
+
+/* What comes before the verb's name on a command line. */
+const char *verb_prefix(const struct verb *verb);
 
 int usage_status(const struct verb *verb);
 int failure_status(const struct verb *verb);

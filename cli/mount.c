@@ -1,0 +1,163 @@
+#include "cli/daemon.h"
+#include "cli/mounts.h"
+#include "cli/verb.h"
+#include "util/suggest.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#define MOUNT_HELPER_USAGE 1
+#define MOUNT_HELPER_FAILURE 32
+
+static int refuse_option(const struct arguments *arguments, const struct mount_options *options,
+                         const struct error *error)
+{
+    struct suggestion suggestion = {.typed = options->unknown};
+
+    for (size_t i = 0; options->unknown[0] && mount_option_name(i); i++)
+        suggestion_offer(&suggestion, mount_option_name(i));
+    if (suggestion.best)
+        return fail_usage(arguments, "%s; did you mean '%s'?", error->text, suggestion.best);
+    return fail_usage(arguments, "%s", error->text);
+}
+
+static int read_options(const struct arguments *arguments, struct mount_options *options)
+{
+    struct error error;
+
+    mount_options_init(options);
+    options->sloppy = option_given(arguments, "sloppy");
+    options->fs.journal.lock_wait_ms = LOCK_WAIT_MS;
+    for (size_t i = 0; i < arguments->option_count; i++) {
+        const struct given_option *given = &arguments->options[i];
+
+        if (given->option->letter == 'o' && mount_options_parse(options, given->value, &error))
+            return refuse_option(arguments, options, &error);
+    }
+    return 0;
+}
+
+static int clear_stale_mounts(const char *directory, struct error *error)
+{
+    struct mount_entry entry;
+
+    while (mounts_find(directory, &entry, NULL) == 0 && entry.at_point && mounts_stale(&entry)) {
+        int rc = mounts_unmount(&entry, true, error);
+
+        if (rc)
+            return error_wrap(error, rc, "cannot clear the mount of a daemon that has died");
+    }
+    return 0;
+}
+
+static int resolve_paths(char *const *operands, struct daemon_plan *plan, struct error *error)
+{
+    struct stat attr;
+
+    if (!realpath(operands[0], plan->volume)) {
+        if (errno == ENOENT)
+            return error_set(error, -ENOENT, "%s: no such volume; 'pagerfs mkfs' makes one",
+                             operands[0]);
+        return error_errno(error, -errno, "%s", operands[0]);
+    }
+    if (!realpath(operands[1], plan->directory) || stat(plan->directory, &attr) != 0)
+        return error_errno(error, -errno, "mount point %s", operands[1]);
+    if (!S_ISDIR(attr.st_mode))
+        return error_errno(error, -ENOTDIR, "mount point %s", operands[1]);
+    if (path_below(plan->directory, plan->volume))
+        return error_set(error, -EINVAL, "a mount on %s would hide its own volume", operands[1]);
+    if (path_below(plan->volume, plan->directory))
+        return error_set(error, -EINVAL, "mount point %s is inside the volume", operands[1]);
+    return 0;
+}
+
+/* The volume's lock is what keeps others out. This spares the wait for it, and can say where. */
+static int refuse_second_mount(const struct daemon_plan *plan, struct error *error)
+{
+    struct mount_entry entry;
+
+    if (mounts_find_volume(plan->volume, &entry) != 0)
+        return 0;
+    if (entry.read_only && plan->options.fs.journal.read_only &&
+        strcmp(entry.point, plan->directory) != 0)
+        return 0;
+    return error_set(error, -EBUSY, "%s is in use: it is already mounted on %s", plan->volume,
+                     entry.point);
+}
+
+static int run_mount(const struct arguments *arguments)
+{
+    struct daemon_plan plan = {
+        .foreground = option_given(arguments, "foreground"),
+        .failure_status = failure_status(arguments->verb),
+    };
+    const char *namespace = option_value(arguments, "namespace");
+    int status = read_options(arguments, &plan.options);
+    struct error error;
+
+    if (status || option_given(arguments, "fake"))
+        return status;
+    if ((namespace && mounts_enter_namespace(namespace, &error)) ||
+        clear_stale_mounts(arguments->operands[1], &error) ||
+        resolve_paths(arguments->operands, &plan, &error) || refuse_second_mount(&plan, &error)) {
+        fail("%s", error.text);
+        return plan.failure_status;
+    }
+    return daemon_run(&plan);
+}
+
+const struct verb verb_mount = {
+    .name = "mount",
+    .summary = "mount a volume",
+    .operands = "VOLUME DIR",
+    .description =
+        "Recovers VOLUME if need be, mounts it on DIR, and returns once DIR is usable.\n"
+        "The daemon then logs to syslog. SIGTERM makes it flush, unmount and exit.\n"
+        "\n"
+        "Mount options (mount.pagerfs(8) has them all):\n"
+        "  cache=SIZE              memory for file data\n"
+        "  flush=SECONDS           how long a change may wait to be durable (default: 5)\n"
+        "  dax=inode|always|never  which files can be mapped directly (default: inode)\n"
+        "  passthrough             map DAX files directly in every program, where msync\n"
+        "                          is then NOT durable; fsync is\n"
+        "  compress                compress every file\n"
+        "  ro                      write nothing to the volume\n"
+        "  allow_other             let other users in (the default for root)\n",
+    .examples = "pagerfs mount ~/volume ~/mnt\n"
+                "pagerfs mount -o cache=1G,dax=always /srv/data.pagerfs /mnt/data\n",
+    .options =
+        (const struct verb_option[]){
+            {"options", 'o', "LIST", "mount options, separated by commas"},
+            {"foreground", 'f', NULL, "stay in the foreground, and log to standard error"},
+            {0},
+        },
+    .min_operands = 2,
+    .max_operands = 2,
+    .run = run_mount,
+};
+
+const struct verb helper_mount = {
+    .name = "mount.pagerfs",
+    .operands = "VOLUME DIR",
+    .description = "Mounts a volume for mount(8). See 'pagerfs mount --help'.\n",
+    .examples = "mount -t pagerfs -o cache=1G /srv/data.pagerfs /mnt/data\n",
+    .options =
+        (const struct verb_option[]){
+            {"options", 'o', "LIST", "mount options, separated by commas"},
+            {"sloppy", 's', NULL, "ignore mount options that are not known"},
+            {"fake", 'f', NULL, "check the options, and mount nothing"},
+            {"namespace", 'N', "NS", "mount in the namespace of this process or file"},
+            {"no-mtab", 'n', NULL, "ignored"},
+            {"verbose", 'v', NULL, "ignored"},
+            {"types", 't', "TYPE", "ignored"},
+            {0},
+        },
+    .min_operands = 2,
+    .max_operands = 2,
+    .flags = VERB_HELPER,
+    .usage_status = MOUNT_HELPER_USAGE,
+    .failure_status = MOUNT_HELPER_FAILURE,
+    .run = run_mount,
+};
