@@ -109,6 +109,8 @@ int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags);
  */
 int fs_set_flags(struct fs *fs, uint64_t ino, unsigned flags);
 
+#define FS_XATTR_DROP_SETGID 0x100 /* a flag: an access ACL clears the setgid bit */
+
 /* `flags` are XATTR_CREATE and XATTR_REPLACE. A `size` of 0 asks a read for the length alone. */
 int fs_setxattr(struct fs *fs, uint64_t ino, const char *name, const void *value, size_t size,
                 int flags);

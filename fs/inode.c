@@ -202,6 +202,18 @@ void inode_written(struct inode *inode)
     pthread_mutex_unlock(&inode->lock);
 }
 
+int inode_read_row(struct fs *fs, uint64_t ino, struct inode_row *row)
+{
+    struct inode *inode;
+    int rc = inode_get(fs, ino, &inode);
+
+    if (rc)
+        return rc;
+    inode_read(inode, row);
+    inode_put(inode);
+    return 0;
+}
+
 uint64_t inode_read_current(struct inode *inode, struct inode_row *row)
 {
     struct content *content = content_of(inode);

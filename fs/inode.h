@@ -66,6 +66,9 @@ bool inode_is_deleted(struct inode *inode);
 /* Copies the row as it stands. */
 void inode_read(struct inode *inode, struct inode_row *row);
 
+/* The same by number, as inode_get finds it. */
+int inode_read_row(struct fs *fs, uint64_t ino, struct inode_row *row);
+
 /* The same with the time of the last write folded in. Returns the count `writes` that this covers.
  */
 uint64_t inode_read_current(struct inode *inode, struct inode_row *row);

@@ -1,0 +1,37 @@
+/*
+ * The entries of a directory: a NAME row and an ORDER row each, and the directory's counts of them.
+ *
+ * A change keeps the directory's size, links, next cookie and times. The row of the inode that an
+ * entry names (its links, its parent) is the caller's to keep.
+ */
+#ifndef FS_ENTRY_H
+#define FS_ENTRY_H
+
+#include "fs/txn.h"
+
+/* -ENAMETOOLONG, or -EINVAL for a name that is empty, has a slash, or is "." or "..". */
+int entry_check_name(const char *name);
+
+/* -ENOENT if there is none. `txn` may be NULL. The name has been checked. */
+int entry_find(struct fs *fs, struct txn *txn, uint64_t dir, const char *name,
+               struct entry_row *entry);
+
+/* As txn_edit, for a directory that can hold entries: -ENOTDIR, or -ENOENT if it was removed. */
+int entry_edit_directory(struct txn *txn, uint64_t dir, struct inode_row **row);
+
+/* As txn_edit, for the inode that an entry names: -EBADMSG if it is missing or does not match. */
+int entry_edit_inode(struct txn *txn, const struct entry_row *entry, struct inode_row **row);
+
+/* Adds an entry at the end of the listing. Only the type of `mode` counts. -EEXIST, -EMLINK. */
+int entry_insert(struct txn *txn, uint64_t dir, const char *name, uint64_t ino, mode_t mode);
+
+/* Adds an entry at a place in the listing that this transaction has just emptied. */
+int entry_insert_at(struct txn *txn, uint64_t dir, const struct entry_row *entry);
+
+/* Removes an entry that entry_find gave. */
+int entry_remove(struct txn *txn, uint64_t dir, const struct entry_row *entry);
+
+/* Takes one name from the inode of a removed entry. -ENOTEMPTY for a directory with entries. */
+int entry_unlink_inode(struct txn *txn, const struct entry_row *entry);
+
+#endif

@@ -1,0 +1,206 @@
+/*
+ * Renaming. A name that stays keeps its place in the listing, and so does a file renamed within its
+ * directory: a program that renames what it lists sees each file once, and comes to an end.
+ */
+#include "fs/entry.h"
+#include "fs/flush.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+struct renaming {
+    uint64_t from_dir;
+    const char *from;
+    uint64_t to_dir;
+    const char *to;
+    unsigned flags;
+};
+
+/* -EINVAL if `dir` is `moved` or lies below it. */
+static int check_outside(struct fs *fs, uint64_t dir, uint64_t moved)
+{
+    uint64_t landmark = 0; /* moved up at each power of two, to notice a damaged ring of parents */
+
+    for (uint64_t depth = 1; dir != FS_ROOT_INO; depth++) {
+        struct inode_row row;
+
+        if (dir == moved)
+            return -EINVAL;
+        if (dir == landmark)
+            return -EBADMSG;
+        if ((depth & (depth - 1)) == 0)
+            landmark = dir;
+
+        int rc = inode_read_row(fs, dir, &row);
+
+        if (rc)
+            return rc == -ESTALE ? -EBADMSG : rc;
+        dir = row.parent;
+    }
+    return 0;
+}
+
+static int move_inode(struct txn *txn, const struct entry_row *entry, uint64_t to_dir)
+{
+    struct inode_row *row;
+    int rc = entry_edit_inode(txn, entry, &row);
+
+    if (rc)
+        return rc;
+    row->ctime = txn->now;
+    if (!S_ISDIR(row->mode) || row->parent == to_dir)
+        return 0;
+    row->parent = to_dir;
+    return check_outside(txn->fs, to_dir, entry->ino);
+}
+
+/* Makes the entry `place` name the inode of `source`. */
+static int redirect(struct txn *txn, uint64_t dir, const struct entry_row *place,
+                    const struct entry_row *source)
+{
+    struct entry_row entry = *place;
+    int rc = entry_remove(txn, dir, place);
+
+    entry.ino = source->ino;
+    entry.type = source->type;
+    return rc ? rc : entry_insert_at(txn, dir, &entry);
+}
+
+static int rename_to_new_name(struct txn *txn, const struct renaming *renaming,
+                              struct entry_row *source)
+{
+    int rc = move_inode(txn, source, renaming->to_dir);
+
+    if (rc == 0)
+        rc = entry_remove(txn, renaming->from_dir, source);
+    if (rc)
+        return rc;
+    if (renaming->from_dir != renaming->to_dir)
+        return entry_insert(txn, renaming->to_dir, renaming->to, source->ino, source->type);
+    memcpy(source->name, renaming->to, strlen(renaming->to) + 1);
+    return entry_insert_at(txn, renaming->to_dir, source);
+}
+
+static int rename_over(struct txn *txn, const struct renaming *renaming,
+                       const struct entry_row *source, const struct entry_row *target)
+{
+    if (S_ISDIR(source->type) != S_ISDIR(target->type))
+        return S_ISDIR(source->type) ? -ENOTDIR : -EISDIR;
+
+    int rc = move_inode(txn, source, renaming->to_dir);
+
+    if (rc == 0)
+        rc = entry_unlink_inode(txn, target);
+    if (rc == 0)
+        rc = entry_remove(txn, renaming->from_dir, source);
+    return rc ? rc : redirect(txn, renaming->to_dir, target, source);
+}
+
+static int exchange(struct txn *txn, const struct renaming *renaming,
+                    const struct entry_row *source, const struct entry_row *target)
+{
+    int rc = move_inode(txn, source, renaming->to_dir);
+
+    if (rc == 0)
+        rc = move_inode(txn, target, renaming->from_dir);
+    if (rc == 0)
+        rc = redirect(txn, renaming->from_dir, source, target);
+    return rc ? rc : redirect(txn, renaming->to_dir, target, source);
+}
+
+static int rename_entry(struct txn *txn, void *context)
+{
+    const struct renaming *renaming = context;
+    struct inode_row *directory;
+    struct entry_row source;
+    struct entry_row target;
+    int rc = entry_edit_directory(txn, renaming->from_dir, &directory);
+
+    if (rc == 0)
+        rc = entry_edit_directory(txn, renaming->to_dir, &directory);
+    if (rc == 0)
+        rc = entry_find(txn->fs, txn, renaming->from_dir, renaming->from, &source);
+    if (rc)
+        return rc;
+    rc = entry_find(txn->fs, txn, renaming->to_dir, renaming->to, &target);
+    if (rc == -ENOENT && renaming->flags != RENAME_EXCHANGE)
+        return rename_to_new_name(txn, renaming, &source);
+    if (rc)
+        return rc;
+    if (renaming->flags == RENAME_NOREPLACE)
+        return -EEXIST;
+    if (source.ino == target.ino)
+        return 0;
+    if (renaming->flags == RENAME_EXCHANGE)
+        return exchange(txn, renaming, &source, &target);
+    return rename_over(txn, renaming, &source, &target);
+}
+
+static int flush_if_regular(struct fs *fs, const struct entry_row *entry)
+{
+    struct inode *inode;
+
+    if (!S_ISREG(entry->type))
+        return 0;
+
+    int rc = inode_get(fs, entry->ino, &inode);
+
+    if (rc)
+        return rc == -ESTALE ? 0 : rc;
+    rc = flush_before_rename(inode);
+    inode_put(inode);
+    return rc;
+}
+
+/*
+ * After a crash, a name that held a whole file must not hold an empty one. If either name cannot be
+ * found there is nothing to protect, and the transaction gives the error.
+ */
+static int flush_replacements(struct fs *fs, const struct renaming *renaming)
+{
+    struct entry_row source;
+    struct entry_row target;
+
+    if (renaming->flags == RENAME_NOREPLACE ||
+        entry_find(fs, NULL, renaming->to_dir, renaming->to, &target) ||
+        entry_find(fs, NULL, renaming->from_dir, renaming->from, &source))
+        return 0;
+
+    int rc = flush_if_regular(fs, &source);
+
+    return rc || renaming->flags != RENAME_EXCHANGE ? rc : flush_if_regular(fs, &target);
+}
+
+/*
+ * A longer name takes space that it never gives back. A full volume lends that from the standing
+ * pool, but keeps half of the pool for overwrites and deletes.
+ */
+static enum journal_claim claim_for(struct fs *fs, const struct renaming *renaming)
+{
+    struct journal_space space;
+
+    if (strlen(renaming->to) <= strlen(renaming->from))
+        return JOURNAL_REPLACE;
+    journal_get_space(fs_journal(fs), &space);
+    if (space.live + space.held + space.metadata > space.capacity + space.standing / 2)
+        return JOURNAL_NEW;
+    return JOURNAL_REPLACE;
+}
+
+int fs_rename(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_dir, const char *to,
+              unsigned flags)
+{
+    struct renaming renaming = {from_dir, from, to_dir, to, flags};
+
+    if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
+        return -EINVAL;
+
+    int rc = entry_check_name(from);
+
+    if (rc == 0)
+        rc = entry_check_name(to);
+    if (rc == 0)
+        rc = flush_replacements(fs, &renaming);
+    return rc ? rc : txn_run(fs, claim_for(fs, &renaming), rename_entry, &renaming);
+}

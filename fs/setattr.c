@@ -1,0 +1,57 @@
+/* Changing an inode's mode, owner and times. */
+#include "fs/acl.h"
+#include "util/clock.h"
+
+#include <errno.h>
+
+struct change {
+    uint64_t ino;
+    unsigned which;
+    const struct stat *attr;
+};
+
+static int set_time(struct timespec *time, struct timespec wanted, struct timespec now)
+{
+    if (wanted.tv_nsec != UTIME_NOW && (uint64_t)wanted.tv_nsec >= SECOND)
+        return -EINVAL;
+    *time = wanted.tv_nsec == UTIME_NOW ? now : wanted;
+    return 0;
+}
+
+static int set_mode(struct txn *txn, uint64_t ino, struct inode_row *row, mode_t mode)
+{
+    if (S_ISLNK(row->mode))
+        return -EOPNOTSUPP;
+    row->mode = (row->mode & S_IFMT) | (mode & ALLPERMS);
+    return acl_follow_mode(txn, ino);
+}
+
+static int apply_change(struct txn *txn, void *context)
+{
+    const struct change *change = context;
+    struct inode_row *row;
+    int rc = txn_edit(txn, change->ino, &row);
+
+    if (rc)
+        return rc;
+    row->ctime = txn->now;
+    if (change->which & FS_SET_UID)
+        row->uid = change->attr->st_uid;
+    if (change->which & FS_SET_GID)
+        row->gid = change->attr->st_gid;
+    if (change->which & FS_SET_ATIME)
+        rc = set_time(&row->atime, change->attr->st_atim, txn->now);
+    if (rc == 0 && (change->which & FS_SET_MTIME))
+        rc = set_time(&row->mtime, change->attr->st_mtim, txn->now);
+    if (rc == 0 && (change->which & FS_SET_MODE))
+        rc = set_mode(txn, change->ino, row, change->attr->st_mode);
+    return rc;
+}
+
+int fs_setattr(struct fs *fs, uint64_t ino, unsigned which, struct stat *attr)
+{
+    struct change change = {ino, which, attr};
+    int rc = txn_run(fs, JOURNAL_REPLACE, apply_change, &change);
+
+    return rc ? rc : fs_getattr(fs, ino, attr);
+}
