@@ -3,7 +3,8 @@
  *
  * A handler unpacks a request, calls fs/, and replies exactly once, on the thread that received the
  * request. It may block: another thread then takes over the listening (loop.c). A node id is an
- * inode number. The kernel has checked permissions, except for ioctls.
+ * inode number. The kernel has checked permissions, except for ioctls. An OPEN is not handled until
+ * every earlier RELEASE of its inode has been.
  */
 #ifndef FS_FUSE_FRONT_H
 #define FS_FUSE_FRONT_H
@@ -46,6 +47,7 @@ struct server {
     struct fuse_session *session;
     int device;     /* the session's descriptor of /dev/fuse */
     int stop_event; /* an eventfd */
+    dev_t mounted_as;
 
     /* INIT flags as the kernel numbers them, `flags2` in the high half. Fixed once INIT is done. */
     uint64_t offered;
@@ -87,6 +89,20 @@ void notify_attributes(struct server *server, uint64_t ino);
  * It waits while dirty pages are written back: hold no lock that a READ or a WRITE needs.
  */
 int notify_contents(struct server *server, uint64_t ino, uint64_t offset, uint64_t length);
+
+/* ---- names.c ---- */
+
+struct fs_new_inode new_inode_of(fuse_req_t req, mode_t mode); /* owned by the caller */
+
+/* ---- open.c ---- */
+
+pid_t caller_process(fuse_req_t req); /* 0 if it is outside our pid namespace */
+
+void handle_close(struct server *server, struct handle *handle);
+bool handle_any_writer(struct server *server, uint64_t ino); /* looks at every open */
+
+/* Truncates through `handle` or, if that is NULL or read-only, through an open of its own. */
+int handle_truncate(fuse_req_t req, uint64_t ino, const struct handle *handle, uint64_t size);
 
 /* ---- ioctl.c ---- */
 

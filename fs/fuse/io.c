@@ -1,0 +1,129 @@
+/* Requests for the contents of an open file. */
+#include "fs/fuse/handlers.h"
+#include "fs/fuse/privileges.h"
+#include "fs/fuse/wire.h"
+#include "util/macros.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+#define COPY_MAX GIB /* the count in the reply has 32 bits */
+
+static void reply_count(fuse_req_t req, int64_t count)
+{
+    if (count < 0)
+        reply_status(req, (int)count);
+    else
+        fuse_reply_write(req, (size_t)count);
+}
+
+void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *info)
+{
+    const struct handle *handle = handle_of(info);
+    bool buffered = !(handle->reply_flags & FOPEN_DIRECT_IO) && !(info->flags & O_DIRECT);
+    char *buffer = wire_scratch();
+    ssize_t count =
+        size > FRONT_IO_MAX ? -EINVAL : fs_read(handle->file, buffer, size, (uint64_t)offset);
+
+    (void)ino;
+    if (count < 0) {
+        reply_status(req, (int)count);
+        return;
+    }
+    /* The kernel is about to hold these pages. Once it has the reply, the handle may be closed. */
+    if (buffered && count > 0)
+        fs_hint(handle->file, VMO_DONT_NEED, (uint64_t)offset, (uint64_t)count);
+    fuse_reply_buf(req, buffer, (size_t)count);
+}
+
+static int drop_privileges(fuse_req_t req, const struct handle *handle)
+{
+    int rc = wire_drops_privileges() ? privileges_drop(req, handle->ino) : 0;
+
+    if (rc == 0 && (handle->reply_flags & FOPEN_DIRECT_IO))
+        rc = privileges_drop_capabilities(fs_of(req), handle->ino);
+    return rc;
+}
+
+void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off_t offset,
+              struct fuse_file_info *info)
+{
+    const struct handle *handle = handle_of(info);
+    unsigned flags = info->writepage ? FS_WRITEPAGE : 0;
+    int rc = info->writepage ? 0 : drop_privileges(req, handle);
+
+    (void)ino;
+    reply_count(req, rc ? rc : fs_write(handle->file, data, size, (uint64_t)offset, flags));
+}
+
+void on_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
+{
+    (void)ino;
+    (void)data_only;
+    reply_status(req, fs_fsync(handle_of(info)->file));
+}
+
+void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,
+                  struct fuse_file_info *info)
+{
+    (void)ino;
+    reply_status(req,
+                 fs_fallocate(handle_of(info)->file, mode, (uint64_t)offset, (uint64_t)length));
+}
+
+/*
+ * A program may have stored into a hole through a mapping. The kernel does not write such pages
+ * back before it asks about holes, and a copy that believed the answer would lose them.
+ */
+static void collect_hole(struct server *server, const struct handle *handle, uint64_t start)
+{
+    int64_t end = fs_seek(handle->file, start, SEEK_DATA);
+
+    if (end < 0 || (uint64_t)end > start)
+        notify_contents(server, handle->ino, start, end < 0 ? 0 : (uint64_t)end - start);
+}
+
+static int64_t seek(struct server *server, const struct handle *handle, uint64_t offset, int whence)
+{
+    if (whence == SEEK_DATA) {
+        collect_hole(server, handle, offset);
+        return fs_seek(handle->file, offset, whence);
+    }
+
+    int64_t hole = fs_seek(handle->file, offset, whence);
+
+    while (hole >= 0) {
+        collect_hole(server, handle, (uint64_t)hole);
+
+        int64_t again = fs_seek(handle->file, (uint64_t)hole, whence);
+
+        if (again == hole || again == -ENXIO)
+            break;
+        hole = again;
+    }
+    return hole;
+}
+
+void on_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence, struct fuse_file_info *info)
+{
+    int64_t found =
+        offset < 0 ? -ENXIO : seek(server_of(req), handle_of(info), (uint64_t)offset, whence);
+
+    (void)ino;
+    if (found < 0)
+        reply_status(req, (int)found);
+    else
+        fuse_reply_lseek(req, found);
+}
+
+void on_copy(fuse_req_t req, fuse_ino_t from_ino, off_t from_offset, struct fuse_file_info *from,
+             fuse_ino_t to_ino, off_t to_offset, struct fuse_file_info *to, size_t length,
+             int flags)
+{
+    (void)from_ino;
+    (void)to_ino;
+    (void)flags;
+    reply_count(req, fs_copy(handle_of(from)->file, (uint64_t)from_offset, handle_of(to)->file,
+                             (uint64_t)to_offset, min_u64(length, COPY_MAX)));
+}

@@ -1,0 +1,418 @@
+/*
+ * Waking a thread costs more than most requests do. So one thread at a time is the *listener*: it
+ * polls the device for a moment after each request, and runs the quick ones itself.
+ *
+ * The other workers sleep on an epoll set that holds the device only while nobody listens. A
+ * listener resigns before it sleeps, and before a request that is likely to wait; another thread is
+ * then woken only if a second request really comes. If a quick request waits after all, the
+ * supervisor deposes its listener within two ticks. With no requests, no thread runs.
+ *
+ * Requests are read one at a time, in the kernel's order. That lets an OPEN wait for an earlier
+ * RELEASE of its inode, which the kernel sends without waiting for the answer.
+ */
+#include "fs/fuse/loop.h"
+
+#include "fs/fuse/wire.h"
+#include "util/clock.h"
+#include "util/macros.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <sched.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#define POLL_TIME (100 * MICROSECOND)
+#define TICK_MS 2
+#define QUICK_WRITE_MAX (64 * KIB)
+
+#define WORKERS_KEPT 2  /* the rest end when they have been idle for SPARE_MS */
+#define WORKERS_EAGER 8 /* the rest are started by the supervisor, one to a tick */
+#define WORKERS_MAX 1024
+#define SPARE_MS 2000
+
+/* Values of `listener`. From FIRST_REQUEST on, it names the quick request being run. */
+enum {
+    NOBODY,
+    POLLING,
+    FIRST_REQUEST
+};
+
+struct release {
+    uint64_t ino;
+    LIST_ENTRY(release) link;
+};
+
+struct loop {
+    struct server *server;
+    int sleepers;   /* the epoll set */
+    int end_event;  /* stays readable once the loop has ended */
+    int work_event; /* wakes a supervisor that has stopped ticking */
+
+    _Atomic uint64_t listener;
+    atomic_uint workers; /* changes under `lock` */
+    atomic_uint idle;
+    atomic_bool ticking;
+    atomic_bool ended;
+    atomic_int error;
+
+    pthread_mutex_t lock; /* a leaf */
+    pthread_cond_t changed;
+    LIST_HEAD(, release) releases; /* in progress */
+    pthread_t last_ended;          /* each worker that ends joins the one before it */
+    bool any_ended;
+};
+
+struct worker {
+    struct wire_buffer buffer;
+    struct loop *loop;
+};
+
+static void *work(void *context);
+
+static void end_loop(struct loop *loop, int rc)
+{
+    if (!atomic_exchange(&loop->ended, true))
+        loop->error = rc == -ENODEV ? 0 : rc;
+    eventfd_write(loop->end_event, 1);
+}
+
+/* Mapped, so that a worker costs only the pages that it has used, and gives them back. */
+static struct worker *new_worker(struct loop *loop)
+{
+    struct worker *worker =
+        mmap(NULL, sizeof(*worker), PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+
+    if (worker == MAP_FAILED)
+        return NULL;
+    worker->loop = loop;
+    return worker;
+}
+
+static int add_worker(struct loop *loop)
+{
+    struct worker *worker = new_worker(loop);
+    pthread_t thread;
+
+    if (!worker)
+        return -ENOMEM;
+    pthread_mutex_lock(&loop->lock);
+    loop->workers++;
+    loop->idle++;
+
+    int rc = -pthread_create(&thread, NULL, work, worker);
+
+    if (rc) {
+        loop->idle--;
+        loop->workers--;
+        munmap(worker, sizeof(*worker));
+    }
+    pthread_mutex_unlock(&loop->lock);
+    return rc;
+}
+
+/* Call it after `listener` becomes NOBODY, or a sleeper could wake and find the post taken. */
+static void call_for_listener(struct loop *loop)
+{
+    struct epoll_event event = {.events = EPOLLIN | EPOLLONESHOT};
+    int device = loop->server->device;
+
+    if (epoll_ctl(loop->sleepers, EPOLL_CTL_ADD, device, &event) == 0)
+        return;
+    if (errno == EEXIST)
+        epoll_ctl(loop->sleepers, EPOLL_CTL_MOD, device, &event); /* fails if someone listens */
+    else
+        end_loop(loop, -errno);
+}
+
+static void resign(struct loop *loop)
+{
+    loop->listener = NOBODY;
+    call_for_listener(loop);
+}
+
+static bool change_listener(struct loop *loop, uint64_t from, uint64_t to)
+{
+    return atomic_compare_exchange_strong(&loop->listener, &from, to);
+}
+
+/* Yielding lets the program that will send the next request have this processor, if it needs it. */
+static bool poll_briefly(struct loop *loop, struct wire_buffer *buffer)
+{
+    uint64_t deadline = 0;
+
+    while (!loop->ended) {
+        int rc = wire_receive(loop->server, buffer);
+
+        if (rc == 0)
+            return true;
+        if (rc != -EAGAIN)
+            end_loop(loop, rc);
+        if (deadline == 0)
+            deadline = clock_now() + POLL_TIME;
+        if (clock_now() >= deadline)
+            break;
+        sched_yield();
+    }
+    return false;
+}
+
+static bool likely_to_wait(const struct wire_buffer *buffer)
+{
+    switch (buffer->header.opcode) {
+    case FUSE_WRITE:
+        return buffer->write.size > QUICK_WRITE_MAX;
+    case FUSE_READ:
+    case FUSE_FSYNC:
+    case FUSE_FSYNCDIR:
+    case FUSE_FALLOCATE:
+    case FUSE_COPY_FILE_RANGE:
+    case FUSE_LSEEK:
+    case FUSE_IOCTL:
+        return true;
+    default:
+        return false;
+    }
+}
+
+static bool is_being_released(struct loop *loop, uint64_t ino)
+{
+    struct release *release;
+
+    LIST_FOREACH (release, &loop->releases, link) {
+        if (release->ino == ino)
+            return true;
+    }
+    return false;
+}
+
+/* Lets a quick request's listener be deposed. Returns the value that `listener` then has. */
+static uint64_t begin_quick(struct loop *loop, const struct wire_buffer *buffer)
+{
+    return loop->listener = FIRST_REQUEST + buffer->header.unique;
+}
+
+static uint64_t run_release(struct loop *loop, struct wire_buffer *buffer)
+{
+    struct release release = {.ino = buffer->header.nodeid};
+
+    pthread_mutex_lock(&loop->lock);
+    LIST_INSERT_HEAD(&loop->releases, &release, link);
+    pthread_mutex_unlock(&loop->lock);
+
+    uint64_t request = begin_quick(loop, buffer);
+
+    wire_dispatch(loop->server, buffer);
+    pthread_mutex_lock(&loop->lock);
+    LIST_REMOVE(&release, link);
+    pthread_cond_broadcast(&loop->changed);
+    pthread_mutex_unlock(&loop->lock);
+    return request;
+}
+
+static uint64_t run_quick(struct loop *loop, struct wire_buffer *buffer)
+{
+    if (buffer->header.opcode == FUSE_RELEASE)
+        return run_release(loop, buffer);
+
+    uint64_t request = begin_quick(loop, buffer);
+
+    if (buffer->header.opcode == FUSE_OPEN) {
+        pthread_mutex_lock(&loop->lock);
+        while (is_being_released(loop, buffer->header.nodeid))
+            pthread_cond_wait(&loop->changed, &loop->lock);
+        pthread_mutex_unlock(&loop->lock);
+    }
+    wire_dispatch(loop->server, buffer);
+    return request;
+}
+
+/* Runs requests for as long as this thread is the listener. Returns false if they ran out. */
+static bool be_listener(struct loop *loop, struct wire_buffer *buffer)
+{
+    while (poll_briefly(loop, buffer)) {
+        if (likely_to_wait(buffer)) {
+            resign(loop);
+            if (loop->idle == 0 && loop->workers < WORKERS_EAGER)
+                add_worker(loop); /* if it fails, the supervisor tries again */
+            wire_dispatch(loop->server, buffer);
+            return true;
+        }
+        if (!change_listener(loop, run_quick(loop, buffer), POLLING))
+            return true;
+    }
+    resign(loop);
+    return false;
+}
+
+static void serve_while_busy(struct loop *loop, struct wire_buffer *buffer)
+{
+    if (!atomic_exchange(&loop->ticking, true))
+        eventfd_write(loop->work_event, 1);
+    if (!change_listener(loop, NOBODY, POLLING))
+        return;
+    /* The device must leave the set: with an empty mask it would still wake a sleeper. */
+    while (be_listener(loop, buffer) && change_listener(loop, NOBODY, POLLING))
+        epoll_ctl(loop->sleepers, EPOLL_CTL_DEL, loop->server->device, NULL);
+}
+
+/* Ends an idle worker's part, unless it is still needed. */
+static bool retire(struct loop *loop)
+{
+    pthread_mutex_lock(&loop->lock);
+    if (!loop->ended && (loop->workers <= WORKERS_KEPT || loop->idle <= 1)) {
+        pthread_mutex_unlock(&loop->lock);
+        return false;
+    }
+
+    pthread_t previous = loop->last_ended;
+    bool has_previous = loop->any_ended;
+
+    loop->last_ended = pthread_self();
+    loop->any_ended = true;
+    loop->idle--;
+    loop->workers--;
+    pthread_cond_broadcast(&loop->changed);
+    pthread_mutex_unlock(&loop->lock);
+    if (has_previous)
+        pthread_join(previous, NULL);
+    return true;
+}
+
+static void *work(void *context)
+{
+    struct worker *worker = context;
+    struct loop *loop = worker->loop;
+    int events;
+
+    do {
+        struct epoll_event event;
+
+        events =
+            epoll_wait(loop->sleepers, &event, 1, loop->workers > WORKERS_KEPT ? SPARE_MS : -1);
+        if (events > 0) {
+            loop->idle--;
+            serve_while_busy(loop, &worker->buffer);
+            loop->idle++;
+        }
+    } while ((events != 0 && !loop->ended) || !retire(loop));
+    munmap(worker, sizeof(*worker));
+    return NULL;
+}
+
+/* `before` is the listener at the last tick. Returns the listener now. */
+static uint64_t tick(struct loop *loop, uint64_t before)
+{
+    struct pollfd device = {.fd = loop->server->device, .events = POLLIN};
+
+    if (before >= FIRST_REQUEST && change_listener(loop, before, NOBODY))
+        call_for_listener(loop);
+    if (loop->listener == NOBODY && loop->idle == 0 && loop->workers < WORKERS_MAX &&
+        poll(&device, 1, 0) > 0)
+        add_worker(loop);
+    if (loop->idle == loop->workers) {
+        loop->ticking = false;
+        if (loop->idle != loop->workers) /* one woke just now, and may have seen it still true */
+            loop->ticking = true;
+    }
+    return loop->listener;
+}
+
+bool loop_supervise(struct loop *loop)
+{
+    struct pollfd events[] = {
+        {.fd = loop->server->stop_event, .events = POLLIN},
+        {.fd = loop->work_event, .events = POLLIN},
+        {.fd = loop->end_event, .events = POLLIN},
+    };
+    uint64_t listener = NOBODY;
+    eventfd_t count;
+
+    while (!loop->ended && !events[0].revents) {
+        int ready = poll(events, ARRAY_COUNT(events), loop->ticking ? TICK_MS : -1);
+
+        if (ready == 0)
+            listener = tick(loop, listener);
+        else if (ready > 0 && events[1].revents)
+            eventfd_read(loop->work_event, &count);
+    }
+    return !loop->ended;
+}
+
+static int answer_init(struct loop *loop)
+{
+    struct pollfd device = {.fd = loop->server->device, .events = POLLIN};
+    struct worker *worker = new_worker(loop);
+    int rc;
+
+    if (!worker)
+        return -ENOMEM;
+    while ((rc = wire_receive(loop->server, &worker->buffer)) == -EAGAIN)
+        poll(&device, 1, -1);
+    if (rc == 0)
+        wire_dispatch(loop->server, &worker->buffer);
+    munmap(worker, sizeof(*worker));
+    return rc == 0 && fuse_session_exited(loop->server->session) ? -EPROTO : rc;
+}
+
+static int open_events(struct loop *loop)
+{
+    struct epoll_event event = {.events = EPOLLIN};
+
+    loop->sleepers = epoll_create1(EPOLL_CLOEXEC);
+    loop->end_event = eventfd(0, EFD_CLOEXEC);
+    loop->work_event = eventfd(0, EFD_CLOEXEC);
+    if (loop->sleepers < 0 || loop->end_event < 0 || loop->work_event < 0)
+        return -errno;
+    return epoll_ctl(loop->sleepers, EPOLL_CTL_ADD, loop->end_event, &event) ? -errno : 0;
+}
+
+int loop_start(struct server *server, struct loop **loop)
+{
+    struct loop *new = calloc(1, sizeof(*new));
+
+    if (!new)
+        return -ENOMEM;
+    new->server = server;
+    pthread_mutex_init(&new->lock, NULL);
+    pthread_cond_init(&new->changed, NULL);
+
+    int rc = open_events(new);
+
+    if (rc == 0)
+        rc = answer_init(new);
+    if (rc == 0)
+        rc = add_worker(new);
+    if (rc) {
+        loop_finish(new);
+        return rc;
+    }
+    call_for_listener(new);
+    *loop = new;
+    return 0;
+}
+
+int loop_finish(struct loop *loop)
+{
+    end_loop(loop, 0);
+    pthread_mutex_lock(&loop->lock);
+    while (loop->workers > 0)
+        pthread_cond_wait(&loop->changed, &loop->lock);
+    pthread_mutex_unlock(&loop->lock);
+    if (loop->any_ended)
+        pthread_join(loop->last_ended, NULL);
+
+    int rc = loop->error;
+
+    close(loop->sleepers);
+    close(loop->end_event);
+    close(loop->work_event);
+    pthread_cond_destroy(&loop->changed);
+    pthread_mutex_destroy(&loop->lock);
+    free(loop);
+    return rc;
+}

@@ -1,0 +1,126 @@
+/* Requests that look up, add and remove names. */
+#include "fs/fuse/handlers.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
+{
+    struct stat attr;
+    int rc = fs_lookup(fs_of(req), dir, name, &attr);
+
+    /* Inode 0 is a miss that the kernel may remember. "." is how it follows a file handle. */
+    if (rc == -ENOENT && strcmp(name, ".") != 0)
+        reply_entry(req, 0, &(struct stat){.st_ino = 0});
+    else
+        reply_entry(req, rc, &attr);
+}
+
+/* The kernel forgets an inode all at once, when it evicts it, so lookups need no counting. */
+void on_forget(fuse_req_t req, fuse_ino_t ino, uint64_t lookups)
+{
+    (void)lookups;
+    fs_forget(fs_of(req), ino);
+    fuse_reply_none(req);
+}
+
+void on_forget_many(fuse_req_t req, size_t count, struct fuse_forget_data *forgets)
+{
+    for (size_t i = 0; i < count; i++)
+        fs_forget(fs_of(req), forgets[i].ino);
+    fuse_reply_none(req);
+}
+
+struct fs_new_inode new_inode_of(fuse_req_t req, mode_t mode)
+{
+    const struct fuse_ctx *caller = fuse_req_ctx(req);
+
+    return (struct fs_new_inode){
+        .mode = mode,
+        .umask = caller->umask,
+        .uid = caller->uid,
+        .gid = caller->gid,
+    };
+}
+
+static void create(fuse_req_t req, fuse_ino_t dir, const char *name,
+                   const struct fs_new_inode *spec)
+{
+    struct stat attr;
+
+    reply_entry(req, fs_create(fs_of(req), dir, name, spec, &attr), &attr);
+}
+
+void on_mknod(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode, dev_t rdev)
+{
+    struct fs_new_inode spec = new_inode_of(req, mode);
+
+    spec.rdev = rdev;
+    create(req, dir, name, &spec);
+}
+
+void on_mkdir(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode)
+{
+    struct fs_new_inode spec = new_inode_of(req, S_IFDIR | mode);
+
+    create(req, dir, name, &spec);
+}
+
+void on_symlink(fuse_req_t req, const char *target, fuse_ino_t dir, const char *name)
+{
+    struct fs_new_inode spec = new_inode_of(req, S_IFLNK);
+
+    spec.target = target;
+    create(req, dir, name, &spec);
+}
+
+void on_readlink(fuse_req_t req, fuse_ino_t ino)
+{
+    char target[FS_SYMLINK_MAX + 1];
+    int rc = fs_readlink(fs_of(req), ino, target);
+
+    if (rc)
+        reply_status(req, rc);
+    else
+        fuse_reply_readlink(req, target);
+}
+
+void on_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t dir, const char *name)
+{
+    struct stat attr;
+
+    reply_entry(req, fs_link(fs_of(req), ino, dir, name, &attr), &attr);
+}
+
+void on_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
+{
+    reply_status(req, fs_unlink(fs_of(req), dir, name));
+}
+
+void on_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
+{
+    reply_status(req, fs_rmdir(fs_of(req), dir, name));
+}
+
+/* The kernel keeps the listing of a directory that has moved, with the old ".." in it. */
+static void drop_listing(struct server *server, fuse_ino_t dir, const char *name)
+{
+    struct stat attr;
+
+    if (fs_lookup(server->fs, dir, name, &attr) == 0 && S_ISDIR(attr.st_mode))
+        notify_contents(server, attr.st_ino, 0, 0);
+}
+
+void on_rename(fuse_req_t req, fuse_ino_t from_dir, const char *from, fuse_ino_t to_dir,
+               const char *to, unsigned flags)
+{
+    int rc = fs_rename(fs_of(req), from_dir, from, to_dir, to, flags);
+
+    if (rc == 0 && from_dir != to_dir) {
+        drop_listing(server_of(req), to_dir, to);
+        if (flags & RENAME_EXCHANGE)
+            drop_listing(server_of(req), from_dir, from);
+    }
+    reply_status(req, rc);
+}

@@ -1,0 +1,156 @@
+/* Opening and closing regular files, and the list of those that are open. */
+#include "fs/fuse/handlers.h"
+#include "fs/fuse/privileges.h"
+#include "fs/fuse/wire.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+static pid_t read_process_of(pid_t thread)
+{
+    char text[256];
+
+    snprintf(text, sizeof(text), "/proc/%d/status", thread);
+
+    int status = open(text, O_RDONLY | O_CLOEXEC);
+
+    if (status < 0)
+        return thread;
+
+    ssize_t length = read(status, text, sizeof(text) - 1);
+
+    close(status);
+    text[length > 0 ? length : 0] = '\0';
+
+    const char *line = strstr(text, "\nTgid:");
+
+    return line ? (pid_t)strtol(strchr(line, ':') + 1, NULL, 10) : thread;
+}
+
+/* A request names a thread. The null signal tells cheaply whether that is its process's first. */
+pid_t caller_process(fuse_req_t req)
+{
+    pid_t thread = fuse_req_ctx(req)->pid;
+
+    if (thread == 0 || tgkill(thread, thread, 0) == 0 || errno != ESRCH)
+        return thread;
+    return read_process_of(thread);
+}
+
+void handle_close(struct server *server, struct handle *handle)
+{
+    pthread_mutex_lock(&server->handles_lock);
+    LIST_REMOVE(handle, link);
+    pthread_mutex_unlock(&server->handles_lock);
+    fs_file_close(handle->file);
+    free(handle->handovers);
+    free(handle);
+}
+
+bool handle_any_writer(struct server *server, uint64_t ino)
+{
+    struct handle *handle;
+
+    pthread_mutex_lock(&server->handles_lock);
+    LIST_FOREACH (handle, &server->handles, link) {
+        if (handle->ino == ino && fs_file_writable(handle->file))
+            break;
+    }
+    pthread_mutex_unlock(&server->handles_lock);
+    return handle != NULL;
+}
+
+int handle_truncate(fuse_req_t req, uint64_t ino, const struct handle *handle, uint64_t size)
+{
+    struct fs_file *file;
+
+    if (handle && fs_file_writable(handle->file))
+        return fs_truncate(handle->file, size);
+
+    int rc = fs_file_open(fs_of(req), ino, O_WRONLY, caller_process(req), &file);
+
+    if (rc)
+        return rc;
+    rc = fs_truncate(file, size);
+    fs_file_close(file);
+    return rc;
+}
+
+static int truncate_at_open(fuse_req_t req, const struct handle *handle)
+{
+    int rc = wire_drops_privileges() ? privileges_drop(req, handle->ino) : 0;
+
+    return rc ? rc : handle_truncate(req, handle->ino, handle, 0);
+}
+
+static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **result)
+{
+    struct server *server = server_of(req);
+    struct handle *handle = calloc(1, sizeof(*handle));
+
+    if (!handle)
+        return -ENOMEM;
+    handle->ino = ino;
+    handle->flags = flags;
+    handle->opener = fuse_req_ctx(req)->pid;
+    handle->reply_flags = FOPEN_KEEP_CACHE | FOPEN_NOFLUSH;
+
+    int rc = fs_file_open(server->fs, ino, flags, caller_process(req), &handle->file);
+
+    if (rc) {
+        free(handle);
+        return rc;
+    }
+    pthread_mutex_lock(&server->handles_lock);
+    LIST_INSERT_HEAD(&server->handles, handle, link);
+    pthread_mutex_unlock(&server->handles_lock);
+
+    rc = flags & O_TRUNC ? truncate_at_open(req, handle) : 0;
+    if (rc)
+        handle_close(server, handle);
+    else
+        *result = handle;
+    return rc;
+}
+
+static void open_and_reply(fuse_req_t req, uint64_t ino, int flags, const struct stat *created)
+{
+    struct server *server = server_of(req);
+    struct handle *handle;
+    int rc = handle_open(req, ino, flags, &handle);
+
+    if (rc)
+        reply_status(req, rc);
+    else if (wire_reply_open(req, handle, created))
+        handle_close(server, handle);
+}
+
+void on_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
+{
+    open_and_reply(req, ino, info->flags, NULL);
+}
+
+void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
+               struct fuse_file_info *info)
+{
+    struct fs_new_inode spec = new_inode_of(req, S_IFREG | mode);
+    struct stat attr;
+    int rc = fs_create(fs_of(req), dir, name, &spec, &attr);
+
+    if (rc)
+        reply_status(req, rc);
+    else
+        open_and_reply(req, attr.st_ino, info->flags & ~O_TRUNC, &attr);
+}
+
+void on_release(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
+{
+    (void)ino;
+    handle_close(server_of(req), handle_of(info));
+    reply_status(req, 0);
+}

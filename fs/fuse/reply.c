@@ -1,0 +1,57 @@
+/* Replies, and notices that the kernel did not ask for. */
+#include "fs/fuse/front.h"
+
+#include <errno.h>
+
+void reply_status(fuse_req_t req, int rc)
+{
+    fuse_reply_err(req, rc == -EBADMSG ? EIO : -rc);
+}
+
+struct fuse_entry_param entry_of(const struct stat *attr)
+{
+    /* Inode numbers are never reused, so one generation is enough. */
+    return (struct fuse_entry_param){
+        .ino = attr->st_ino,
+        .attr = *attr,
+        .attr_timeout = FRONT_CACHE_SECONDS,
+        .entry_timeout = FRONT_CACHE_SECONDS,
+    };
+}
+
+void reply_entry(fuse_req_t req, int rc, const struct stat *attr)
+{
+    if (rc) {
+        reply_status(req, rc);
+        return;
+    }
+
+    struct fuse_entry_param entry = entry_of(attr);
+
+    fuse_reply_entry(req, &entry);
+}
+
+void reply_attr(fuse_req_t req, int rc, const struct stat *attr)
+{
+    if (rc)
+        reply_status(req, rc);
+    else
+        fuse_reply_attr(req, attr, FRONT_CACHE_SECONDS);
+}
+
+void notify_attributes(struct server *server, uint64_t ino)
+{
+    fuse_lowlevel_notify_inval_inode(server->session, ino, -1, 0);
+}
+
+int notify_contents(struct server *server, uint64_t ino, uint64_t offset, uint64_t length)
+{
+    if (offset > FS_SIZE_MAX)
+        return 0;
+    if (length > FS_SIZE_MAX - offset)
+        length = 0;
+
+    int rc = fuse_lowlevel_notify_inval_inode(server->session, ino, (off_t)offset, (off_t)length);
+
+    return rc == -ENOENT ? 0 : rc; /* the kernel holds nothing of that inode */
+}

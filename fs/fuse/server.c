@@ -1,0 +1,157 @@
+#include "fs/fuse/handlers.h"
+#include "fs/fuse/loop.h"
+#include "fs/fuse/session.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+static const struct fuse_lowlevel_ops handlers = {
+    .init = on_init,
+
+    .lookup = on_lookup,
+    .forget = on_forget,
+    .forget_multi = on_forget_many,
+    .mknod = on_mknod,
+    .mkdir = on_mkdir,
+    .symlink = on_symlink,
+    .readlink = on_readlink,
+    .link = on_link,
+    .unlink = on_unlink,
+    .rmdir = on_rmdir,
+    .rename = on_rename,
+
+    .opendir = on_opendir,
+    .readdir = on_readdir,
+    .readdirplus = on_readdirplus,
+    .fsyncdir = on_fsyncdir,
+
+    .getattr = on_getattr,
+    .setattr = on_setattr,
+    .statfs = on_statfs,
+
+    .setxattr = on_setxattr,
+    .getxattr = on_getxattr,
+    .listxattr = on_listxattr,
+    .removexattr = on_removexattr,
+
+    .open = on_open,
+    .create = on_create,
+    .release = on_release,
+
+    .read = on_read,
+    .write = on_write,
+    .fsync = on_fsync,
+    .fallocate = on_fallocate,
+    .lseek = on_lseek,
+    .copy_file_range = on_copy,
+
+    .ioctl = on_ioctl,
+};
+
+void server_prepare_process(void)
+{
+    prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+}
+
+static int find_paths(struct server *server, const char *volume, const char *directory,
+                      struct error *error)
+{
+    struct stat attr;
+
+    server->volume = realpath(volume, NULL);
+    if (!server->volume)
+        return error_errno(error, -errno, "%s", volume);
+    server->directory = realpath(directory, NULL);
+    if (!server->directory || stat(server->directory, &attr))
+        return error_errno(error, -errno, "cannot mount on %s", directory);
+    if (!S_ISDIR(attr.st_mode))
+        return error_errno(error, -ENOTDIR, "cannot mount on %s", directory);
+    return 0;
+}
+
+int server_mount(struct fs *fs, const char *volume, const char *directory,
+                 const struct mount_options *options, struct server **server, struct error *error)
+{
+    struct server *new = calloc(1, sizeof(*new));
+
+    if (!new)
+        return error_errno(error, -ENOMEM, "cannot start the server");
+    new->fs = fs;
+    new->options = *options;
+    pthread_mutex_init(&new->handles_lock, NULL);
+    new->stop_event = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+
+    int rc = new->stop_event < 0 ? error_errno(error, -errno, "cannot start the server") : 0;
+
+    if (rc == 0)
+        rc = find_paths(new, volume, directory, error);
+    if (rc == 0)
+        rc = session_mount(new, &handlers, error);
+    if (rc)
+        server_destroy(new);
+    else
+        *server = new;
+    return rc;
+}
+
+/* Only a file that is open for reading and writing can have a mapping with dirty pages. */
+static uint64_t next_mappable(struct server *server, uint64_t after)
+{
+    const struct handle *handle;
+    uint64_t next = UINT64_MAX;
+
+    pthread_mutex_lock(&server->handles_lock);
+    LIST_FOREACH (handle, &server->handles, link) {
+        if ((handle->flags & O_ACCMODE) == O_RDWR && handle->ino > after && handle->ino < next)
+            next = handle->ino;
+    }
+    pthread_mutex_unlock(&server->handles_lock);
+    return next;
+}
+
+/* Dropping a file from the kernel's cache makes the kernel write its dirty pages first. */
+static void collect_dirty_pages(struct server *server)
+{
+    for (uint64_t ino = 0; (ino = next_mappable(server, ino)) != UINT64_MAX;)
+        notify_contents(server, ino, 0, 0);
+}
+
+int server_serve(struct server *server, server_ready *ready, void *context, struct error *error)
+{
+    struct loop *loop;
+    int rc = loop_start(server, &loop);
+
+    if (rc)
+        return error_errno(error, rc, "cannot start serving %s", server->directory);
+    session_tune(server);
+    if (ready)
+        ready(context);
+    if (loop_supervise(loop))
+        collect_dirty_pages(server);
+    rc = loop_finish(loop);
+    return rc ? error_errno(error, rc, "cannot receive requests for %s", server->directory) : 0;
+}
+
+void server_stop(struct server *server)
+{
+    int saved = errno;
+
+    eventfd_write(server->stop_event, 1);
+    errno = saved;
+}
+
+void server_destroy(struct server *server)
+{
+    session_end(server);
+    while (!LIST_EMPTY(&server->handles))
+        handle_close(server, LIST_FIRST(&server->handles));
+    close(server->stop_event);
+    pthread_mutex_destroy(&server->handles_lock);
+    free(server->directory);
+    free(server->volume);
+    free(server);
+}

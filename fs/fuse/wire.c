@@ -1,0 +1,136 @@
+#include "fs/fuse/wire.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <string.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+/* What the thread's handler is answering. libfuse edits a request as it decodes it. */
+static __thread struct {
+    struct wire_buffer *buffer;
+    uint32_t opcode;
+    bool drops_privileges;
+    const struct handle *opened; /* while the reply to its OPEN or CREATE is sent */
+} current;
+
+static void note_offer(struct server *server, const struct fuse_in_header *header)
+{
+    struct fuse_init_in init = {0};
+    size_t length = header->len - sizeof(*header);
+
+    memcpy(&init, header + 1, length < sizeof(init) ? length : sizeof(init));
+    server->offered = init.flags;
+    if (init.flags & FUSE_INIT_EXT)
+        server->offered |= (uint64_t)init.flags2 << 32;
+}
+
+/* Older headers have no name for max_stack_depth, which follows flags2. */
+static void amend_init(const struct server *server, struct fuse_init_out *reply)
+{
+    uint64_t flags = server->wanted & server->offered;
+    size_t depth_at = offsetof(struct fuse_init_out, flags2) + sizeof(reply->flags2);
+
+    reply->flags |= (uint32_t)flags;
+    reply->flags2 |= (uint32_t)(flags >> 32);
+    memcpy((char *)reply + depth_at, &server->max_stack_depth, sizeof(server->max_stack_depth));
+}
+
+/* The reply ends with a struct fuse_open_out. Older headers call its backing_id padding. */
+static void amend_open(const struct handle *handle, const struct iovec *reply)
+{
+    char *end = (char *)reply->iov_base + reply->iov_len;
+    struct fuse_open_out *open = (struct fuse_open_out *)end - 1;
+
+    open->open_flags = handle->reply_flags;
+    memcpy(end - sizeof(handle->backing_id), &handle->backing_id, sizeof(handle->backing_id));
+}
+
+static ssize_t send_message(int device, struct iovec *parts, int count, void *server)
+{
+    if (count == 2 && current.opcode == FUSE_INIT &&
+        parts[1].iov_len >= sizeof(struct fuse_init_out))
+        amend_init(server, parts[1].iov_base);
+    if (count == 2 && current.opened)
+        amend_open(current.opened, &parts[1]);
+    return writev(device, parts, count);
+}
+
+static ssize_t read_message(int device, void *buffer, size_t size, void *server)
+{
+    (void)server;
+    return read(device, buffer, size);
+}
+
+int wire_attach(struct server *server)
+{
+    static const struct fuse_custom_io io = {.read = read_message, .writev = send_message};
+
+    server->device = fuse_session_fd(server->session);
+    if (fcntl(server->device, F_SETFL, O_NONBLOCK))
+        return -errno;
+    return fuse_session_custom_io(server->session, &io, server->device);
+}
+
+int wire_receive(struct server *server, struct wire_buffer *buffer)
+{
+    size_t start = offsetof(struct wire_buffer, header);
+
+    if (read(server->device, (char *)buffer + start, sizeof(*buffer) - start) >= 0)
+        return 0;
+    return errno == EINTR || errno == ENOENT ? -EAGAIN : -errno; /* ENOENT: it was withdrawn */
+}
+
+static bool drops_privileges(const struct wire_buffer *buffer)
+{
+    switch (buffer->header.opcode) {
+    case FUSE_WRITE:
+        return buffer->write.write_flags & FUSE_WRITE_KILL_SUIDGID;
+    case FUSE_OPEN:
+        return buffer->open.open_flags & FUSE_OPEN_KILL_SUIDGID;
+    case FUSE_SETATTR:
+        return buffer->setattr_valid & FATTR_KILL_SUIDGID;
+    default:
+        return false;
+    }
+}
+
+void wire_dispatch(struct server *server, struct wire_buffer *buffer)
+{
+    struct fuse_buf request = {.mem = &buffer->header, .size = buffer->header.len};
+
+    if (buffer->header.opcode == FUSE_INIT)
+        note_offer(server, &buffer->header);
+    current.buffer = buffer;
+    current.opcode = buffer->header.opcode;
+    current.drops_privileges = drops_privileges(buffer);
+    fuse_session_process_buf(server->session, &request);
+    current.opcode = 0;
+}
+
+bool wire_drops_privileges(void)
+{
+    return current.drops_privileges;
+}
+
+void *wire_scratch(void)
+{
+    return current.buffer->data;
+}
+
+int wire_reply_open(fuse_req_t req, const struct handle *handle, const struct stat *created)
+{
+    struct fuse_file_info info = {.fh = (uintptr_t)handle};
+    int rc;
+
+    current.opened = handle;
+    if (created) {
+        struct fuse_entry_param entry = entry_of(created);
+
+        rc = fuse_reply_create(req, &entry, &info);
+    } else {
+        rc = fuse_reply_open(req, &info);
+    }
+    current.opened = NULL;
+    return rc;
+}

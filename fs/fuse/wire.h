@@ -1,0 +1,42 @@
+/*
+ * The kernel's messages themselves, for what libfuse 3.14 hides: newer INIT and OPEN flags, and the
+ * bits that say when a file must lose its privileges. Later versions of libfuse work the same way.
+ */
+#ifndef FS_FUSE_WIRE_H
+#define FS_FUSE_WIRE_H
+
+#include "fs/fuse/front.h"
+
+/* One thread's room for a request, laid out so that the data of a WRITE starts on a page. */
+struct wire_buffer {
+    uint8_t padding[FS_PAGE_SIZE - sizeof(struct fuse_in_header) - sizeof(struct fuse_write_in)];
+    struct fuse_in_header header;
+    union {
+        struct fuse_write_in write;
+        struct fuse_open_in open;
+        uint32_t setattr_valid;
+    };
+    uint8_t data[FRONT_IO_MAX + FS_PAGE_SIZE];
+};
+
+/* Takes over the descriptor of a session that has just been mounted. */
+int wire_attach(struct server *server);
+
+/* Reads one request without waiting: -EAGAIN if there is none, -ENODEV after an unmount. */
+int wire_receive(struct server *server, struct wire_buffer *buffer);
+
+/* Calls the request's handler. */
+void wire_dispatch(struct server *server, struct wire_buffer *buffer);
+
+/* ---- For a handler, about its own request ---- */
+
+/* Whether this WRITE, SETATTR or truncating OPEN must clear the setuid and setgid bits. */
+bool wire_drops_privileges(void);
+
+/* FRONT_IO_MAX page-aligned bytes for a reply. They overlie the request's names and data. */
+void *wire_scratch(void);
+
+/* Replies to OPEN or, given `created`, to CREATE. After an error no RELEASE will come. */
+int wire_reply_open(fuse_req_t req, const struct handle *handle, const struct stat *created);
+
+#endif
