@@ -45,6 +45,7 @@ struct server {
     char *volume;    /* absolute */
     char *directory; /* absolute */
     struct fuse_session *session;
+    struct admin *admin;
     int device;     /* the session's descriptor of /dev/fuse */
     int stop_event; /* an eventfd */
     dev_t mounted_as;

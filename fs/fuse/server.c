@@ -1,3 +1,4 @@
+#include "fs/fuse/admin.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/loop.h"
 #include "fs/fuse/session.h"
@@ -87,6 +88,8 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
 
     int rc = new->stop_event < 0 ? error_errno(error, -errno, "cannot start the server") : 0;
 
+    if (rc == 0 && admin_create(new))
+        rc = error_errno(error, -ENOMEM, "cannot start the server");
     if (rc == 0)
         rc = find_paths(new, volume, directory, error);
     if (rc == 0)
@@ -147,6 +150,7 @@ void server_stop(struct server *server)
 void server_destroy(struct server *server)
 {
     session_end(server);
+    admin_destroy(server);
     while (!LIST_EMPTY(&server->handles))
         handle_close(server, LIST_FIRST(&server->handles));
     close(server->stop_event);
