@@ -232,19 +232,91 @@ static int roll_back(struct content *content)
     return rc;
 }
 
+void fs_set_invalidator(struct fs *fs, fs_invalidator *invalidate, void *context)
+{
+    fs->invalidate = invalidate;
+    fs->invalidate_context = context;
+}
+
+bool atomic_is_discarding(struct content *content, uint64_t offset)
+{
+    const struct discard *discard;
+
+    LIST_FOREACH (discard, &content->discards, link) {
+        if (offset >= discard->offset && offset < discard->end)
+            return true;
+    }
+    return false;
+}
+
+/*
+ * The caller holds `change`, which is let go meanwhile: the kernel writes its dirty pages back
+ * before it drops them, and those writes need the lock if only to be ignored.
+ */
+static int invalidate_above(struct content *content, uint64_t offset, uint64_t end)
+{
+    struct fs *fs = content->inode->fs;
+    struct discard discard = {.offset = offset, .end = end};
+    int rc;
+
+    if (!fs->invalidate || offset >= end)
+        return 0;
+    LIST_INSERT_HEAD(&content->discards, &discard, link);
+    pthread_rwlock_unlock(&content->change);
+    rc = fs->invalidate(fs->invalidate_context, content->inode->ino, offset, end);
+    pthread_rwlock_wrlock(&content->change);
+    LIST_REMOVE(&discard, link);
+    if (rc)
+        atomic_lose(content);
+    return rc;
+}
+
+static int discard_all(struct content *content)
+{
+    int rc = roll_back(content);
+
+    return rc ? rc : invalidate_above(content, 0, PAGER_MAX_SIZE);
+}
+
+static int discard_range(struct content *content, uint64_t offset, uint64_t length)
+{
+    uint64_t last = offset + min_u64(length, UINT64_MAX - offset);
+    uint64_t first = offset / FS_PAGE_SIZE;
+    uint64_t end = length ? min_u64(divide_up(last, FS_PAGE_SIZE), page_count(content)) : first;
+    int rc = override_pages(content, first, end, vmo_discard);
+
+    return rc ? rc : invalidate_above(content, first * FS_PAGE_SIZE, end * FS_PAGE_SIZE);
+}
+
+/* Stores cannot be traced to an open, so a mapping is part of the transaction if it has any. */
+static bool is_part(struct fs_file *file)
+{
+    struct content *content = file->content;
+    struct vmo_stats stats = {0};
+    bool changed = false;
+    bool part;
+
+    if (file->mapped && content_is_atomic(content)) {
+        pthread_mutex_lock(&content->writeback);
+        changed = vmo_collect_stores(content->vmo, 0, PAGER_MAX_SIZE, true) ||
+                  vmo_query_stats(content->vmo, false, &stats) || stats.dirty_pages ||
+                  content->swap;
+        pthread_mutex_unlock(&content->writeback);
+    }
+    pthread_mutex_lock(&file->inode->lock);
+    part = changed || (is_atomic_locked(file->inode) && file->wrote_in == content->transaction);
+    pthread_mutex_unlock(&file->inode->lock);
+    return part;
+}
+
 void atomic_leave(struct fs_file *file)
 {
     struct content *content = file->content;
-    bool part;
 
     if (!file->mapped && !file->wrote_in)
         return;
     pthread_rwlock_wrlock(&content->change);
-    pthread_mutex_lock(&file->inode->lock);
-    part =
-        is_atomic_locked(file->inode) && (file->mapped || file->wrote_in == content->transaction);
-    pthread_mutex_unlock(&file->inode->lock);
-    if (part && roll_back(content))
+    if (is_part(file) && discard_all(content))
         log_line(LOG_ERR, "inode %" PRIu64 ": cannot discard its transaction", file->inode->ino);
     if (file->mapped)
         content->mappers--;
@@ -254,7 +326,6 @@ void atomic_leave(struct fs_file *file)
 int fs_discard(struct fs_file *file, uint64_t offset, uint64_t length)
 {
     struct content *content = file->content;
-    uint64_t end = offset + min_u64(length, UINT64_MAX - offset);
     int rc;
 
     if (!fs_file_writable(file))
@@ -263,13 +334,9 @@ int fs_discard(struct fs_file *file, uint64_t offset, uint64_t length)
     if (!content_is_atomic(content))
         rc = -EINVAL;
     else if (offset == 0 && length == UINT64_MAX)
-        rc = roll_back(content);
-    else if (length == 0)
-        rc = 0;
+        rc = discard_all(content);
     else
-        rc =
-            override_pages(content, offset / FS_PAGE_SIZE,
-                           min_u64(divide_up(end, FS_PAGE_SIZE), page_count(content)), vmo_discard);
+        rc = discard_range(content, offset, length);
     pthread_rwlock_unlock(&content->change);
     return rc;
 }

@@ -20,6 +20,13 @@
 
 #define NO_CUT UINT64_MAX
 
+/* A range that is being discarded from the cache above, whose writebacks are therefore stale. */
+struct discard {
+    uint64_t offset;
+    uint64_t end;
+    LIST_ENTRY(discard) link;
+};
+
 struct content {
     struct inode *inode;
     struct vmo *vmo;
@@ -27,6 +34,8 @@ struct content {
     pthread_rwlock_t change;   /* shared by writes; exclusive for what must see none in flight */
     pthread_mutex_t writeback; /* one writer of extents at a time */
     pthread_rwlock_t map;      /* shared by page-ins; exclusive while extents change */
+
+    LIST_HEAD(, discard) discards; /* under `change` */
 
     /* Changed as extents are. */
     uint64_t cut;       /* the least size since the extents last agreed with it, or NO_CUT */

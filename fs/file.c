@@ -101,17 +101,19 @@ struct vmo *fs_file_vmo(const struct fs_file *file)
     return file->content->vmo;
 }
 
-int file_begin_change(struct fs_file *file, bool exclusive, bool writepage)
+int file_check_writable(struct fs_file *file)
 {
-    int rc = fs_file_writable(file) ? volume_writable(file->fs) : -EBADF;
+    return fs_file_writable(file) ? volume_writable(file->fs) : -EBADF;
+}
+
+int file_begin_change(struct fs_file *file)
+{
+    int rc = file_check_writable(file);
 
     if (rc)
         return rc;
-    if (exclusive)
-        pthread_rwlock_wrlock(&file->content->change);
-    else
-        pthread_rwlock_rdlock(&file->content->change);
-    rc = atomic_join(file, writepage);
+    pthread_rwlock_wrlock(&file->content->change);
+    rc = atomic_join(file, false);
     if (rc)
         pthread_rwlock_unlock(&file->content->change);
     return rc;
@@ -130,7 +132,7 @@ int fs_file_map_writable(struct fs_file *file)
 {
     struct content *content = file->content;
     struct vmo_stats stats;
-    int rc = file_begin_change(file, false, false);
+    int rc = file_begin_change(file);
 
     if (rc)
         return rc;

@@ -22,12 +22,14 @@ struct fs_file {
     uint64_t ahead;    /* how far read-ahead has been asked for */
 };
 
+/* 0, or why this open cannot change the file. */
+int file_check_writable(struct fs_file *file);
+
 /*
- * Starts a change to the contents: checks that it is allowed, takes `change`, and joins an atomic
- * file's transaction. `writepage` says that the change may come from any process that maps the
- * file. On an error no lock is held.
+ * Starts a change that no write overlaps: checks that it is allowed, takes `change` exclusively,
+ * and joins an atomic file's transaction. On an error no lock is held.
  */
-int file_begin_change(struct fs_file *file, bool exclusive, bool writepage);
+int file_begin_change(struct fs_file *file);
 
 /* Unlocks. If anything `changed`, moves mtime and sees to a flush. */
 void file_end_change(struct fs_file *file, bool changed);

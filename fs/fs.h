@@ -223,6 +223,15 @@ int fs_sync_spans(const struct fs_span *spans, size_t count);
  */
 int fs_discard(struct fs_file *file, uint64_t offset, uint64_t length);
 
+/*
+ * Drops bytes [offset, end) of a file from a cache above the filesystem. It is called after every
+ * discard, with no lock held, and FS_WRITEPAGE writes to the range are ignored until it returns.
+ */
+typedef int fs_invalidator(void *context, uint64_t ino, uint64_t offset, uint64_t end);
+
+/* No other thread may be in the filesystem. NULL takes it away. */
+void fs_set_invalidator(struct fs *fs, fs_invalidator *invalidate, void *context);
+
 /* Marks the whole pages of a range unmodified, without writing or reloading them. */
 int fs_forget_writes(struct fs_file *file, uint64_t offset, uint64_t length);
 

@@ -73,21 +73,39 @@ ssize_t file_store(struct fs_file *file, const void *buffer, size_t length, uint
     return vmo_stream_write(file->vmo, buffer, offset, min_u64(length, FS_SIZE_MAX - offset));
 }
 
-/* The kernel ignores a short count here, and may hold pages that a rollback has cut off. */
-static ssize_t store_pages(struct fs_file *file, const void *buffer, size_t length, uint64_t offset)
+/* The kernel ignores a short count here, so it is all or an error. */
+static int store_all(struct fs_file *file, const uint8_t *bytes, uint64_t offset, uint64_t end)
 {
-    uint64_t size = vmo_stream_size(file->vmo);
-    size_t inside = offset < size ? min_u64(length, size - offset) : 0;
+    int rc = atomic_join(file, true);
 
-    for (size_t done = 0; done < inside;) {
-        ssize_t put =
-            file_store(file, (const uint8_t *)buffer + done, inside - done, offset + done);
+    while (rc == 0 && offset < end) {
+        ssize_t put = file_store(file, bytes, end - offset, offset);
 
         if (put <= 0)
-            return put ? put : -EIO;
-        done += (size_t)put;
+            return put ? (int)put : -EIO;
+        bytes += put;
+        offset += (uint64_t)put;
     }
-    return (ssize_t)length;
+    return rc;
+}
+
+/* Leaves out the pages that a rollback has cut off, and those that a discard is dropping. */
+static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length, uint64_t offset)
+{
+    uint64_t end = min_u64(offset + length, vmo_stream_size(file->vmo));
+    uint64_t stop;
+    int rc = 0;
+
+    for (uint64_t start = offset; rc == 0 && start < end; start = stop) {
+        bool stale = atomic_is_discarding(file->content, start);
+
+        stop = start;
+        while (stop < end && atomic_is_discarding(file->content, stop) == stale)
+            stop = min_u64(align_down(stop, FS_PAGE_SIZE) + FS_PAGE_SIZE, end);
+        if (!stale)
+            rc = store_all(file, bytes + (start - offset), start, stop);
+    }
+    return rc;
 }
 
 /* What is appended is seldom written again, so the disk may as well start on it. */
@@ -102,8 +120,17 @@ static void write_behind(struct content *content, uint64_t offset, uint64_t leng
 static ssize_t store(struct fs_file *file, const void *buffer, size_t length, uint64_t *offset,
                      unsigned flags)
 {
-    if (flags & FS_WRITEPAGE)
-        return store_pages(file, buffer, length, *offset);
+    int rc;
+
+    if (flags & FS_WRITEPAGE) {
+        rc = store_pages(file, buffer, length, *offset);
+        if (rc)
+            atomic_lose(file->content);
+        return rc ? rc : (ssize_t)length;
+    }
+    rc = atomic_join(file, false);
+    if (rc)
+        return rc;
     if (!(flags & FS_APPEND))
         return file_store(file, buffer, length, *offset);
     if (length > FS_SIZE_MAX - vmo_stream_size(file->vmo))
@@ -114,18 +141,15 @@ static ssize_t store(struct fs_file *file, const void *buffer, size_t length, ui
 ssize_t fs_write(struct fs_file *file, const void *buffer, size_t length, uint64_t offset,
                  unsigned flags)
 {
-    bool writepage = flags & FS_WRITEPAGE;
-    ssize_t put;
+    ssize_t put = file_check_writable(file);
 
-    if (length == 0)
-        return 0;
-    put = file_begin_change(file, false, writepage);
-    if (put)
+    if (put || length == 0)
         return put;
+    pthread_rwlock_rdlock(&file->content->change);
     put = store(file, buffer, length, &offset, flags);
-    if (put < 0 && writepage)
-        atomic_lose(file->content);
-    file_end_change(file, put > 0 || writepage);
+
+    /* A kernel writeback that failed may have stored a part. */
+    file_end_change(file, put > 0 || (flags & FS_WRITEPAGE));
     if (put > 0) {
         file->fs->counters.bytes_written += (uint64_t)put;
         write_behind(file->content, offset, (uint64_t)put);

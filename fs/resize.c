@@ -52,7 +52,7 @@ static int shrink(struct content *content, uint64_t size)
 
 int fs_truncate(struct fs_file *file, uint64_t size)
 {
-    int rc = size > FS_SIZE_MAX ? -EFBIG : file_begin_change(file, true, false);
+    int rc = size > FS_SIZE_MAX ? -EFBIG : file_begin_change(file);
 
     if (rc)
         return rc;
@@ -188,7 +188,7 @@ int fs_fallocate(struct fs_file *file, int mode, uint64_t offset, uint64_t lengt
         return -EINVAL;
     if (offset > FS_SIZE_MAX || length > FS_SIZE_MAX - offset)
         return -EFBIG;
-    rc = file_begin_change(file, true, false);
+    rc = file_begin_change(file);
     if (rc)
         return rc;
     if (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
