@@ -229,7 +229,7 @@ int fs_discard(struct fs_file *file, uint64_t offset, uint64_t length);
  */
 typedef int fs_invalidator(void *context, uint64_t ino, uint64_t offset, uint64_t end);
 
-/* No other thread may be in the filesystem. NULL takes it away. */
+/* NULL takes it away. No other thread may be discarding or closing a file. */
 void fs_set_invalidator(struct fs *fs, fs_invalidator *invalidate, void *context);
 
 /* Marks the whole pages of a range unmodified, without writing or reloading them. */

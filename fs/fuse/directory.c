@@ -31,7 +31,7 @@ static size_t add_with_attributes(const struct listing *listing, const struct fs
 
     if (fs_getattr(fs_of(listing->req), entry->ino, &attr) == 0 &&
         (attr.st_mode & S_IFMT) == entry->type)
-        found = entry_of(&attr);
+        found = entry_of(listing->req, &attr);
     return fuse_add_direntry_plus(listing->req, listing->buffer + listing->length,
                                   listing->capacity - listing->length, entry->name, &found,
                                   (off_t)entry->offset);

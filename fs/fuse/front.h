@@ -69,6 +69,13 @@ static inline struct fs *fs_of(fuse_req_t req)
     return server_of(req)->fs;
 }
 
+static inline bool is_atomic(struct fs *fs, uint64_t ino)
+{
+    unsigned flags;
+
+    return fs_get_flags(fs, ino, &flags) == 0 && (flags & FS_ATOMIC);
+}
+
 static inline struct handle *handle_of(const struct fuse_file_info *info)
 {
     return (struct handle *)(uintptr_t)info->fh; /* NOLINT(performance-no-int-to-ptr) */
@@ -80,7 +87,7 @@ static inline struct handle *handle_of(const struct fuse_file_info *info)
 void reply_status(fuse_req_t req, int rc); /* damage is shown as EIO */
 void reply_entry(fuse_req_t req, int rc, const struct stat *attr);
 void reply_attr(fuse_req_t req, int rc, const struct stat *attr);
-struct fuse_entry_param entry_of(const struct stat *attr);
+struct fuse_entry_param entry_of(fuse_req_t req, const struct stat *attr);
 
 /* Makes the kernel ask again for an inode's attributes. Never blocks. */
 void notify_attributes(struct server *server, uint64_t ino);

@@ -7,8 +7,8 @@
  * then woken only if a second request really comes. If a quick request waits after all, the
  * supervisor deposes its listener within two ticks. With no requests, no thread runs.
  *
- * Requests are read one at a time, in the kernel's order. That lets an OPEN wait for an earlier
- * RELEASE of its inode, which the kernel sends without waiting for the answer.
+ * Requests are read one at a time, in the kernel's order. That lets an OPEN or GETATTR wait for an
+ * earlier RELEASE of its inode, which the kernel sends without waiting for the answer.
  */
 #include "fs/fuse/loop.h"
 
@@ -17,6 +17,7 @@
 #include "util/macros.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <poll.h>
 #include <sched.h>
 #include <stdatomic.h>
@@ -28,6 +29,7 @@
 
 #define POLL_TIME (100 * MICROSECOND)
 #define TICK_MS 2
+#define TRUNCATE_PATIENCE (2 * SECOND)
 #define QUICK_WRITE_MAX (64 * KIB)
 
 #define WORKERS_KEPT 2  /* the rest end when they have been idle for SPARE_MS */
@@ -214,6 +216,22 @@ static uint64_t run_release(struct loop *loop, struct wire_buffer *buffer)
     return request;
 }
 
+/*
+ * A RELEASE may discard a transaction, and then waits for the kernel to write back the file's dirty
+ * pages. The kernel holds those back during an open with O_TRUNC, so that one cannot wait for ever.
+ */
+static void await_release(struct loop *loop, const struct wire_buffer *buffer)
+{
+    bool truncates = buffer->header.opcode == FUSE_OPEN && (buffer->open.flags & O_TRUNC);
+    uint64_t deadline = truncates ? clock_now() + TRUNCATE_PATIENCE : UINT64_MAX;
+
+    pthread_mutex_lock(&loop->lock);
+    while (is_being_released(loop, buffer->header.nodeid) &&
+           clock_wait_until(&loop->changed, &loop->lock, deadline))
+        continue;
+    pthread_mutex_unlock(&loop->lock);
+}
+
 static uint64_t run_quick(struct loop *loop, struct wire_buffer *buffer)
 {
     if (buffer->header.opcode == FUSE_RELEASE)
@@ -221,12 +239,8 @@ static uint64_t run_quick(struct loop *loop, struct wire_buffer *buffer)
 
     uint64_t request = begin_quick(loop, buffer);
 
-    if (buffer->header.opcode == FUSE_OPEN) {
-        pthread_mutex_lock(&loop->lock);
-        while (is_being_released(loop, buffer->header.nodeid))
-            pthread_cond_wait(&loop->changed, &loop->lock);
-        pthread_mutex_unlock(&loop->lock);
-    }
+    if (buffer->header.opcode == FUSE_OPEN || buffer->header.opcode == FUSE_GETATTR)
+        await_release(loop, buffer);
     wire_dispatch(loop->server, buffer);
     return request;
 }
@@ -379,7 +393,7 @@ int loop_start(struct server *server, struct loop **loop)
         return -ENOMEM;
     new->server = server;
     pthread_mutex_init(&new->lock, NULL);
-    pthread_cond_init(&new->changed, NULL);
+    clock_cond_init(&new->changed);
 
     int rc = open_events(new);
 

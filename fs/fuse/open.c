@@ -72,6 +72,10 @@ int handle_truncate(fuse_req_t req, uint64_t ino, const struct handle *handle, u
     if (handle && fs_file_writable(handle->file))
         return fs_truncate(handle->file, size);
 
+    /* With no descriptor there is nothing to sync it by, so the change would be discarded. */
+    if (is_atomic(fs_of(req), ino))
+        return -EPERM;
+
     int rc = fs_file_open(fs_of(req), ino, O_WRONLY, caller_process(req), &file);
 
     if (rc)

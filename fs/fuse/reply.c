@@ -8,13 +8,20 @@ void reply_status(fuse_req_t req, int rc)
     fuse_reply_err(req, rc == -EBADMSG ? EIO : -rc);
 }
 
-struct fuse_entry_param entry_of(const struct stat *attr)
+/* An atomic file's size goes back when its writer closes it, and the kernel does not wait for that.
+ */
+static double cache_seconds(fuse_req_t req, const struct stat *attr)
+{
+    return is_atomic(fs_of(req), attr->st_ino) ? 0 : FRONT_CACHE_SECONDS;
+}
+
+struct fuse_entry_param entry_of(fuse_req_t req, const struct stat *attr)
 {
     /* Inode numbers are never reused, so one generation is enough. */
     return (struct fuse_entry_param){
         .ino = attr->st_ino,
         .attr = *attr,
-        .attr_timeout = FRONT_CACHE_SECONDS,
+        .attr_timeout = cache_seconds(req, attr),
         .entry_timeout = FRONT_CACHE_SECONDS,
     };
 }
@@ -26,7 +33,7 @@ void reply_entry(fuse_req_t req, int rc, const struct stat *attr)
         return;
     }
 
-    struct fuse_entry_param entry = entry_of(attr);
+    struct fuse_entry_param entry = entry_of(req, attr);
 
     fuse_reply_entry(req, &entry);
 }
@@ -36,7 +43,7 @@ void reply_attr(fuse_req_t req, int rc, const struct stat *attr)
     if (rc)
         reply_status(req, rc);
     else
-        fuse_reply_attr(req, attr, FRONT_CACHE_SECONDS);
+        fuse_reply_attr(req, attr, cache_seconds(req, attr));
 }
 
 void notify_attributes(struct server *server, uint64_t ino)

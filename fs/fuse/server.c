@@ -74,6 +74,11 @@ static int find_paths(struct server *server, const char *volume, const char *dir
     return 0;
 }
 
+static int invalidate(void *context, uint64_t ino, uint64_t offset, uint64_t end)
+{
+    return notify_contents(context, ino, offset, end - offset);
+}
+
 int server_mount(struct fs *fs, const char *volume, const char *directory,
                  const struct mount_options *options, struct server **server, struct error *error)
 {
@@ -126,6 +131,9 @@ static void collect_dirty_pages(struct server *server)
 int server_serve(struct server *server, server_ready *ready, void *context, struct error *error)
 {
     struct loop *loop;
+
+    fs_set_invalidator(server->fs, invalidate, server);
+
     int rc = loop_start(server, &loop);
 
     if (rc)
@@ -149,6 +157,7 @@ void server_stop(struct server *server)
 
 void server_destroy(struct server *server)
 {
+    fs_set_invalidator(server->fs, NULL, NULL);
     session_end(server);
     admin_destroy(server);
     while (!LIST_EMPTY(&server->handles))

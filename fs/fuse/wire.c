@@ -125,7 +125,7 @@ int wire_reply_open(fuse_req_t req, const struct handle *handle, const struct st
 
     current.opened = handle;
     if (created) {
-        struct fuse_entry_param entry = entry_of(created);
+        struct fuse_entry_param entry = entry_of(req, created);
 
         rc = fuse_reply_create(req, &entry, &info);
     } else {
