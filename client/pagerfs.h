@@ -110,7 +110,8 @@ PAGERFS_API int pagerfs_get_flags(int fd, unsigned *flags);
 
 /*
  * Sets some flags of a file or directory and clears others; -EPERM for all but its owner and root.
- * Changing PAGERFS_FILE_ATOMIC commits the file first.
+ * Setting PAGERFS_FILE_ATOMIC commits the file first. Changing it is -EBUSY in mid-transaction, and
+ * while the file is mapped by passthrough, or directly for writing.
  */
 PAGERFS_API int pagerfs_change_flags(int fd, unsigned set, unsigned clear);
 
@@ -120,7 +121,7 @@ struct pagerfs_range {
     uint64_t length;
 };
 
-#define PAGERFS_MAX_FILES 32   /* descriptors in one commit */
+#define PAGERFS_MAX_FILES 16   /* descriptors in one commit */
 #define PAGERFS_MAX_RANGES 256 /* in one commit */
 
 /*
@@ -129,13 +130,15 @@ struct pagerfs_range {
  *
  * -EXDEV  the files are not on one mount
  * -E2BIG  too many ranges or descriptors
+ * -EBUSY  a descriptor is not open for writing, and the transaction is another process's
  * After any other error, such as the -ENOSPC or -EIO of a store that was lost, discard each file.
  */
 PAGERFS_API int pagerfs_commit(const struct pagerfs_range *ranges, size_t count);
 
 /*
- * Returns a range of an atomic file to its last commit, in every mapping too. The whole file
- * (0 and PAGERFS_TO_END) returns in size as well. -EBADF unless `fd` is open for writing.
+ * Returns the pages of a range to the last commit, in every mapping too. Only the whole file (0 and
+ * PAGERFS_TO_END) returns in size as well, and gets back what was truncated. -EINVAL unless the
+ * file is atomic, and -EBADF unless `fd` is open for writing.
  */
 PAGERFS_API int pagerfs_discard(int fd, uint64_t offset, uint64_t length);
 

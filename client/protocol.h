@@ -31,7 +31,7 @@ struct pagerfs_flag_change {
 /* For the owner or root. */
 #define PAGERFS_IOC_CHANGE_FLAGS _IOW(PAGERFS_IOC_TYPE, 0x01, struct pagerfs_flag_change)
 
-#define PAGERFS_COMMIT_FILES_MAX 32
+#define PAGERFS_COMMIT_FILES_MAX 16
 #define PAGERFS_COMMIT_RANGES_MAX 256
 
 /* A range is cut at the end of the file, so UINT64_MAX is a length that runs to there. */

@@ -1,4 +1,5 @@
 /* Requests for the contents of an open file. */
+#include "fs/fuse/commit.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/privileges.h"
 #include "fs/fuse/wire.h"
@@ -61,7 +62,10 @@ void on_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_in
 {
     (void)ino;
     (void)data_only;
-    reply_status(req, fs_fsync(handle_of(info)->file));
+    if (commit_end_handover(req, handle_of(info)))
+        reply_status(req, -EINPROGRESS);
+    else
+        reply_status(req, fs_fsync(handle_of(info)->file));
 }
 
 void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,

@@ -1,0 +1,106 @@
+/* The ioctls that act on one file: flags, discards and hints. The kernel checks no rights here. */
+#include "client/protocol.h"
+#include "fs/fuse/atomic.h"
+#include "fs/fuse/commit.h"
+
+#include <errno.h>
+
+#define KNOWN_FLAGS (PAGERFS_FLAG_DAX | PAGERFS_FLAG_ATOMIC | PAGERFS_FLAG_COMPRESS)
+
+_Static_assert(PAGERFS_FLAG_DAX == FS_DAX && PAGERFS_FLAG_ATOMIC == FS_ATOMIC &&
+                   PAGERFS_FLAG_COMPRESS == FS_COMPRESS,
+               "flags pass between the protocol and the filesystem as they are");
+
+static int get_flags(struct ioctl_call *call)
+{
+    unsigned flags = 0;
+    int rc = fs_get_flags(call->server->fs, call->ino, &flags);
+
+    *(uint32_t *)call->data = flags;
+    return rc;
+}
+
+static int require_owner(struct ioctl_call *call)
+{
+    uid_t caller = fuse_req_ctx(call->req)->uid;
+    struct stat attr;
+    int rc = fs_getattr(call->server->fs, call->ino, &attr);
+
+    if (rc < 0)
+        return rc;
+    return caller == 0 || caller == attr.st_uid ? 0 : -EPERM;
+}
+
+static int change_flags(struct ioctl_call *call)
+{
+    const struct pagerfs_flag_change *change = call->data;
+    unsigned flags;
+
+    if ((change->set | change->clear) & ~KNOWN_FLAGS || change->set & change->clear)
+        return -EINVAL;
+    int rc = require_owner(call);
+    if (rc == 0)
+        rc = fs_get_flags(call->server->fs, call->ino, &flags);
+    if (rc == 0)
+        rc = fs_set_flags(call->server->fs, call->ino, (flags | change->set) & ~change->clear);
+    notify_attributes(call->server, call->ino);
+    return rc;
+}
+
+static int discard(struct ioctl_call *call)
+{
+    const struct pagerfs_ioc_range *range = call->data;
+
+    if (!fs_file_writable(call->handle->file))
+        return -EBADF;
+    return atomic_discard(call->server, call->handle, range->offset, range->length);
+}
+
+static int forget_writes(struct ioctl_call *call)
+{
+    const struct pagerfs_ioc_range *range = call->data;
+
+    if (!fs_file_writable(call->handle->file))
+        return -EBADF;
+    return fs_forget_writes(call->handle->file, range->offset, range->length);
+}
+
+static int hint(struct ioctl_call *call, enum vmo_hint kind)
+{
+    const struct pagerfs_ioc_range *range = call->data;
+
+    return fs_hint(call->handle->file, kind, range->offset, range->length);
+}
+
+static int ioctl_regular_file(struct ioctl_call *call)
+{
+    switch (call->command) {
+    case PAGERFS_IOC_BEGIN_HANDOVER:
+        return commit_begin_handover(call);
+    case PAGERFS_IOC_CANCEL_HANDOVER:
+        return commit_cancel_handover(call);
+    case PAGERFS_IOC_COMMIT:
+        return commit_spans(call);
+    case PAGERFS_IOC_DISCARD:
+        return discard(call);
+    case PAGERFS_IOC_FORGET_WRITES:
+        return forget_writes(call);
+    case PAGERFS_IOC_WILL_NEED:
+        return hint(call, VMO_PREFETCH);
+    case PAGERFS_IOC_DONT_NEED:
+        return hint(call, VMO_DONT_NEED);
+    case PAGERFS_IOC_ALWAYS_NEED:
+        return hint(call, VMO_ALWAYS_NEED);
+    default:
+        return -ENOTTY;
+    }
+}
+
+int ioctl_file(struct ioctl_call *call)
+{
+    if (call->command == PAGERFS_IOC_GET_FLAGS)
+        return get_flags(call);
+    if (call->command == PAGERFS_IOC_CHANGE_FLAGS)
+        return change_flags(call);
+    return call->handle ? ioctl_regular_file(call) : -EISDIR;
+}
