@@ -8,6 +8,10 @@
     /* Checking and repair. */ \
     /* Mappings. */ \
     /* Files. */ \
+    X(attr) \
+    X(hint) \
+    X(discard) \
+    X(clone) \
     /* The end. */
 /* clang-format on */
 
