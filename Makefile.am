@@ -34,4 +34,5 @@ include journal/Module.am
 include fs/Module.am
 include client/Module.am
 include cli/Module.am
+include examples/Module.am
 include tests/Module.am
