@@ -1,0 +1,132 @@
+"""Real programs on atomic files: the example store, and SQLite with no disk journal."""
+
+import random
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing
+
+import harness
+from crash.host_disk import HostDisk, unavailable
+from txn.ways import MIB, need_direct
+
+STORE = harness.BUILD / "examples" / "store"
+ROWS_PER_COMMIT = 40
+
+# Commits numbered batches for ever, and prints each number once SQLite has acknowledged it. Its
+# cache is so small that every transaction spills into the file long before it ends.
+SQLITE_WRITER = f"""
+import sqlite3, sys
+db = sqlite3.connect(sys.argv[1], isolation_level=None)
+db.executescript('''
+    PRAGMA locking_mode=EXCLUSIVE; PRAGMA journal_mode=MEMORY; PRAGMA synchronous=FULL;
+    PRAGMA cache_size=5;
+    BEGIN;
+    CREATE TABLE IF NOT EXISTS t(batch INTEGER, key BLOB UNIQUE, payload BLOB);
+    CREATE INDEX IF NOT EXISTS by_batch ON t(batch);
+    COMMIT;''')
+batch = db.execute('SELECT ifnull(max(batch), 0) FROM t').fetchone()[0]
+while True:
+    batch += 1
+    for ending in ('ROLLBACK', 'COMMIT'):
+        db.execute('BEGIN')
+        for _ in range({ROWS_PER_COMMIT}):
+            db.execute('INSERT INTO t VALUES(?, randomblob(16), randomblob(900))', (batch,))
+        db.execute('UPDATE t SET payload = NULL WHERE batch = ?', (batch - 20,))
+        db.execute(ending)
+    print(batch, flush=True)
+"""
+
+
+class Store(harness.TestCase):
+    def exercise(self, mount, *prefix):
+        def store(*lines):
+            script = "".join(f"{line}\n" for line in lines)
+            output = self.run_command(*prefix, STORE, mount.dir / "db", input=script).stdout
+            return output.splitlines()
+
+        def many(value):
+            return [f"set key{i} {value}" for i in range(3000)]  # the file must grow
+
+        self.assertEqual(store("set ada 1815", "commit", "set ada 0", "abort", "list"), ["ada 1815"])
+        self.assertEqual(store(*many("x"), "delete ada", "abort", "list"), ["ada 1815"])
+        store(*many("lost"))
+        self.assertEqual(store("list"), ["ada 1815"])
+        store(*many("kept"), "delete key7", "set new two words", "commit", *many("lost"))
+        mount.kill()
+        mount.start()
+        self.assertEqual(store("get key7", "get key8", "get new"), ["(none)", "kept", "two words"])
+        self.assertEqual(len(store("list")), 3001)
+
+    def test_through_the_page_cache(self):
+        mount = self.mount()
+        self.exercise(mount)
+        (mount.dir / "letter").write_text("Dear Ada")
+        for path, message in ((mount.dir / "letter", "not a store"), (self.tmp / "db", "not on")):
+            self.assertIn(message, self.run_command(STORE, path, status=1).stderr)
+
+    def test_through_a_direct_mapping(self):
+        need_direct()
+        self.exercise(self.mount(options="dax=always"), harness.PAGERFS, "run", "--")
+
+
+class Sqlite(harness.TestCase):
+    def setUp(self):
+        super().setUp()
+        self.random = random.Random(harness.setting("TEST_SEED", 1))
+
+    def make_database(self, mount):
+        self.path = mount.dir / "db"
+        self.path.touch()
+        self.pagerfs("attr", "+atomic", self.path)
+
+    def write_a_while(self):
+        """Starts a writer. Returns it, and the last batch that it has acknowledged so far."""
+        writer = self.spawn(sys.executable, "-S", "-c", SQLITE_WRITER, self.path,
+                            stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        deadline = None
+        while not deadline or time.monotonic() < deadline:
+            line = writer.stdout.readline()
+            if not line:
+                self.fail(writer.stderr.read().decode())
+            deadline = deadline or time.monotonic() + self.random.uniform(0, 0.1)
+        time.sleep(self.random.uniform(0, 0.01))
+        return writer, int(line)
+
+    def check(self, acknowledged):
+        with closing(sqlite3.connect(self.path)) as db:
+            self.assertEqual(db.execute("PRAGMA integrity_check").fetchall(), [("ok",)])
+            batches = db.execute("SELECT batch, count(*) FROM t GROUP BY batch").fetchall()
+        self.assertGreaterEqual(len(batches), acknowledged)
+        self.assertEqual(batches, [(i + 1, ROWS_PER_COMMIT) for i in range(len(batches))])
+
+    def test_it_survives_a_killed_writer(self):
+        self.make_database(self.mount(options="flush=0.01", size="512M"))
+        for _ in range(harness.setting("TXN_CUTS", 3)):
+            writer, acknowledged = self.write_a_while()
+            writer.kill()
+            late = writer.communicate()[0].split()
+            self.check(int(late[-1]) if late else acknowledged)
+
+    def test_it_survives_power_cuts(self):
+        if reason := unavailable():
+            harness.skip(reason)
+        disk = HostDisk(self.tmp, 1024 * MIB)
+        self.addCleanup(disk.close)
+        volume = self.mkfs("512M", path=f"{disk.path}/volume")
+        mount = self.mount(volume, "flush=0.01")
+        self.make_database(mount)
+        for _ in range(harness.setting("TXN_CUTS", 3)):
+            writer, acknowledged = self.write_a_while()
+            disk.cut_power()
+            writer.kill()
+            mount.kill()
+            writer.communicate()
+            disk.power_on()
+            mount.start()
+            self.check(acknowledged)
+
+
+if __name__ == "__main__":
+    harness.main()
