@@ -17,6 +17,7 @@ FS_LIBS = fs/libfs.a pager/libcore.la $(JOURNAL_LIBS)
 bin_PROGRAMS =
 check_LIBRARIES =
 check_PROGRAMS =
+dist_man_MANS =
 lib_LTLIBRARIES =
 noinst_LIBRARIES =
 noinst_LTLIBRARIES =
@@ -25,7 +26,7 @@ pkginclude_HEADERS =
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA =
 CLEANFILES =
-EXTRA_DIST = autogen.sh
+EXTRA_DIST = .ci .clang-format .clang-tidy LICENSE autogen.sh debian docs examples/demo.sh run.sh
 TESTS =
 
 include util/Module.am
@@ -35,4 +36,12 @@ include fs/Module.am
 include client/Module.am
 include cli/Module.am
 include examples/Module.am
+include man/Module.am
 include tests/Module.am
+
+# Builds the Debian package from the tarball, and leaves it here.
+.PHONY: deb
+deb: dist
+	rm -rf build-deb && mkdir build-deb && tar -C build-deb -xf $(distdir).tar.gz
+	cd build-deb/$(distdir) && MAKEFLAGS= dpkg-buildpackage --build=binary --no-sign
+	mv build-deb/$(PACKAGE)_*.deb . && rm -rf build-deb

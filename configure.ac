@@ -12,6 +12,7 @@ AC_SYS_LARGEFILE
 AR_FLAGS=cr
 AC_SUBST([ARFLAGS], [cr])
 AM_PROG_AR
+AC_PROG_LN_S
 LT_INIT([disable-static])
 
 PKG_CHECK_MODULES([FUSE], [fuse3 >= 3.14])
@@ -36,6 +37,11 @@ AC_ARG_WITH([sanitizer],
 AS_IF([test -n "$with_sanitizer" && test "$with_sanitizer" != no],
   [SANITIZE="-fsanitize=$with_sanitizer -fno-sanitize-recover=all -fno-omit-frame-pointer"])
 AC_SUBST([SANITIZE])
+
+AC_ARG_WITH([helperdir],
+  [AS_HELP_STRING([--with-helperdir=DIR], [where mount.pagerfs and its kin go; mount(8) looks only in /sbin @<:@SBINDIR@:>@])],
+  [], [with_helperdir='${sbindir}'])
+AC_SUBST([helperdir], [$with_helperdir])
 
 AC_CONFIG_FILES([Makefile])
 AC_CONFIG_FILES([client/pagerfs.pc])

@@ -1,0 +1,65 @@
+# Bash completion for pagerfs. Verbs and options are read from --help, so they are never stale.
+
+_pagerfs_offer() {
+    mapfile -t COMPREPLY < <(compgen -W "$1" -- "$cur")
+}
+
+_pagerfs_mount_options() {
+    local before=${cur%"${cur##*,}"} cur=${cur##*,}
+
+    _pagerfs_offer 'cache= flush= dax=inode dax=always dax=never passthrough compress nopool ro rw
+        allow_other noatime nodev noexec nosuid sync dirsync'
+    COMPREPLY=("${COMPREPLY[@]/#/$before}")
+    # Readline replaces only what follows the last "=".
+    [[ $before$cur != *=* ]] || COMPREPLY=("${COMPREPLY[@]#"${words[cword]%=*}="}")
+    compopt -o nospace 2>/dev/null
+}
+
+_pagerfs_operand() {
+    case $1:$2 in
+    inspect:1) _pagerfs_offer 'super segments journal tree file' ;;
+    hint:0) _pagerfs_offer 'willneed dontneed alwaysneed' ;;
+    mkfs:* | mount:* | umount:* | fsck:* | grow:* | stats:* | scrub:* | extract:*) _filedir -d ;;
+    *) _filedir ;;
+    esac
+}
+
+# shellcheck disable=SC2034 # the helpers of bash-completion use these variables
+_pagerfs() {
+    local cur prev words cword help i operands=0
+    _init_completion -n = || return
+    local verb=${words[1]}
+
+    if ((cword == 1)) || [[ $verb == help ]]; then
+        _pagerfs_offer "$("$1" --help | sed -n '/^Verbs:/,/^$/s/^  \([a-z]*\) .*/\1/p')
+            --help --version"
+        return
+    fi
+    help=$("$1" "$verb" --help 2>/dev/null | sed -n '/^Options:/,/^$/p')
+    for ((i = 2; i < cword; i++)); do
+        if [[ $verb == run && ${words[i]} != -* ]]; then
+            _command_offset "$i"
+            return
+        elif [[ ${words[i]} != -* ]]; then
+            ((++operands))
+        elif [[ $help =~ " ${words[i]}"(, --[a-z-]+)?\ [A-Z] ]]; then
+            ((++i)) # the option's value
+        fi
+    done
+
+    if [[ $verb == mount && ($prev == -o || $prev == --options) ]]; then
+        _pagerfs_mount_options
+    elif [[ $prev == --log-device ]]; then
+        _filedir
+    elif ((i > cword)); then
+        return
+    elif [[ $verb == attr && $cur == [+-]* && $cur != --* ]]; then
+        _pagerfs_offer '+dax -dax +atomic -atomic +compress -compress'
+    elif [[ $cur == -* ]]; then
+        _pagerfs_offer "$(sed -n 's/^  ....\(--[a-z-]*\).*/\1/p' <<<"$help")"
+    elif [[ $verb == run ]]; then
+        _command_offset "$cword"
+    else
+        _pagerfs_operand "$verb" "$operands"
+    fi
+} && complete -F _pagerfs pagerfs
