@@ -39,7 +39,7 @@ static void fill_row(const struct creation *creation, const struct inode_row *pa
     const struct fs_new_inode *spec = creation->spec;
 
     row->mode = spec->mode & (S_IFMT | ALLPERMS);
-    row->links = 1;
+    row->links = creation->name ? 1 : 0;
     row->uid = spec->uid;
     row->gid = parent->mode & S_ISGID ? parent->gid : spec->gid;
     if (S_ISREG(row->mode) || S_ISDIR(row->mode))
@@ -77,7 +77,8 @@ static int create_inode(struct txn *txn, void *context)
     if (rc)
         return rc;
     fill_row(creation, parent, row);
-    rc = entry_insert(txn, creation->dir, creation->name, creation->ino, row->mode);
+    if (creation->name)
+        rc = entry_insert(txn, creation->dir, creation->name, creation->ino, row->mode);
     if (rc)
         return rc;
     if (S_ISLNK(row->mode))
@@ -89,7 +90,7 @@ int fs_create(struct fs *fs, uint64_t dir, const char *name, const struct fs_new
               struct stat *attr)
 {
     struct creation creation = {.dir = dir, .name = name, .spec = spec};
-    int rc = check_spec(spec);
+    int rc = name || S_ISREG(spec->mode) ? check_spec(spec) : -EINVAL;
 
     if (rc == 0)
         rc = txn_run(fs, JOURNAL_NEW, create_inode, &creation);

@@ -131,7 +131,10 @@ struct fs_new_inode {
 
 int fs_lookup(struct fs *fs, uint64_t dir, const char *name, struct stat *attr);
 
-/* Makes a file, directory, symlink or special file. */
+/*
+ * Makes a file, directory, symlink or special file. A regular file may have a NULL name, as with
+ * O_TMPFILE. It is then an orphan, which fs_link may name at any time before fs_forget.
+ */
 int fs_create(struct fs *fs, uint64_t dir, const char *name, const struct fs_new_inode *spec,
               struct stat *attr);
 int fs_link(struct fs *fs, uint64_t ino, uint64_t dir, const char *name, struct stat *attr);

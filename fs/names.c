@@ -60,8 +60,6 @@ static int add_link(struct txn *txn, void *context)
         return rc;
     if (S_ISDIR(row->mode))
         return -EPERM;
-    if (row->links == 0)
-        return -ENOENT;
     if (row->links >= FS_LINK_MAX)
         return -EMLINK;
     row->links++;

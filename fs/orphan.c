@@ -201,6 +201,30 @@ void orphan_adopt(struct inode *inode)
     pthread_mutex_unlock(&inode->lock);
 }
 
+bool orphan_is_known(struct inode *inode)
+{
+    pthread_mutex_lock(&inode->lock);
+
+    bool known = inode->orphan && !inode->forgotten;
+
+    pthread_mutex_unlock(&inode->lock);
+    return known;
+}
+
+void orphan_disown(struct inode *inode)
+{
+    struct orphans *orphans = &inode->fs->orphans;
+
+    pthread_mutex_lock(&inode->lock);
+    pthread_mutex_lock(&orphans->lock);
+    orphans->due -= inode->due;
+    pthread_cond_broadcast(&orphans->changed);
+    pthread_mutex_unlock(&orphans->lock);
+    inode->orphan = inode->due = false;
+    pthread_mutex_unlock(&inode->lock);
+    inode_put(inode); /* the reference that orphan_adopt took */
+}
+
 void orphan_review(struct inode *inode)
 {
     bool mine = false;

@@ -23,6 +23,10 @@ void orphans_init(struct orphans *orphans);
 /* Takes note of an inode that has just lost its last link. Called as its transaction ends. */
 void orphan_adopt(struct inode *inode);
 
+/* An orphan that is still known by number may be given a name. txn_end then disowns it. */
+bool orphan_is_known(struct inode *inode);
+void orphan_disown(struct inode *inode);
+
 /* Reclaims the inode if it is a forgotten orphan that is not open. The caller holds no lock. */
 void orphan_review(struct inode *inode);
 

@@ -121,6 +121,11 @@ static bool becomes_orphan(const struct txn_edit *edit)
     return edit->row.links == 0 && (edit->created || edit->inode->row.links != 0);
 }
 
+static bool leaves_orphans(const struct txn_edit *edit)
+{
+    return edit->row.links != 0 && edit->inode->row.links == 0;
+}
+
 static int store(struct txn *txn, const struct txn_edit *edit)
 {
     uint8_t value[INODE_ROW_SIZE];
@@ -138,6 +143,8 @@ static int store(struct txn *txn, const struct txn_edit *edit)
     rc = journal_put(txn->journal, &key, value, sizeof(value));
     if (rc == 0 && becomes_orphan(edit))
         rc = journal_put(txn->journal, &orphan, "", 0);
+    if (rc == 0 && leaves_orphans(edit))
+        rc = orphan_is_known(edit->inode) ? journal_delete(txn->journal, &orphan) : -ENOENT;
     return rc;
 }
 
@@ -173,6 +180,8 @@ static void finish(const struct txn_edit *edit, bool applied)
     if (applied) {
         bool orphan = becomes_orphan(edit);
 
+        if (leaves_orphans(edit))
+            orphan_disown(inode);
         install(edit);
         if (orphan)
             orphan_adopt(inode);

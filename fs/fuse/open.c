@@ -143,8 +143,9 @@ void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
                struct fuse_file_info *info)
 {
     struct fs_new_inode spec = new_inode_of(req, S_IFREG | mode);
+    bool nameless = (info->flags & O_TMPFILE) == O_TMPFILE;
     struct stat attr;
-    int rc = fs_create(fs_of(req), dir, name, &spec, &attr);
+    int rc = fs_create(fs_of(req), dir, nameless ? NULL : name, &spec, &attr);
 
     if (rc)
         reply_status(req, rc);

@@ -101,6 +101,8 @@ void wire_dispatch(struct server *server, struct wire_buffer *buffer)
 
     if (buffer->header.opcode == FUSE_INIT)
         note_offer(server, &buffer->header);
+    if (buffer->header.opcode == FUSE_TMPFILE) /* the same message, with O_TMPFILE in its flags */
+        buffer->header.opcode = FUSE_CREATE;
     current.buffer = buffer;
     current.opcode = buffer->header.opcode;
     current.drops_privileges = drops_privileges(buffer);

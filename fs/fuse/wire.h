@@ -1,6 +1,7 @@
 /*
- * The kernel's messages themselves, for what libfuse 3.14 hides: newer INIT and OPEN flags, and the
- * bits that say when a file must lose its privileges. Later versions of libfuse work the same way.
+ * The kernel's messages themselves, for what libfuse 3.14 hides: newer INIT and OPEN flags,
+ * TMPFILE, and the bits that say when a file must lose its privileges. Later versions of libfuse
+ * work the same way.
  */
 #ifndef FS_FUSE_WIRE_H
 #define FS_FUSE_WIRE_H

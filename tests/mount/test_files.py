@@ -97,6 +97,21 @@ class Names(MountedTest):
         self.mounted.start()
         self.assertGreater(self.free_bytes(), before - MIB)
 
+    def test_a_nameless_file_is_kept_only_if_it_is_linked(self):
+        kept, dropped = (os.open(self.dir, os.O_TMPFILE | os.O_WRONLY, 0o666) for _ in range(2))
+        os.write(kept, b"kept")
+        os.write(dropped, b"dropped")
+        self.assertEqual(os.listdir(self.dir), [])
+        os.link(f"/proc/self/fd/{kept}", self.file, src_dir_fd=kept, follow_symlinks=True)
+        os.fsync(kept)
+        os.fsync(dropped)
+        self.mounted.kill()
+        os.close(kept)
+        os.close(dropped)
+        self.mounted.start()
+        self.assertEqual([path.read_text() for path in self.dir.iterdir()], ["kept"])
+        self.assertEqual(self.file.stat().st_mode, stat.S_IFREG | 0o644)
+
 
 class Contents(MountedTest):
     def test_holes_take_no_space_and_can_be_found(self):
