@@ -1,0 +1,187 @@
+#include "client/direct.h"
+
+#include "client/kernel.h"
+#include "client/lock.h"
+#include "client/session.h"
+
+#include <pthread.h>
+
+static size_t length_of(const struct region *region)
+{
+    return region->end - region->start;
+}
+
+/*
+ * The pages stay inaccessible until the daemon traps them. The kernel registers no shared mapping
+ * of a read-only descriptor, but a private one that is never written shows the same pages.
+ */
+static int map_memfd(struct daemon *daemon, struct region *region, int placement)
+{
+    int memfd;
+    struct exchange exchange = {
+        .request = {.type = PAGERFS_REQUEST_MEMFD, .ticket = region->ticket}, .received = &memfd};
+
+    int rc = daemon ? session_start(daemon) : -EMFILE;
+    if (!rc)
+        rc = daemon_call(daemon, &exchange);
+    if (rc)
+        return rc;
+
+    size_t length = length_of(region);
+    int sharing = region->open_flags & PAGERFS_OPEN_WRITABLE ? MAP_SHARED : MAP_PRIVATE;
+    rc = kernel_mmap(&region->start, length, PROT_NONE, sharing | placement, memfd, region->offset);
+    region->end = region->start + length;
+    KERNEL(close, memfd);
+    return rc;
+}
+
+static int attach(struct daemon *daemon, const struct region *region, bool storable)
+{
+    struct exchange exchange = {.request = {.type = PAGERFS_REQUEST_ATTACH,
+                                            .argument = storable,
+                                            .ticket = region->ticket,
+                                            .address = region->start,
+                                            .offset = region->offset,
+                                            .length = length_of(region)}};
+
+    return daemon_call(daemon, &exchange);
+}
+
+static void detach(const struct region *region)
+{
+    struct daemon *daemon = daemon_named(&region->daemon);
+    struct exchange exchange = {.request = {.type = PAGERFS_REQUEST_DETACH,
+                                            .address = region->start,
+                                            .length = length_of(region)}};
+
+    if (daemon && daemon->in_session)
+        daemon_call(daemon, &exchange);
+}
+
+/* A child's copy of the mapping would not be trapped, so it gets none, and maps its own. */
+static int activate(struct daemon *daemon, const struct region *region)
+{
+    KERNEL(madvise, region->start, length_of(region), MADV_NOHUGEPAGE);
+    int rc = KERNEL(madvise, region->start, length_of(region), MADV_DONTFORK);
+    if (!rc)
+        rc = attach(daemon, region, region->storable);
+    if (!rc) {
+        rc = KERNEL(mprotect, region->start, length_of(region), (long)region->protection);
+        if (rc)
+            detach(region);
+    }
+    if (rc)
+        KERNEL(munmap, region->start, length_of(region));
+    return rc;
+}
+
+int direct_map(struct region *region, int placement, int fd)
+{
+    struct daemon *daemon = daemon_named(&region->daemon);
+
+    int rc = map_memfd(daemon, region, placement);
+    if (rc)
+        return rc;
+    direct_forget(region->start, region->end, region->anchor);
+    rc = activate(daemon, region);
+    if (rc)
+        return rc;
+
+    /* It comes last, so that it cannot take the place that the program asked for. */
+    if (!region->anchor)
+        rc = kernel_mmap(&region->anchor, page_size(), PROT_NONE, MAP_PRIVATE, fd, 0);
+    if (rc) {
+        KERNEL(munmap, region->start, length_of(region));
+        detach(region);
+        return rc;
+    }
+    table_insert(region);
+    return 0;
+}
+
+int direct_allow_stores(struct region *region)
+{
+    struct daemon *daemon = daemon_named(&region->daemon);
+
+    int rc = daemon ? attach(daemon, region, true) : -EMFILE;
+    if (rc)
+        return rc;
+    /* Pages that were mapped for reading carry no write protection of the daemon's. */
+    rc = KERNEL(madvise, region->start, length_of(region), MADV_DONTNEED_LOCKED);
+    region->storable = rc == 0;
+    return rc;
+}
+
+void direct_forget(uintptr_t start, uintptr_t end, uintptr_t kept)
+{
+    table_split(start, end);
+    for (struct region *region; (region = table_next(start)) && region->start < end;) {
+        uintptr_t anchor = region->anchor;
+
+        if (region->kind == REGION_DIRECT)
+            detach(region);
+        table_remove(region);
+        if (anchor && anchor != kept && !table_uses_anchor(anchor))
+            KERNEL(munmap, anchor, page_size());
+    }
+}
+
+/* ---- fork ---- */
+
+static bool hold_place(struct region *region)
+{
+    return kernel_mmap(&region->start, length_of(region), PROT_NONE,
+                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0) == 0;
+}
+
+static void map_again(struct region *region)
+{
+    struct daemon *daemon = daemon_named(&region->daemon);
+
+    if (map_memfd(daemon, region, MAP_FIXED) != 0 || activate(daemon, region) != 0)
+        session_lose(region);
+}
+
+static void restart_in_child(void)
+{
+    int saved = errno;
+
+    daemons_restart();
+    for (struct region *region = table_next(0); region;) {
+        uintptr_t end = region->end;
+
+        if (region->not_forked)
+            direct_forget(region->start, end, 0);
+        region = table_next(end);
+    }
+
+    /* Starting a thread maps its stack, which must not land in a hole that fork has left. */
+    FOR_EACH_REGION(region, 0, UINTPTR_MAX)
+    {
+        if (region->kind == REGION_DIRECT && !hold_place(region))
+            region->kind = REGION_LOST;
+    }
+    FOR_EACH_REGION(region, 0, UINTPTR_MAX)
+    {
+        if (region->kind == REGION_DIRECT)
+            map_again(region);
+    }
+    client_unlock();
+    errno = saved;
+}
+
+static void install_fork_handlers(void)
+{
+    pthread_atfork(client_lock, client_unlock, restart_in_child);
+}
+
+/*
+ * Not a constructor: handlers run in the child in the order they were installed, and an
+ * allocator's must have run before this one starts a thread.
+ */
+void direct_follow_forks(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+
+    pthread_once(&once, install_fork_handlers);
+}
