@@ -1,0 +1,13 @@
+/* Which files are DAX, and why an inode is cached as it is. The caller need hold no lock. */
+#ifndef FS_DAX_DESCRIBE_H
+#define FS_DAX_DESCRIBE_H
+
+#include "fs/dax/state.h"
+
+/* Sets `reason` if it is not. */
+bool describe_is_dax(struct dax *dax, uint64_t ino, enum dax_reason *reason);
+
+/* A clause, such as "it is atomic". */
+const char *describe_reason(enum dax_reason reason);
+
+#endif
