@@ -43,6 +43,17 @@ AC_ARG_WITH([helperdir],
   [], [with_helperdir='${sbindir}'])
 AC_SUBST([helperdir], [$with_helperdir])
 
+# Where `pagerfs run` looks for its shim. These variables nest two deep, and the prefix may be unset.
+expand_dir() (
+  test "$prefix" = NONE && prefix=$ac_default_prefix
+  test "$exec_prefix" = NONE && exec_prefix=$prefix
+  eval "dir=\"$[]1\"" && eval "echo \"$dir\""
+)
+shim_dir=$(expand_dir "$libdir")/$PACKAGE
+AC_DEFINE_UNQUOTED([SHIM_DIR], ["$shim_dir"], [Where the preload shim is installed.])
+shim_from_bin=$(realpath -ms --relative-to="$(expand_dir "$bindir")" "$shim_dir")
+AC_DEFINE_UNQUOTED([SHIM_DIR_FROM_BIN], ["$shim_from_bin"], [The same, from the directory of the command.])
+
 AC_CONFIG_FILES([Makefile])
 AC_CONFIG_FILES([client/pagerfs.pc])
 AC_OUTPUT
