@@ -75,6 +75,7 @@ int vmo_untrapped_reload(struct vmo *vmo);
 
 /* ---- Trapped mappings ---- */
 
+/* Calls on one address space take turns with its faults, so the handler must not make them. */
 struct address_space;
 
 /*
@@ -100,13 +101,16 @@ void address_space_destroy(struct address_space *space);
 int address_space_map(struct address_space *space, uint64_t address, uint64_t length,
                       struct vmo *vmo, uint64_t offset, bool writable);
 
-/* Forgets any part of any mappings, before or after the client's munmap. Granted stores stay. */
+/*
+ * Forgets any part of any mappings, before or after the client's munmap. Granted stores stay. To
+ * move a mapping and keep its reservations, map the new range first. May wait.
+ */
 int address_space_unmap(struct address_space *space, uint64_t address, uint64_t length);
 
 /*
  * For a client whose userfaultfd serves user mode only: makes a range (rounded outward) safe to
- * pass to system calls. Its pages are loaded, mapped, and kept from eviction until the VMO's last
- * mapping ends or they are discarded. In a writable mapping they are also reserved, as by
+ * pass to system calls. Its pages are loaded, mapped, and kept from eviction until they are
+ * unmapped or discarded. In a writable mapping they are also reserved, as by
  * vmo_reserve with `keep`, and left writable. Returns -EFAULT if part of it is not mapped or is
  * past the stream size, and -ENOSPC if it does not fit the cache or is refused. May wait.
  */

@@ -24,7 +24,8 @@
 
 #define PAGER_PAGE_SIZE UINT64_C(4096)
 #define PAGER_MAX_SIZE (UINT64_C(1) << 63) /* of a VMO */
-#define PAGER_BATCH_PAGES 256              /* the most that one DIRTY request or one fill spans */
+#define PAGER_BATCH_PAGES 256              /* the most that one READ, DIRTY or fill spans */
+#define PAGER_MIN_CACHE (16 * PAGER_PAGE_SIZE)
 
 struct pager;
 struct vmo;
@@ -63,24 +64,36 @@ struct pager_config {
      * locks of the library held, so it must neither wait nor call the library.
      */
     void (*release)(void *context, uint64_t pages);
+
+    /* Optional. Monotonic nanoseconds, by which pages age. The same rules hold as for `release`. */
+    uint64_t (*clock)(void *context);
 };
 
+/* Returns -EINVAL for a cache under PAGER_MIN_CACHE. Memory is taken as pages come into use. */
 int pager_create(const struct pager_config *config, struct pager **pager);
 
-/* Fails every waiter and drops all pages. VMOs that are still open stay valid until closed. */
+/*
+ * Fails every waiter and drops all pages. VMOs that are still open stay valid until closed. No
+ * callback runs once it has returned, so the handler must not call it.
+ */
 void pager_destroy(struct pager *pager);
 
-/* Takes the next queued request. A negative timeout waits for ever. Returns 0 or -ETIMEDOUT. */
+/*
+ * Takes the next queued request. A negative timeout waits for ever. Returns 0 or -ETIMEDOUT, or
+ * -EBADFD if the pager is destroyed during the wait.
+ */
 int pager_wait(struct pager *pager, int timeout_ms, struct pager_request *request);
 
-/* Sets how many POOLED pages may be dirtied with no request, and wakes the writers that now fit. */
+/*
+ * Sets how many POOLED pages may be dirtied with no request, and wakes the writers that now fit.
+ * Once a write has met the limit, every write raises DIRTY until this is called again.
+ */
 void pager_set_dirty_limit(struct pager *pager, uint64_t pages);
 
 /* Lowers the limit to the charges that the pool now holds, in one step, and returns it. */
 uint64_t pager_trim_dirty_limit(struct pager *pager);
 
-/* Says that the system is short of memory: gives free and idle memory back, and raises WRITEBACK.
- */
+/* Says that the system is short of memory: frees what is idle, and raises WRITEBACK. */
 void pager_relieve_pressure(struct pager *pager);
 
 /*
@@ -142,7 +155,10 @@ int vmo_create_child(struct vmo *parent, enum vmo_child_kind kind, uint64_t offs
                      struct vmo **child);
 size_t vmo_child_count(struct vmo *vmo);
 
-/* Ends paging, and raises COMPLETE. Dirty pages stay, and can still be written back. */
+/*
+ * Ends paging, and raises COMPLETE. Dirty pages stay, and can still be written back. If the handler
+ * is serving this VMO on some thread, COMPLETE follows there, perhaps after this has returned.
+ */
 void vmo_detach(struct vmo *vmo);
 
 /* Drops the caller's handle. A VMO lives on while it has children, and detaches when it goes. */
@@ -152,7 +168,7 @@ void vmo_close(struct vmo *vmo);
 
 int vmo_read(struct vmo *vmo, void *buffer, uint64_t offset, size_t length);
 int vmo_write(struct vmo *vmo, const void *buffer, uint64_t offset, size_t length);
-int vmo_zero(struct vmo *vmo, uint64_t offset, uint64_t length); /* whole pages never wait */
+int vmo_zero(struct vmo *vmo, uint64_t offset, uint64_t length); /* whole pages: only if pinned */
 int vmo_commit(struct vmo *vmo, uint64_t offset, uint64_t length);
 int vmo_set_size(struct vmo *vmo, uint64_t size);
 
@@ -164,10 +180,13 @@ ssize_t vmo_stream_read(struct vmo *vmo, void *buffer, uint64_t offset, size_t l
 ssize_t vmo_stream_write(struct vmo *vmo, const void *buffer, uint64_t offset, size_t length);
 ssize_t vmo_stream_append(struct vmo *vmo, const void *buffer, size_t length, uint64_t *offset);
 
-/* Waits only to zero the part of a page that lies past the smaller size. */
+/* Waits for stream writes under way, and to zero the part of a page past the smaller size. */
 int vmo_set_stream_size(struct vmo *vmo, uint64_t size);
 
-/* Keeps pages resident, and dirty if `for_write`, until vmo_unpin is given the same arguments. */
+/*
+ * Keeps pages resident, and dirty if `for_write`, until vmo_unpin is given the same arguments.
+ * Pinned pages and the pages of clones may take 7/8 of the cache: past that, -ENOMEM.
+ */
 int vmo_pin(struct vmo *vmo, uint64_t offset, uint64_t length, bool for_write);
 void vmo_unpin(struct vmo *vmo, uint64_t offset, uint64_t length, bool for_write);
 
@@ -181,7 +200,10 @@ int vmo_hint(struct vmo *vmo, enum vmo_hint hint, uint64_t offset, uint64_t leng
 
 /* ---- The user pager's replies. Ranges are page-aligned. ---- */
 
-/* Fills absent slots from `data`, or with zero markers if it is NULL. May wait, for memory. */
+/*
+ * Fills absent slots from `data`, or with zero markers if it is NULL. Bytes past the stream size
+ * must be zeros. May wait, for memory.
+ */
 int vmo_supply(struct vmo *vmo, uint64_t offset, uint64_t length, const void *data);
 
 /*
@@ -205,8 +227,9 @@ int vmo_fill_begin(struct vmo *vmo, uint64_t offset, uint64_t length, struct vmo
 void vmo_fill_end(struct vmo *vmo, struct vmo_fill *fill);
 
 /*
- * OP_DIRTY. `charged` receives the number of pages that became Dirty, even after an error: the
- * caller keeps that much of its reservation until `release` gives it back. May wait, for memory.
+ * OP_DIRTY. `charged` receives the number of pages that became Dirty, or were granted to a waiter
+ * that needs no READ, even after an error: the caller keeps that much of its reservation until
+ * `release` gives it back. May wait, for memory.
  */
 int vmo_op_dirty(struct vmo *vmo, uint64_t offset, uint64_t length, uint64_t *charged);
 
@@ -245,8 +268,7 @@ int vmo_collect_stores(struct vmo *vmo, uint64_t offset, uint64_t length, bool s
 
 int vmo_writeback_begin(struct vmo *vmo, uint64_t offset, uint64_t length, bool is_zero);
 
-/* Copies resident pages out, with no request and no effect on their age. -ENOENT if one is absent.
- */
+/* Copies pages out, with no request and no effect on their age. -ENOENT if one is absent. */
 int vmo_writeback_copy(struct vmo *vmo, void *buffer, uint64_t offset, size_t length);
 
 int vmo_writeback_end(struct vmo *vmo, uint64_t offset, uint64_t length);

@@ -1,0 +1,25 @@
+/* The memory of the cache. The pager's lock guards all of it but the bytes in the frames. */
+#ifndef PAGER_ARENA_H
+#define PAGER_ARENA_H
+
+#include "pager/internal.h"
+
+int arena_init(struct arena *arena, uint64_t capacity);
+void arena_destroy(struct arena *arena);
+
+/* Returns a zeroed page struct. It cannot fail while at most `capacity` are out. */
+struct page *arena_take(struct arena *arena, bool in_memfd);
+void arena_give(struct arena *arena, struct page *page);
+
+/* Gives the memory of a page's frame back to the system. */
+void arena_drop_frame(struct arena *arena, const struct page *page);
+
+/* Gives back the memory of a batch of free frames. Returns false if there was none. */
+bool arena_trim(struct arena *arena);
+
+static inline char *arena_frame(const struct arena *arena, const struct page *page)
+{
+    return arena->frames + to_bytes((uint64_t)(page - arena->pages));
+}
+
+#endif

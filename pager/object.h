@@ -1,0 +1,32 @@
+/* The lifetime of pagers (pager.c) and of objects (vmo.c), and checks on the arguments of calls. */
+#ifndef PAGER_OBJECT_H
+#define PAGER_OBJECT_H
+
+#include "pager/internal.h"
+
+/* Drops a reference and the pager's lock. The last one frees the pager. */
+void unlock_and_release_pager(struct pager *pager);
+
+/* Drops a reference to the object's memory. The caller holds no lock. */
+void object_release(struct object *object);
+
+/* Detaches the object with no COMPLETE, and drops all that it holds. The caller has its lock. */
+void object_abandon(struct object *object);
+
+/* Drops one of a handle's users. The caller holds no lock. */
+void handle_release(struct vmo *vmo);
+
+/* The rest need the object's lock. */
+
+uint64_t handle_pages(const struct vmo *vmo);
+
+/* -ERANGE unless the bytes lie inside the handle. */
+int check_bytes(const struct vmo *vmo, uint64_t offset, uint64_t length);
+
+/* For the user pager's calls: -EINVAL for a clone, a slice or an unaligned range, else as above. */
+int check_pages(const struct vmo *vmo, uint64_t offset, uint64_t length);
+
+/* As check_pages, and -EBADFD once the object is detached. */
+int check_reply(const struct vmo *vmo, uint64_t offset, uint64_t length);
+
+#endif
