@@ -52,7 +52,7 @@ void device_close(struct device *device);
 
 int device_size(const struct device *device, uint64_t *size);
 
-/* Makes sure, durably, that the first `size` bytes can be written. -ENOSPC if not. */
+/* Makes sure that the first `size` bytes can be written, or gives -ENOSPC. A flush keeps that. */
 int device_allocate(const struct device *device, uint64_t size);
 
 /* Addresses and counts are in blocks of 4096 bytes, and buffers are aligned to that. */
@@ -64,5 +64,9 @@ int device_flush(const struct device *device);
 
 /* An aligned buffer, to be given to free; or NULL. */
 void *device_buffer(size_t blocks);
+
+/* Gives any file its bytes from `from` to `size`; only the length, on a host with no fallocate. */
+int file_allocate(int fd, uint64_t from, uint64_t size);
+bool file_is_sparse(int fd);
 
 #endif

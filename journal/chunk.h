@@ -1,0 +1,26 @@
+/* Chunks: their handles before they are adopted, and their rows after. */
+#ifndef JOURNAL_CHUNK_H
+#define JOURNAL_CHUNK_H
+
+#include "journal/format.h"
+
+#include <sys/queue.h>
+
+/*
+ * The cleaner moves a chunk that has only a handle too, or slow writers could pin every segment.
+ * It holds handles_lock and the transaction's lock to do so, and either one reads `info`.
+ */
+struct journal_chunk {
+    TAILQ_ENTRY(journal_chunk) link;
+    uint64_t id;
+    struct journal_chunk_info info;
+};
+
+/* Reads a chunk's row. `txn` may be NULL. */
+int chunk_load(struct journal *journal, struct journal_txn *txn, uint64_t id,
+               struct journal_chunk_info *chunk);
+
+/* Stores a chunk's row, or deletes it if no page has references. It counts no live blocks. */
+int chunk_store(struct journal_txn *txn, const struct journal_chunk_info *chunk);
+
+#endif

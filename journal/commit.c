@@ -1,0 +1,241 @@
+#include "journal/commit.h"
+
+#include "journal/checkpoint.h"
+#include "journal/cleaner.h"
+#include "journal/internal.h"
+#include "util/clock.h"
+#include "util/macros.h"
+
+#include <stdlib.h>
+
+#define SEAL_DELAY SECOND
+
+void commits_init(struct commits *commits)
+{
+    pthread_mutex_init(&commits->lock, NULL);
+    pthread_cond_init(&commits->done, NULL);
+    pthread_mutex_init(&commits->flush_lock, NULL);
+}
+
+void commits_destroy(struct commits *commits)
+{
+    pthread_mutex_destroy(&commits->lock);
+    pthread_cond_destroy(&commits->done);
+    pthread_mutex_destroy(&commits->flush_lock);
+}
+
+static int cut_record(struct journal *journal)
+{
+    size_t length = journal->rows.dirty_bytes;
+    uint8_t *record;
+    int rc;
+
+    if (length == 0)
+        return 0;
+    /* While the counters may be wrong, no segment is known to be free. */
+    if (journal->repair)
+        return NO_ROOM;
+    record = malloc(length);
+    if (!record)
+        return -ENOMEM;
+    rows_encode_dirty(&journal->rows, record);
+    rc = log_add_record(journal, record, length);
+    free(record);
+    if (rc)
+        return rc;
+    rows_mark_logged(&journal->rows);
+    journal->commits.record_bytes += length;
+    counter_add(&journal->counters.commits, 1);
+    return 0;
+}
+
+int commit_cut(struct journal *journal, bool freeze, struct mark *mark)
+{
+    struct log *log = &journal->log;
+    int rc;
+
+    pthread_mutex_lock(&log->append_lock);
+    pthread_mutex_lock(&journal->rows.apply_lock);
+    rc = journal->failure ? -EIO : cut_record(journal);
+    if (rc == 0 && freeze) {
+        log_close_frame(journal);
+        rows_freeze(&journal->rows);
+        journal->commits.record_bytes = 0;
+    }
+    *mark = (struct mark){
+        .txn = journal->rows.applied,
+        .sequence = freeze ? log->head.sequence - 1 : log->last_record,
+        .head = log->head,
+        .next_chunk = log->next_chunk,
+    };
+    pthread_mutex_unlock(&journal->rows.apply_lock);
+    pthread_mutex_unlock(&log->append_lock);
+    return rc;
+}
+
+static int flush_locked(struct journal *journal)
+{
+    uint64_t start = clock_now();
+    uint64_t time;
+    int rc;
+
+    if (journal->failure)
+        return -EIO;
+    rc = device_flush(&journal->volume.device);
+    time = clock_now() - start;
+    counter_add(&journal->counters.flushes, 1);
+    counter_add(&journal->counters.flush_ns, time);
+    counter_raise(&journal->counters.longest_flush_ns, time);
+    /* The host may have dropped what it could not write, so a second try would prove nothing. */
+    if (rc)
+        return journal_fail(journal, rc, "cannot flush the log");
+    journal->commits.seal_flushed = !journal->commits.seal_torn;
+    return 0;
+}
+
+int commit_flush(struct journal *journal)
+{
+    int rc;
+
+    pthread_mutex_lock(&journal->commits.flush_lock);
+    rc = flush_locked(journal);
+    pthread_mutex_unlock(&journal->commits.flush_lock);
+    return rc;
+}
+
+static int seal_locked(struct journal *journal, bool clean)
+{
+    uint8_t block[BLOCK] __attribute__((aligned(BLOCK)));
+    struct commits *commits = &journal->commits;
+    struct seal seal = {commits->seal.generation + 1, commits->durable, clean};
+    int rc;
+
+    if (journal->failure)
+        return -EIO;
+    if (commits->seal_flushed)
+        commits->seal_copy ^= 1;
+    seal_encode(&seal, journal->volume.super.salt, block);
+    rc = device_write(&journal->volume.device, seal_address(commits->seal_copy), block, 1);
+    commits->seal_flushed = false;
+    commits->seal_torn = rc != 0;
+    if (rc)
+        return rc;
+    commits->seal = seal;
+    counter_add(&journal->counters.written_bytes, BLOCK);
+    return 0;
+}
+
+int commit_seal(struct journal *journal, bool clean)
+{
+    int rc;
+
+    pthread_mutex_lock(&journal->commits.flush_lock);
+    rc = seal_locked(journal, clean);
+    if (rc == 0)
+        rc = flush_locked(journal);
+    pthread_mutex_unlock(&journal->commits.flush_lock);
+    return rc;
+}
+
+/* It is not flushed: it tells only of what already was, and an fsync must cost one flush. */
+void commit_seal_behind(struct journal *journal)
+{
+    pthread_mutex_lock(&journal->commits.flush_lock);
+    if (journal->commits.seal.durable < journal->commits.durable)
+        seal_locked(journal, false);
+    pthread_mutex_unlock(&journal->commits.flush_lock);
+}
+
+/*
+ * Recovery looks for frames past a damaged one only in its own segment. For damage in a segment
+ * that the head has left, a seal speaks in their place.
+ */
+static void seal_after_flush(struct journal *journal, const struct mark *mark)
+{
+    uint64_t segment = segment_of(&journal->volume, mark->head.address);
+
+    if (segment != journal->commits.sealed_segment && seal_locked(journal, false) == 0)
+        journal->commits.sealed_segment = segment;
+    else
+        worker_wake(&journal->sealer, SEAL_DELAY);
+}
+
+void commit_acknowledge(struct journal *journal, const struct mark *mark)
+{
+    struct commits *commits = &journal->commits;
+
+    segments_advance(&journal->segments, mark->txn, 0);
+    pthread_mutex_lock(&commits->lock);
+    commits->durable_txn = max_u64(commits->durable_txn, mark->txn);
+    pthread_mutex_unlock(&commits->lock);
+}
+
+int commit_reach(struct journal *journal, const struct mark *mark)
+{
+    struct commits *commits = &journal->commits;
+    int rc = log_write(journal, mark->sequence);
+
+    if (rc)
+        return rc;
+    pthread_mutex_lock(&commits->flush_lock);
+    if (commits->durable < mark->sequence) {
+        rc = flush_locked(journal);
+        if (rc == 0) {
+            commits->durable = mark->sequence;
+            seal_after_flush(journal, mark);
+        }
+    }
+    pthread_mutex_unlock(&commits->flush_lock);
+    if (rc == 0)
+        commit_acknowledge(journal, mark);
+    return rc;
+}
+
+/* Returns true if the caller must commit; false if another thread's commit covered `txn`. */
+static bool take_lead(struct commits *commits, uint64_t txn)
+{
+    bool lead;
+
+    pthread_mutex_lock(&commits->lock);
+    while (commits->leading && commits->durable_txn < txn)
+        pthread_cond_wait(&commits->done, &commits->lock);
+    lead = commits->durable_txn < txn;
+    commits->leading |= lead;
+    pthread_mutex_unlock(&commits->lock);
+    return lead;
+}
+
+static void give_up_lead(struct commits *commits)
+{
+    pthread_mutex_lock(&commits->lock);
+    commits->leading = false;
+    pthread_mutex_unlock(&commits->lock);
+    pthread_cond_broadcast(&commits->done);
+}
+
+int commit_now(struct journal *journal)
+{
+    struct mark mark;
+    int rc;
+
+    if (!take_lead(&journal->commits, journal->rows.applied))
+        return journal->failure ? -EIO : 0;
+    rc = commit_cut(journal, false, &mark);
+    if (rc == 0)
+        rc = commit_reach(journal, &mark);
+    give_up_lead(&journal->commits);
+    return rc == NO_ROOM ? checkpoint_now(journal) : rc;
+}
+
+int journal_commit(struct journal *journal)
+{
+    int rc;
+
+    if (journal->read_only)
+        return 0;
+    if (journal->rows.dirty_bytes)
+        cleaner_help(journal);
+    rc = commit_now(journal);
+    checkpoint_nudge(journal);
+    return rc;
+}

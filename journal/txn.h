@@ -1,0 +1,31 @@
+/* The one open transaction, and the calls that change the journal's own rows in it. */
+#ifndef JOURNAL_TXN_H
+#define JOURNAL_TXN_H
+
+#include "journal/overlay.h"
+
+#include <pthread.h>
+
+struct journal_txn {
+    struct journal *journal;
+    pthread_mutex_t lock; /* held while it is open */
+    enum journal_claim claim;
+    struct overlay changes;
+    struct totals totals; /* as they will be; stored when it ends */
+    int error;            /* set if a change was left half made; journal_end returns it */
+};
+
+/* As journal_begin, but it waits only for its turn. */
+int txn_open(struct journal *journal, enum journal_claim claim, struct journal_txn **txn);
+
+/* Puts any row, or deletes it if `value` is NULL, and adjusts `totals.row_bytes`. */
+int txn_store(struct journal_txn *txn, const struct journal_key *key, const void *value,
+              size_t length);
+
+/* Stores a segment's row, or deletes it if nothing is live. The table in memory follows. */
+int txn_store_usage(struct journal_txn *txn, uint64_t segment, const struct usage *usage);
+
+/* Adds live blocks, or takes them off, at `address`: in its segment's row and in the totals. */
+int txn_account(struct journal_txn *txn, uint64_t address, int blocks);
+
+#endif
