@@ -212,21 +212,34 @@ bool writeback_has_news(const struct writeback *writeback)
             (inode_read_current(writeback->content->inode, &row) || row.size < writeback->size));
 }
 
+/* Piece by piece: between them may lie zeros that a failed commit left AwaitingClean. */
+static void end_pieces(const struct writeback *writeback)
+{
+    struct content *content = writeback->content;
+
+    space_balance(content->inode->fs);
+    for (size_t i = 0; i < writeback->count; i++) {
+        const struct extent *extent = &writeback->pieces[i].extent;
+
+        vmo_writeback_end(content->vmo, extent->start * FS_PAGE_SIZE,
+                          extent_pages(extent) * FS_PAGE_SIZE);
+    }
+    space_balance(content->inode->fs);
+}
+
 static int write_batch(struct writeback *writeback, bool clean)
 {
     struct content *content = writeback->content;
-    uint64_t start = writeback->offset;
     int rc = writeback_gather(writeback, BATCH_PIECES);
-    bool begun = writeback->count > 0;
 
     if (rc == 0 && writeback_has_news(writeback)) {
         pthread_rwlock_wrlock(&content->map);
         rc = txn_try(content->inode->fs, JOURNAL_REPLACE, publish, writeback);
         pthread_rwlock_unlock(&content->map);
     }
+    if (rc == 0 && clean && writeback->count)
+        end_pieces(writeback);
     writeback_release(writeback);
-    if (rc == 0 && begun && clean)
-        writeback_end(content, start, writeback->offset);
     return rc;
 }
 
