@@ -68,9 +68,11 @@ const char *operation_name(const struct operation *operation)
     return kinds[operation->kind].name;
 }
 
-bool operation_takes_space(const struct operation *operation)
+bool operation_takes_space(const struct operation *operation, const struct model *model)
 {
-    return has(operation, TAKES_SPACE);
+    /* An atomic file keeps the old bytes of a page that is partly punched. */
+    return has(operation, TAKES_SPACE) ||
+           (operation->kind == OP_PUNCH && file_at(model, operation->slot)->atomic);
 }
 
 bool operation_is_sync(const struct operation *operation)
@@ -374,6 +376,12 @@ void operation_expect(const struct operation *operation, struct model *model, in
             expect_names(operation, model, (uint64_t)result);
     } else if (has(operation, SLOT_FILE) && result != -ENOSPC) {
         expect_file(operation, model, result < 0 ? operation->length : (uint64_t)result);
+    } else if (operation->kind == OP_ZERO) {
+        /* It punches first, and only then finds that it cannot hold the space. */
+        struct operation punch = *operation;
+
+        punch.kind = OP_PUNCH;
+        expect_file(&punch, model, 0);
     }
 }
 

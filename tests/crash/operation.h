@@ -52,7 +52,7 @@ const char *operation_name(const struct operation *operation);
 bool operation_applies(const struct operation *operation, const struct model *model);
 
 /* Whether ENOSPC is a fair answer on a full volume. */
-bool operation_takes_space(const struct operation *operation);
+bool operation_takes_space(const struct operation *operation, const struct model *model);
 
 /* Whether it says, by succeeding, that something is durable. */
 bool operation_is_sync(const struct operation *operation);

@@ -79,19 +79,28 @@ int workload_follow(struct workload *workload, const struct operation *operation
     return rig_explore_now(workload->rig);
 }
 
-void workload_run(struct workload *workload, const struct operation *operation)
+/* Returns whether it was refused for lack of space. */
+static bool run(struct workload *workload, const struct operation *operation)
 {
     struct rig *rig = workload->rig;
 
     if (!operation_applies(operation, &workload->model))
-        return;
+        return false;
     int64_t result = operation_perform(operation, &workload->model, rig->fs);
     int rc = workload_follow(workload, operation, result);
-    if (result == -ENOSPC && operation_takes_space(operation))
+    if (result == -ENOSPC && operation_takes_space(operation, &workload->model))
         workload->refusals++;
     else if (result < 0)
         rc = error_errno(&rig->error, (int)result, "failed");
     workload_require(workload, rc, operation_name(operation));
+    return result == -ENOSPC;
+}
+
+/* As a program must, it gives up a transaction of which a part was refused. */
+void workload_run(struct workload *workload, const struct operation *operation)
+{
+    if (run(workload, operation))
+        run(workload, &(struct operation){.kind = OP_DISCARD, .slot = operation->slot});
 }
 
 /* The end of a mount closes every file, and so ends the transactions of atomic ones. */
