@@ -56,4 +56,5 @@ AC_DEFINE_UNQUOTED([SHIM_DIR_FROM_BIN], ["$shim_from_bin"], [The same, from the 
 
 AC_CONFIG_FILES([Makefile])
 AC_CONFIG_FILES([client/pagerfs.pc])
+AC_CONFIG_FILES([pager/pagerfs-pager.pc])
 AC_OUTPUT

@@ -111,7 +111,7 @@ static int run_here(struct daemon *daemon)
 
     prepare_process(daemon);
     if (fs_open(plan->volume, &plan->options.fs, &fs, &error)) {
-        log_line(LOG_ERR, "%s", error.text);
+        log_line(LOG_ERR, "%s: %s", plan->volume, error.text);
         return plan->failure_status;
     }
     listener = plan->options.fs.journal.read_only ? -1 : outcome_listen(plan->volume);

@@ -44,7 +44,7 @@ static int grow_unmounted(const char *path, struct growth *growth, struct error 
     journal_get_info(journal, &info);
     growth->size = info.size;
     closed = journal_close(journal);
-    return rc == 0 && closed ? error_errno(error, closed, "closing %s", path) : rc;
+    return rc == 0 && closed ? error_errno(error, closed, "closing it") : rc;
 }
 
 static int run_grow(const struct arguments *arguments)
@@ -61,15 +61,16 @@ static int run_grow(const struct arguments *arguments)
         return fail_usage(arguments, "grow needs --size SIZE");
     if (size_parse(text + growth.relative, &growth.size, &error))
         return fail_usage(arguments, "%s", error.text);
-    rc = admin_open_target(path, &target, &error);
-    if (rc == 0 && target.fd < 0) {
+    if (admin_open_target(path, &target, &error))
+        return fail("%s", error.text);
+    if (target.fd < 0) {
         rc = grow_unmounted(path, &growth, &error);
-    } else if (rc == 0) {
+    } else {
         rc = grow_mounted(target.fd, &growth, &error);
         close(target.fd);
     }
     if (rc)
-        return fail("%s", error.text);
+        return fail("%s: %s", path, error.text);
     printf("The volume is now %s.\n", size_format(size, growth.size));
     return EXIT_SUCCESS;
 }

@@ -44,7 +44,7 @@ static int inspect_volume(const char *volume, const struct inspect_request *requ
     int rc = fs_open(volume, &options, &fs, error);
 
     if (rc)
-        return rc;
+        return error_wrap(error, rc, "%s", volume);
     rc = inspect_report(fs, request, stdout, error);
     fs_close(fs);
     return rc;

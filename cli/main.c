@@ -1,12 +1,16 @@
 /* The pagerfs command: finds the verb, parses its arguments and runs it. */
 #include "cli/help.h"
 #include "cli/verb.h"
+#include "journal/journal.h"
 #include "util/suggest.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <fnmatch.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 static const struct verb *find_verb(const char *name)
 {
@@ -68,11 +72,40 @@ static int show_help(const char *name)
     return finish_output(EXIT_SUCCESS, EXIT_FAILURE);
 }
 
+/* The verb that a link such as mkfs.pagerfs or mount.fuse.pagerfs stands for; or NULL. */
+static const struct verb *find_link(const char *program)
+{
+    const char *name = basename(program);
+    char verb[16];
+
+    if (fnmatch("*.pagerfs", name, 0) != 0)
+        return NULL;
+    snprintf(verb, sizeof(verb), "%.*s", (int)strcspn(name, "."), name);
+    if (strcmp(verb, "mount") == 0)
+        return &helper_mount;
+    return strcmp(verb, "umount") == 0 ? &helper_umount : find_verb(verb);
+}
+
+/* With a standard descriptor closed, a volume's log could get its number, and then our messages. */
+static bool fill_standard_descriptors(void)
+{
+    for (int fd = 0; fd <= STDERR_FILENO; fd++) {
+        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd)
+            return false;
+    }
+    return true;
+}
+
 int main(int argc, char **argv)
 {
-    const struct verb *verb;
+    const struct verb *verb = argc > 0 ? find_link(argv[0]) : NULL;
 
+    if (!fill_standard_descriptors())
+        return EXIT_FAILURE;
     setvbuf(stderr, NULL, _IOLBF, 0);
+    journal_catch_faults();
+    if (verb)
+        return run_verb(verb, argv + 1);
     if (argc < 2) {
         help_overview(stderr);
         return EXIT_USAGE;
@@ -85,5 +118,9 @@ int main(int argc, char **argv)
         return finish_output(EXIT_SUCCESS, EXIT_FAILURE);
     }
     verb = find_verb(argv[1]);
-    return verb ? run_verb(verb, argv + 2) : unknown_verb(argv[1]);
+    if (verb)
+        return run_verb(verb, argv + 2);
+    if (argc == 5 && strcmp(argv[3], "-o") == 0) /* mount.fuse3 runs "pagerfs VOLUME DIR -o LIST" */
+        return run_verb(&helper_mount, argv + 1);
+    return unknown_verb(argv[1]);
 }

@@ -40,7 +40,7 @@ static int describe(const char *path)
     struct error error;
 
     if (journal_open(path, &options, &journal, &error))
-        return fail("%s", error.text);
+        return fail("%s: %s", path, error.text);
     journal_get_space(journal, &space);
     journal_close(journal);
     printf("Made the volume ");
@@ -68,7 +68,7 @@ static int run_mkfs(const struct arguments *arguments)
     if (uuid_text && !uuid_from_text(uuid_text, uuid))
         return fail_usage(arguments, "'%s' is not a UUID", uuid_text);
     if (fs_format(path, &layout, &error))
-        return fail("%s", error.text);
+        return fail("%s: %s", path, error.text);
     return option_given(arguments, "quiet") ? EXIT_SUCCESS : describe(path);
 }
 

@@ -4,7 +4,9 @@
 /* clang-format off */
 #define EVERY_VERB(X) \
     /* Volumes. */ \
+    X(mkfs) X(mount) X(umount) X(grow) \
     /* Looking inside. */ \
+    X(inspect) X(stats) X(trace) \
     /* Checking and repair. */ \
     /* Mappings. */ \
     /* Files. */ \
