@@ -12,6 +12,7 @@
     /* Files. */ \
     X(attr) \
     X(hint) \
+    X(sync) \
     X(discard) \
     X(clone) \
     /* The end. */

@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdbool.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 /* The most to ask of one copy_file_range: whole pages, so that the next call lines up as well. */
@@ -111,6 +112,7 @@ int pagerfs_commit(const struct pagerfs_range *ranges, size_t count)
 
 int pagerfs_discard(int fd, uint64_t offset, uint64_t length)
 {
+    struct stat attr;
     unsigned flags;
     uint64_t ticket;
     int rc = pagerfs_get_flags(fd, &flags);
@@ -123,7 +125,10 @@ int pagerfs_discard(int fd, uint64_t offset, uint64_t length)
      */
     if (flags & PAGERFS_FILE_ATOMIC)
         hand_over(fd, &ticket);
-    return control_range(fd, PAGERFS_IOC_DISCARD, offset, length);
+    rc = control_range(fd, PAGERFS_IOC_DISCARD, offset, length);
+
+    /* A page fault trusts the size that the kernel has cached, and only this refreshes it. */
+    return rc == 0 && fstat(fd, &attr) < 0 ? -errno : rc;
 }
 
 int pagerfs_forget_writes(int fd, uint64_t offset, uint64_t length)

@@ -1,6 +1,5 @@
 /* The ioctls that act on one file: flags, discards and hints. The kernel checks no rights here. */
 #include "client/protocol.h"
-#include "fs/fuse/atomic.h"
 #include "fs/fuse/commit.h"
 
 #include <errno.h>
@@ -47,33 +46,12 @@ static int change_flags(struct ioctl_call *call)
     return rc;
 }
 
-static int discard(struct ioctl_call *call)
-{
-    const struct pagerfs_ioc_range *range = call->data;
-
-    if (!fs_file_writable(call->handle->file))
-        return -EBADF;
-    return atomic_discard(call->server, call->handle, range->offset, range->length);
-}
-
-static int forget_writes(struct ioctl_call *call)
-{
-    const struct pagerfs_ioc_range *range = call->data;
-
-    if (!fs_file_writable(call->handle->file))
-        return -EBADF;
-    return fs_forget_writes(call->handle->file, range->offset, range->length);
-}
-
-static int hint(struct ioctl_call *call, enum vmo_hint kind)
-{
-    const struct pagerfs_ioc_range *range = call->data;
-
-    return fs_hint(call->handle->file, kind, range->offset, range->length);
-}
-
+/* The filesystem checks that the open is writable where it must be. */
 static int ioctl_regular_file(struct ioctl_call *call)
 {
+    const struct pagerfs_ioc_range *range = call->data;
+    struct fs_file *file = call->handle->file;
+
     switch (call->command) {
     case PAGERFS_IOC_BEGIN_HANDOVER:
         return commit_begin_handover(call);
@@ -82,15 +60,15 @@ static int ioctl_regular_file(struct ioctl_call *call)
     case PAGERFS_IOC_COMMIT:
         return commit_spans(call);
     case PAGERFS_IOC_DISCARD:
-        return discard(call);
+        return fs_discard(file, range->offset, range->length);
     case PAGERFS_IOC_FORGET_WRITES:
-        return forget_writes(call);
+        return fs_forget_writes(file, range->offset, range->length);
     case PAGERFS_IOC_WILL_NEED:
-        return hint(call, VMO_PREFETCH);
+        return fs_hint(file, VMO_PREFETCH, range->offset, range->length);
     case PAGERFS_IOC_DONT_NEED:
-        return hint(call, VMO_DONT_NEED);
+        return fs_hint(file, VMO_DONT_NEED, range->offset, range->length);
     case PAGERFS_IOC_ALWAYS_NEED:
-        return hint(call, VMO_ALWAYS_NEED);
+        return fs_hint(file, VMO_ALWAYS_NEED, range->offset, range->length);
     default:
         return -ENOTTY;
     }

@@ -19,6 +19,8 @@ static int route(struct ioctl_call *call)
     if (_IOC_TYPE(call->command) != PAGERFS_IOC_TYPE)
         return ioctl_chattr(call);
     switch (_IOC_NR(call->command) / RANGE_SIZE) {
+    case FILE_RANGE:
+        return ioctl_file(call);
     case ADMIN_RANGE:
         return ioctl_admin(call);
     default:
