@@ -39,9 +39,9 @@ static const struct rate rates[][2] = {
     {{"evictions", STAT_AT(pager.evictions), false},
      {"to the log", STAT_AT(journal.written_bytes), true}},
     {{"commits", STAT_AT(journal.commits), false},
-     {"cleaner", STAT_AT(journal.cleaner_bytes), true}},
+     {"by cleaner", STAT_AT(journal.cleaner_bytes), true}},
     {{"checkpoints", STAT_AT(journal.checkpoints), false},
-     {"cleaned segs", STAT_AT(journal.segments_cleaned), false}},
+     {"cleanings", STAT_AT(journal.segments_cleaned), false}},
 };
 
 static void draw_bar(const struct frame *frame, const char *label, const struct share *shares,

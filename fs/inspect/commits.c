@@ -162,7 +162,7 @@ static void show_heading(struct report *report, const struct journal_record *rec
     snprintf(title, sizeof(title), "commit %" PRIu64, record->sequence);
     report_print(report, COLOR_BOLD, title);
     fprintf(report->out, "  %s  chunks=%" PRIu64 " pages=%" PRIu64 "%s\n", time, record->chunks,
-            record->pages, record->checkpointed ? "" : "  (not checkpointed)");
+            record->pages, record->checkpointed ? "" : "  (log only)");
 }
 
 static int show_record(void *context, const struct journal_record *record)

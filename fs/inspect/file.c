@@ -230,9 +230,9 @@ static void print_piece(struct file_view *view, const struct piece *piece)
 
     fprintf(out, "%12" PRIu64 " %10" PRIu64, extent->start, extent_pages(extent));
     if (extent->kind == EXTENT_DATA)
-        fprintf(out, " %10" PRIu64 " %10" PRIu64, extent->chunk, piece->address);
+        fprintf(out, " %16" PRIu64 " %10" PRIu64, extent->chunk, piece->address);
     else
-        fprintf(out, " %10s %10s", "-", "-");
+        fprintf(out, " %16s %10s", "-", "-");
     fprintf(out, "  %s%s\n", storage_symbols[storage_of(piece)].name,
             piece->shared && piece->compressed ? ", compressed" : "");
 }
@@ -251,7 +251,8 @@ static int draw_contents(struct file_view *view)
         return rc;
     draw_map(view);
     fputc('\n', view->report->out);
-    report_print(view->report, COLOR_BOLD, "  first page      pages      chunk    address  kind\n");
+    report_print(view->report, COLOR_BOLD,
+                 "  first page      pages            chunk    address  kind\n");
     return each_piece(view, print_piece);
 }
 

@@ -19,11 +19,13 @@ static void show_identity(struct report *report, const struct journal_info *info
 static void show_space(struct report *report, const struct journal_info *info)
 {
     struct journal_space space;
+    struct statvfs df = {0};
 
+    fs_statfs(report->fs, &df);
     journal_get_space(fs_journal(report->fs), &space);
     field_size(report, "size", info->size);
     field_size(report, "capacity", space.capacity * JOURNAL_PAGE_SIZE);
-    field_size(report, "available", space.available * JOURNAL_PAGE_SIZE);
+    field_size(report, "available", (uint64_t)df.f_bavail * df.f_frsize);
     field_size(report, "live", space.live * JOURNAL_PAGE_SIZE);
     field_size(report, "held", space.held * JOURNAL_PAGE_SIZE);
     field_size(report, "reserved", space.reserved * JOURNAL_PAGE_SIZE);
