@@ -148,7 +148,11 @@ class Player:
         self.path("de").mkdir()
 
     def rmdir(self):
-        self.path("def").rmdir()
+        path = self.path("de")
+        for name in sorted(os.listdir(path)):
+            with contextlib.suppress(IsADirectoryError):
+                (path / name).unlink()
+        path.rmdir()
 
     def unlink(self):
         self.path().unlink()
