@@ -9,6 +9,7 @@
     X(inspect) X(stats) X(trace) \
     /* Checking and repair. */ \
     /* Mappings. */ \
+    X(run) \
     /* Files. */ \
     X(attr) \
     X(hint) \
