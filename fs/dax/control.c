@@ -103,7 +103,7 @@ static void end_connection(struct connection *connection)
     /* The client hears first, so that its stores stop before they go unwatched. */
     shutdown(socket, SHUT_RDWR);
     if (connection->session)
-        session_end(connection->session);
+        session_close(connection->session);
 
     pthread_mutex_lock(&dax->lock);
     LIST_REMOVE(connection, link);

@@ -133,7 +133,7 @@ void sessions_count_faults(struct dax *dax, struct dax_stats *stats)
         add_faults(session->space, stats);
 }
 
-void session_end(struct session *session)
+void session_close(struct session *session)
 {
     struct dax *dax = session->dax;
     struct address_space *space = session->space;

@@ -6,12 +6,13 @@
 
 struct session;
 
-/* Takes over `uffd`, even on failure. `socket` stays open until session_end. Gives a reference. */
+/* Takes over `uffd`, even on failure. `socket` stays open until session_close. Gives a reference.
+ */
 int session_create(struct dax *dax, int uffd, int socket, struct session **session,
                    struct pagerfs_token *name);
 
 /* Unmaps everything, and drops the creator's reference. From then on the calls below are -ESRCH. */
-void session_end(struct session *session);
+void session_close(struct session *session);
 
 /* Takes a reference. NULL if there is none of that name. */
 struct session *session_find(struct dax *dax, const struct pagerfs_token *name);

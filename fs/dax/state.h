@@ -97,7 +97,7 @@ struct dax {
     pthread_cond_t linger_changed;
 };
 
-/* Half of the descriptors are for memfds, and half for connections, which take two at most. */
+/* Half of the descriptors are for memfds, and half for connections, which take four at most. */
 static inline unsigned shared_files_limit(const struct dax *dax)
 {
     return dax->config.descriptors / 2;
@@ -105,7 +105,7 @@ static inline unsigned shared_files_limit(const struct dax *dax)
 
 static inline unsigned connections_limit(const struct dax *dax)
 {
-    return dax->config.descriptors / 4;
+    return dax->config.descriptors / 8;
 }
 
 static inline void dax_count(struct dax *dax, uint64_t *counter, int change)

@@ -21,6 +21,7 @@ static int prepare_unmount(struct ioctl_call *call)
 static void gather_stats(struct server *server, struct stats *stats)
 {
     stats_gather(server->fs, stats);
+    dax_get_stats(server->dax, &stats->dax);
 }
 
 static int get_stats(struct ioctl_call *call)

@@ -89,9 +89,9 @@ static bool is_stopped(void *context)
 
 static void describe_mapping(void *context, uint64_t ino, struct inspect_mapping *mapping)
 {
-    (void)context;
-    (void)ino;
-    *mapping = (struct inspect_mapping){"page cache", "the default"};
+    const struct stream *stream = context;
+
+    dax_describe(stream->server->dax, ino, &mapping->way, &mapping->why);
 }
 
 static void *write_report(void *context)

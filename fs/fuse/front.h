@@ -11,6 +11,7 @@
 
 #define FUSE_USE_VERSION 314
 
+#include "fs/dax/dax.h"
 #include "fs/fuse/server.h"
 
 #include <fuse_lowlevel.h>
@@ -31,6 +32,7 @@ struct handle {
     pid_t opener;         /* the thread that opened it; 0 if it is outside our pid namespace */
     uint32_t reply_flags; /* the FOPEN_ bits that the kernel is told */
     int32_t backing_id;   /* with FOPEN_PASSTHROUGH */
+    struct dax_open dax;
     LIST_ENTRY(handle) link;
 
     /* commit.c keeps these, under `handles_lock`. They start as zeros. */
@@ -41,6 +43,7 @@ struct handle {
 
 struct server {
     struct fs *fs;
+    struct dax *dax;
     struct mount_options options;
     char *volume;    /* absolute */
     char *directory; /* absolute */

@@ -1,5 +1,6 @@
 /* What is agreed with the kernel when a mount starts. */
 #include "fs/fuse/handlers.h"
+#include "fs/fuse/mapping.h"
 
 /*
  * Left out on purpose:
@@ -29,4 +30,5 @@ void on_init(void *context, struct fuse_conn_info *connection)
 
     /* Without KILLPRIV_V2, every write is preceded by a request for security.capability. */
     server->wanted |= FUSE_HANDLE_KILLPRIV_V2 | FUSE_PARALLEL_DIROPS;
+    mapping_negotiate(server);
 }

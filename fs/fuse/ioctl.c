@@ -21,6 +21,8 @@ static int route(struct ioctl_call *call)
     switch (_IOC_NR(call->command) / RANGE_SIZE) {
     case FILE_RANGE:
         return ioctl_file(call);
+    case MAPPING_RANGE:
+        return ioctl_mapping(call);
     case ADMIN_RANGE:
         return ioctl_admin(call);
     default:

@@ -1,5 +1,6 @@
 /* Opening and closing regular files, and the list of those that are open. */
 #include "fs/fuse/handlers.h"
+#include "fs/fuse/mapping.h"
 #include "fs/fuse/privileges.h"
 #include "fs/fuse/wire.h"
 
@@ -47,7 +48,7 @@ void handle_close(struct server *server, struct handle *handle)
     pthread_mutex_lock(&server->handles_lock);
     LIST_REMOVE(handle, link);
     pthread_mutex_unlock(&server->handles_lock);
-    fs_file_close(handle->file);
+    dax_close(server->dax, &handle->dax);
     free(handle->handovers);
     free(handle);
 }
@@ -104,17 +105,23 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **
     handle->opener = fuse_req_ctx(req)->pid;
     handle->reply_flags = FOPEN_KEEP_CACHE | FOPEN_NOFLUSH;
 
-    int rc = fs_file_open(server->fs, ino, flags, caller_process(req), &handle->file);
+    dax_reap(server->dax, ino);
+
+    pid_t process = caller_process(req);
+    int rc = fs_file_open(server->fs, ino, flags, process, &handle->file);
 
     if (rc) {
         free(handle);
         return rc;
     }
+    handle->dax = (struct dax_open){handle->file, flags, process, .thread = handle->opener};
     pthread_mutex_lock(&server->handles_lock);
     LIST_INSERT_HEAD(&server->handles, handle, link);
     pthread_mutex_unlock(&server->handles_lock);
 
     rc = flags & O_TRUNC ? truncate_at_open(req, handle) : 0;
+    if (rc == 0)
+        rc = mapping_open(server, handle);
     if (rc)
         handle_close(server, handle);
     else
@@ -128,10 +135,18 @@ static void open_and_reply(fuse_req_t req, uint64_t ino, int flags, const struct
     struct handle *handle;
     int rc = handle_open(req, ino, flags, &handle);
 
-    if (rc)
+    if (rc) {
         reply_status(req, rc);
-    else if (wire_reply_open(req, handle, created))
+        return;
+    }
+
+    /* Once the kernel has the reply, the handle may be closed at any time. */
+    uint64_t unsettled = handle->dax.on_vmo && !handle->backing_id ? handle->dax.serial : 0;
+
+    if (wire_reply_open(req, handle, created))
         handle_close(server, handle);
+    else if (unsettled)
+        dax_replied(server->dax, ino, unsettled);
 }
 
 void on_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)

@@ -12,6 +12,8 @@ void reply_status(fuse_req_t req, int rc)
  */
 static double cache_seconds(fuse_req_t req, const struct stat *attr)
 {
+    if (dax_attributes_drift(server_of(req)->dax, attr->st_ino))
+        return 0;
     return is_atomic(fs_of(req), attr->st_ino) ? 0 : FRONT_CACHE_SECONDS;
 }
 

@@ -1,6 +1,7 @@
 #include "fs/fuse/admin.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/loop.h"
+#include "fs/fuse/mapping.h"
 #include "fs/fuse/session.h"
 
 #include <errno.h>
@@ -95,6 +96,8 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
 
     if (rc == 0 && admin_create(new))
         rc = error_errno(error, -ENOMEM, "cannot start the server");
+    if (rc == 0 && (rc = mapping_start(new)) != 0)
+        error_errno(error, rc, "cannot open the control socket");
     if (rc == 0)
         rc = find_paths(new, volume, directory, error);
     if (rc == 0)
@@ -157,11 +160,15 @@ void server_stop(struct server *server)
 
 void server_destroy(struct server *server)
 {
+    if (server->dax)
+        dax_stop(server->dax);
     fs_set_invalidator(server->fs, NULL, NULL);
     session_end(server);
     admin_destroy(server);
     while (!LIST_EMPTY(&server->handles))
         handle_close(server, LIST_FIRST(&server->handles));
+    if (server->dax)
+        dax_destroy(server->dax);
     close(server->stop_event);
     pthread_mutex_destroy(&server->handles_lock);
     free(server->directory);

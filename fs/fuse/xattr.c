@@ -45,8 +45,12 @@ static void reply_value(fuse_req_t req, const char *value, ssize_t length, size_
 void on_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
 {
     char *value = (char *)wire_scratch() + FS_PAGE_SIZE; /* clear of the name */
+    const struct pagerfs_token *control = dax_control_name(server_of(req)->dax);
 
-    reply_value(req, value, fs_getxattr(fs_of(req), ino, name, value, XATTR_SIZE_MAX), size);
+    if (strcmp(name, PAGERFS_CONTROL_XATTR) == 0)
+        reply_value(req, (const char *)control, sizeof(*control), size);
+    else
+        reply_value(req, value, fs_getxattr(fs_of(req), ino, name, value, XATTR_SIZE_MAX), size);
 }
 
 /* The kernel guards the values of trusted attributes, but not their names. */

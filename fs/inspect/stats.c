@@ -56,6 +56,21 @@ const struct stat_field stat_fields[] = {
     {"journal.stalls", STAT_AT(journal.stalls), STAT_COUNT},
     {"journal.longest_stall_ns", STAT_AT(journal.longest_stall_ns), STAT_NANOSECONDS},
 
+    {"dax.connections", STAT_AT(dax.connections), STAT_COUNT},
+    {"dax.direct_mappings", STAT_AT(dax.direct_mappings), STAT_COUNT},
+    {"dax.shared_files", STAT_AT(dax.shared_files), STAT_COUNT},
+    {"dax.passthrough_files", STAT_AT(dax.passthrough_files), STAT_COUNT},
+    {"dax.backing_ids", STAT_AT(dax.backing_ids), STAT_COUNT},
+    {"dax.page_cache_opens", STAT_AT(dax.page_cache_opens), STAT_COUNT},
+    {"dax.direct_opens", STAT_AT(dax.direct_opens), STAT_COUNT},
+    {"dax.passthrough_opens", STAT_AT(dax.passthrough_opens), STAT_COUNT},
+    {"dax.unmappable_opens", STAT_AT(dax.unmappable_opens), STAT_COUNT},
+    {"dax.direct_maps", STAT_AT(dax.direct_maps), STAT_COUNT},
+    {"dax.syncs", STAT_AT(dax.syncs), STAT_COUNT},
+    {"dax.read_faults", STAT_AT(dax.read_faults), STAT_COUNT},
+    {"dax.write_faults", STAT_AT(dax.write_faults), STAT_COUNT},
+    {"dax.refused_faults", STAT_AT(dax.refused_faults), STAT_COUNT},
+
     {0},
 };
 

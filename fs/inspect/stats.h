@@ -2,6 +2,7 @@
 #ifndef FS_INSPECT_STATS_H
 #define FS_INSPECT_STATS_H
 
+#include "fs/dax/dax.h"
 #include "fs/fs.h"
 #include "journal/inspect.h"
 
@@ -11,6 +12,7 @@ struct stats {
     struct journal_space space;
     struct journal_counters journal;
     struct journal_info volume;
+    struct dax_stats dax; /* filled by the front end */
     uint64_t failed; /* 1 once a flush has failed */
 };
 
