@@ -18,7 +18,7 @@ static int intercept(void *context, const struct device_request *request)
     if (request->operation == DEVICE_READ && bad && bad >= request->offset &&
         bad < request->offset + request->length)
         return -EIO;
-    if (request->operation != DEVICE_FLUSH || fixture->real_flushes)
+    if (request->operation != DEVICE_FLUSH)
         return device_perform(request);
     if (fixture->flush_delay_us)
         usleep(fixture->flush_delay_us);

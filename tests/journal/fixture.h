@@ -9,6 +9,7 @@
 
 #include <errno.h>
 #include <stdatomic.h>
+#include <string.h>
 
 #define PAGE JOURNAL_PAGE_SIZE
 
@@ -24,8 +25,7 @@ struct fixture {
     atomic_bool failing[DEVICE_FLUSH + 1];
     atomic_uint requests[DEVICE_FLUSH + 1];
     _Atomic uint64_t bad_block; /* if not 0, reading it fails */
-    atomic_uint flush_delay_us;
-    bool real_flushes; /* else they are dropped: no test here loses the host's cache */
+    atomic_uint flush_delay_us; /* in place of the flush: no test here loses the host's cache */
 };
 
 /* For cmocka: an open volume of 16 MiB. */

@@ -1,0 +1,386 @@
+/* Torn tails, damage, and failed I/O. */
+#include "tests/journal/fixture.h"
+
+#include "journal/format.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+/* Commits row `number` with a chunk of one page. Returns the address of their frame. */
+static uint64_t commit_row(struct fixture *fixture, uint64_t number, size_t length)
+{
+    uint64_t address = chunk_of(fixture, store_chunk(fixture, number, 1, 0)).address - 1;
+
+    store_row(fixture, number, number, length);
+    assert_ok(journal_commit(fixture->journal));
+    return address;
+}
+
+static void flip_block(struct fixture *fixture, uint64_t address)
+{
+    flip_byte(fixture, "log", address * PAGE + 100);
+}
+
+static void assert_refused(struct fixture *fixture)
+{
+    assert_int_equal(try_open(fixture), -EBADMSG);
+    assert_non_null(strstr(fixture->error.text, "fsck"));
+}
+
+static void a_torn_tail_rolls_back(void **state)
+{
+    struct fixture *fixture = *state;
+
+    /* Its header, its page, and the end of its record. */
+    for (uint64_t block = 0; block < 3; block++) {
+        uint64_t address;
+
+        commit_row(fixture, 2 * block, 8);
+        address = commit_row(fixture, 2 * block + 1, 6000);
+        kill_volume(fixture);
+        flip_block(fixture, address + block);
+        assert_ok(try_open(fixture));
+        assert_row(fixture, 2 * block, 2 * block, 8);
+        assert_int_equal(find_row(fixture, 2 * block + 1), -ENOENT);
+        assert_counts(fixture);
+    }
+}
+
+static void what_was_rolled_back_never_returns(void **state)
+{
+    struct fixture *fixture = *state;
+    uint64_t address = commit_row(fixture, 1, 8);
+
+    kill_volume(fixture);
+    flip_block(fixture, address + 1);
+    assert_ok(try_open(fixture));
+    kill_volume(fixture);
+    flip_block(fixture, address + 1);
+    assert_ok(try_open(fixture));
+    assert_int_equal(find_row(fixture, 1), -ENOENT);
+}
+
+static void damage_before_a_later_commit_is_refused(void **state)
+{
+    struct fixture *fixture = *state;
+    uint64_t address;
+
+    commit_row(fixture, 0, 8);
+    address = commit_row(fixture, 1, 6000);
+    commit_row(fixture, 2, 8);
+    kill_volume(fixture);
+    for (uint64_t block = 0; block <= 2; block += 2) {
+        flip_block(fixture, address + block);
+        assert_refused(fixture);
+        flip_block(fixture, address + block);
+    }
+    flip_block(fixture, address);
+    fixture->options.repair = true;
+    assert_ok(try_open(fixture));
+    fixture->options.repair = false;
+    reopen(fixture);
+    assert_row(fixture, 0, 0, 8);
+    assert_int_equal(find_row(fixture, 2), -ENOENT);
+    commit_row(fixture, 3, 8);
+    crash(fixture);
+    assert_row(fixture, 3, 3, 8);
+}
+
+static void damage_at_the_end_of_a_segment_is_refused(void **state)
+{
+    struct fixture *fixture = *state;
+    uint64_t end = FIRST_SEGMENT + info_of(fixture).segment_size / PAGE;
+
+    for (uint64_t number = 0; commit_row(fixture, number, 8) < end; number++)
+        continue;
+    kill_volume(fixture);
+    for (uint64_t address = end - 4; address < end; address++)
+        flip_block(fixture, address);
+    assert_refused(fixture);
+}
+
+static void a_bad_page_of_a_durable_commit_is_only_a_bad_page(void **state)
+{
+    struct fixture *fixture = *state;
+    uint64_t id = store_chunk(fixture, 1, 3, 0);
+    uint64_t address = chunk_of(fixture, id).address;
+
+    commit_row(fixture, 1, 8);
+    commit_row(fixture, 2, 8);
+    kill_volume(fixture);
+    flip_block(fixture, address + 1);
+    assert_ok(try_open(fixture));
+    assert_row(fixture, 2, 2, 8);
+    assert_ok(read_page(fixture, id, 0, 1, 0));
+    assert_int_equal(read_page(fixture, id, 1, 2, 0), -EBADMSG);
+    fixture->bad_block = address + 2;
+    assert_int_equal(read_page(fixture, id, 2, 3, 0), -EIO);
+}
+
+static void an_idle_journal_seals_its_last_commit_with_no_flush(void **state)
+{
+    struct fixture *fixture = *state;
+    uint64_t address;
+    uint64_t written;
+
+    fixture->options.manual = false;
+    reopen(fixture);
+    written = counters_of(fixture).written_bytes;
+    fixture->requests[DEVICE_FLUSH] = 0;
+    address = commit_row(fixture, 1, 8);
+    for (int i = 0; i < 3000 && counters_of(fixture).written_bytes < written + 3 * PAGE; i++)
+        usleep(10000);
+    assert_int_equal(fixture->requests[DEVICE_FLUSH], 1);
+    kill_volume(fixture);
+    flip_block(fixture, address);
+    assert_refused(fixture);
+}
+
+static void put_large_rows(struct fixture *fixture, uint64_t count, uint64_t seed)
+{
+    struct journal_txn *txn;
+
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
+    for (uint64_t number = 0; number < count; number++)
+        assert_ok(put_row(txn, number, seed + number, 60000));
+    assert_ok(journal_end(txn));
+    assert_ok(journal_commit(fixture->journal));
+}
+
+static void a_record_of_many_segments_is_all_or_nothing(void **state)
+{
+    struct fixture *fixture = *state;
+    uint64_t third_segment = FIRST_SEGMENT + 2 * info_of(fixture).segment_size / PAGE;
+    uint8_t seals[FIRST_SEGMENT * PAGE];
+    int fd = open(file_path(fixture, "log"), O_RDWR);
+
+    /* The power fails before the flush, and so before the seal that follows it. */
+    assert_int_equal(pread(fd, seals, sizeof(seals), 0), sizeof(seals));
+    put_large_rows(fixture, 40, 1);
+    kill_volume(fixture);
+    assert_int_equal(pwrite(fd, seals, sizeof(seals), 0), sizeof(seals));
+    close(fd);
+
+    fixture->options.read_only = true;
+    assert_ok(try_open(fixture));
+    assert_row(fixture, 39, 40, 60000);
+    flip_block(fixture, third_segment + 5);
+    crash(fixture);
+    assert_int_equal(find_row(fixture, 0), -ENOENT);
+}
+
+static void a_record_larger_than_the_log_commits(void **state)
+{
+    struct fixture *fixture = *state;
+
+    put_large_rows(fixture, 300, 1);
+    commit_row(fixture, 1000, 8);
+    crash(fixture);
+    assert_row(fixture, 0, 1, 60000);
+    assert_row(fixture, 299, 300, 60000);
+    assert_row(fixture, 1000, 1000, 8);
+}
+
+static void a_failed_write_is_tried_again(void **state)
+{
+    struct fixture *fixture = *state;
+    uint64_t id = store_chunk(fixture, 1, 2, 0);
+
+    fixture->failing[DEVICE_WRITE] = true;
+    assert_int_equal(journal_commit(fixture->journal), -EIO);
+    assert_int_equal(journal_commit(fixture->journal), -EIO);
+    assert_int_equal(journal_checkpoint(fixture->journal), -EIO);
+    assert_ok(journal_failure(fixture->journal));
+    assert_ok(read_page(fixture, id, 1, 2, 0));
+    fixture->failing[DEVICE_WRITE] = false;
+    assert_ok(journal_commit(fixture->journal));
+    crash(fixture);
+    assert_ok(read_page(fixture, id, 1, 2, 0));
+}
+
+static void a_failed_flush_is_final(void **state)
+{
+    struct fixture *fixture = *state;
+    struct journal *journal = fixture->journal;
+    struct journal_txn *txn;
+
+    store_row(fixture, 1, 1, 8);
+    fixture->failing[DEVICE_FLUSH] = true;
+    assert_int_equal(journal_commit(journal), -EIO);
+    fixture->failing[DEVICE_FLUSH] = false;
+    assert_int_equal(journal_commit(journal), -EIO);
+    assert_int_equal(journal_failure(journal), -EIO);
+    assert_int_equal(journal_begin(journal, JOURNAL_REPLACE, &txn), -EROFS);
+    assert_int_equal(journal_reserve(journal, JOURNAL_NEW, 1), -EROFS);
+    assert_row(fixture, 1, 1, 8);
+    fixture->journal = NULL;
+    assert_int_equal(journal_close(journal), -EIO);
+}
+
+static void a_read_error_is_not_a_torn_tail(void **state)
+{
+    struct fixture *fixture = *state;
+
+    fixture->bad_block = commit_row(fixture, 1, 8);
+    kill_volume(fixture);
+    assert_int_equal(try_open(fixture), -EIO);
+    fixture->bad_block = 0;
+    assert_ok(try_open(fixture));
+    assert_row(fixture, 1, 1, 8);
+}
+
+static void a_read_only_open_replays_and_writes_nothing(void **state)
+{
+    struct fixture *fixture = *state;
+    struct journal_txn *txn;
+
+    commit_row(fixture, 1, 8);
+    fixture->requests[DEVICE_WRITE] = fixture->requests[DEVICE_FLUSH] = 0;
+    fixture->options.read_only = true;
+    crash(fixture);
+    reopen(fixture);
+    assert_int_equal(info_of(fixture).replayed, 1);
+    assert_false(info_of(fixture).was_clean);
+    assert_row(fixture, 1, 1, 8);
+    assert_int_equal(journal_begin(fixture->journal, JOURNAL_NEW, &txn), -EROFS);
+    assert_int_equal(fixture->requests[DEVICE_WRITE] + fixture->requests[DEVICE_FLUSH], 0);
+}
+
+static void one_superblock_and_one_seal_are_enough(void **state)
+{
+    struct fixture *fixture = *state;
+
+    store_row(fixture, 1, 1, 8);
+    for (unsigned copy = 0; copy < 2; copy++) {
+        close_volume(fixture);
+        flip_block(fixture, superblock_address(copy));
+        flip_block(fixture, seal_address(copy));
+        assert_ok(try_open(fixture));
+        assert_row(fixture, 1, 1, 8);
+    }
+    close_volume(fixture);
+    flip_block(fixture, seal_address(0));
+    flip_block(fixture, seal_address(1));
+    assert_refused(fixture);
+    flip_block(fixture, superblock_address(0));
+    flip_block(fixture, superblock_address(1));
+    assert_refused(fixture);
+}
+
+static size_t read_index(struct fixture *fixture, uint8_t **bytes)
+{
+    int fd = open(file_path(fixture, "index"), O_RDONLY);
+    size_t size = (size_t)lseek(fd, 0, SEEK_END);
+
+    *bytes = malloc(size);
+    assert_int_equal(pread(fd, *bytes, size, 0), size);
+    close(fd);
+    return size;
+}
+
+static void write_index(struct fixture *fixture, uint8_t *bytes, size_t size)
+{
+    int fd = open(file_path(fixture, "index"), O_WRONLY | O_TRUNC);
+
+    assert_int_equal(write(fd, bytes, size), size);
+    close(fd);
+}
+
+/* A damaged meta page makes LMDB fall back in the same way. */
+static void an_old_index_is_caught_up_or_refused(void **state)
+{
+    struct fixture *fixture = *state;
+    uint8_t *old;
+    size_t size = read_index(fixture, &old);
+
+    commit_row(fixture, 1, 8);
+    assert_ok(journal_checkpoint(fixture->journal));
+    kill_volume(fixture);
+    write_index(fixture, old, size);
+    assert_ok(try_open(fixture));
+    assert_row(fixture, 1, 1, 8);
+    free(old);
+
+    size = read_index(fixture, &old);
+    for (uint64_t seed = 0; seed < 200; seed++)
+        drop_pages(fixture, store_chunk(fixture, seed, 32, 0), 0, 32);
+    kill_volume(fixture);
+    write_index(fixture, old, size);
+    assert_refused(fixture);
+    free(old);
+}
+
+static void a_short_or_missing_file_is_refused(void **state)
+{
+    struct fixture *fixture = *state;
+
+    put_large_rows(fixture, 10, 1);
+    close_volume(fixture);
+    for (off_t size = 256 * KIB; size > 0; size /= 8) {
+        assert_ok(truncate(file_path(fixture, "index"), size - 8));
+        assert_refused(fixture);
+    }
+    assert_ok(unlink(file_path(fixture, "index")));
+    assert_refused(fixture);
+
+    reformat(fixture, JOURNAL_MIN_SIZE);
+    close_volume(fixture);
+    assert_ok(truncate(file_path(fixture, "log"), JOURNAL_MIN_SIZE - 1));
+    assert_refused(fixture);
+}
+
+static int ignore_row(void *context, const struct journal_row *row)
+{
+    (void)context;
+    (void)row;
+    return 0;
+}
+
+static void a_damaged_key_hides_no_row(void **state)
+{
+    struct fixture *fixture = *state;
+    struct journal_key key = row_key(0x1234);
+    struct journal_key first = row_key(0);
+    uint8_t *bytes;
+    size_t size;
+
+    for (uint64_t number = 0x1200; number < 0x1260; number++)
+        store_row(fixture, number, number, 8);
+    close_volume(fixture);
+    size = read_index(fixture, &bytes);
+    for (uint8_t *at = bytes; (at = memmem(at, size - (size_t)(at - bytes), key.bytes, 9)); at++)
+        at[7] ^= 0x02;
+    write_index(fixture, bytes, size);
+    free(bytes);
+
+    assert_ok(try_open(fixture));
+    assert_int_equal(find_row(fixture, 0x1234), -EBADMSG);
+    for (uint64_t number = 0x1200; number < 0x1260; number++)
+        assert_int_not_equal(find_row(fixture, number), -ENOENT);
+    assert_int_equal(journal_scan(fixture->journal, &first, 1, ignore_row, NULL), -EBADMSG);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        JOURNAL_TEST(a_torn_tail_rolls_back),
+        JOURNAL_TEST(what_was_rolled_back_never_returns),
+        JOURNAL_TEST(damage_before_a_later_commit_is_refused),
+        JOURNAL_TEST(damage_at_the_end_of_a_segment_is_refused),
+        JOURNAL_TEST(a_bad_page_of_a_durable_commit_is_only_a_bad_page),
+        JOURNAL_TEST(an_idle_journal_seals_its_last_commit_with_no_flush),
+        JOURNAL_TEST(a_record_of_many_segments_is_all_or_nothing),
+        JOURNAL_TEST(a_record_larger_than_the_log_commits),
+        JOURNAL_TEST(a_failed_write_is_tried_again),
+        JOURNAL_TEST(a_failed_flush_is_final),
+        JOURNAL_TEST(a_read_error_is_not_a_torn_tail),
+        JOURNAL_TEST(a_read_only_open_replays_and_writes_nothing),
+        JOURNAL_TEST(one_superblock_and_one_seal_are_enough),
+        JOURNAL_TEST(an_old_index_is_caught_up_or_refused),
+        JOURNAL_TEST(a_short_or_missing_file_is_refused),
+        JOURNAL_TEST(a_damaged_key_hides_no_row),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
