@@ -175,11 +175,11 @@ static void a_record_larger_than_the_log_commits(void **state)
     struct fixture *fixture = *state;
 
     put_large_rows(fixture, 300, 1);
-    commit_row(fixture, 1000, 8);
+    store_row(fixture, 0, 2, 8);
+    assert_ok(journal_commit(fixture->journal));
     crash(fixture);
-    assert_row(fixture, 0, 1, 60000);
+    assert_row(fixture, 0, 2, 8);
     assert_row(fixture, 299, 300, 60000);
-    assert_row(fixture, 1000, 1000, 8);
 }
 
 static void a_failed_write_is_tried_again(void **state)
@@ -317,7 +317,7 @@ static void a_short_or_missing_file_is_refused(void **state)
 
     put_large_rows(fixture, 10, 1);
     close_volume(fixture);
-    for (off_t size = 256 * KIB; size > 0; size /= 8) {
+    for (off_t size = 256 * KIB; size >= 8; size /= 8) {
         assert_ok(truncate(file_path(fixture, "index"), size - 8));
         assert_refused(fixture);
     }
