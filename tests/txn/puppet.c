@@ -151,11 +151,6 @@ static int64_t do_sync(const struct command *c)
     return result_of(msync(maps[c->fd] + c->numbers[1], length, MS_SYNC));
 }
 
-static int64_t do_way(const struct command *c)
-{
-    return pagerfs_mapping_way(maps[c->fd]);
-}
-
 /* Reads triples of FD OFFSET LENGTH, from number `first` on. */
 static size_t read_ranges(const struct command *c, size_t first, struct pagerfs_range *ranges)
 {
@@ -214,12 +209,10 @@ static const struct {
     const char *name;
     int64_t (*run)(const struct command *c);
 } commands[] = {
-    {"open", do_open},       {"close", do_close},   {"unmap", do_unmap},
-    {"put", do_put},         {"get", do_get},       {"truncate", do_truncate},
-    {"punch", do_punch},     {"fsync", do_fsync},   {"sync", do_sync},
-    {"way", do_way},         {"commit", do_commit}, {"discard", do_discard},
-    {"forget", do_forget},   {"copy", do_copy},     {"submit", do_submit},
-    {"collect", do_collect},
+    {"open", do_open}, {"close", do_close},       {"unmap", do_unmap},     {"put", do_put},
+    {"get", do_get},   {"truncate", do_truncate}, {"punch", do_punch},     {"fsync", do_fsync},
+    {"sync", do_sync}, {"commit", do_commit},     {"discard", do_discard}, {"forget", do_forget},
+    {"copy", do_copy}, {"submit", do_submit},     {"collect", do_collect},
 };
 
 static int64_t obey(char *rest)

@@ -115,7 +115,7 @@ class EveryWay:
         self.writer.truncate(fd, 4 * PAGE)
         self.writer.store(fd, 0, "N")
         with open(path, "r+b", buffering=0) as rival, open(path, "rb") as reader:
-            self.assert_errno(errno.EBUSY, rival.write, b"x")
+            self.assert_errno(errno.EBUSY, os.pwrite, rival.fileno(), b"x", 4 * PAGE)
             self.assert_errno(errno.EBUSY, rival.truncate, 0)
             self.assert_errno(errno.EBUSY, os.fsync, reader.fileno())
             self.writer.sync(fd)

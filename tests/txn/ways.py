@@ -3,6 +3,7 @@
 import errno
 import os
 import subprocess
+from pathlib import Path
 
 import harness
 
@@ -10,7 +11,6 @@ PAGE = 4096
 MIB = 1 << 20
 TO_END = (1 << 64) - 1
 MIXED = 256
-WAYS_OF_MAPPING = {"cache": 1, "direct": 2, "shim": 2}  # enum pagerfs_way
 
 # What pagerfs_register says when the machine does not allow direct mappings.
 NO_DIRECT = (errno.EPERM, errno.EOPNOTSUPP)
@@ -26,7 +26,7 @@ class Puppet:
 
     def __init__(self, test, way, user=False):
         prefix = [harness.PAGERFS, "run", "--"] if way == "shim" else []
-        self.name_of_way = way
+        self.way = way
         self.test = test
         self.process = test.spawn(*prefix, harness.BUILD / "tests/txn/puppet", way, user=user,
                                   stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
@@ -49,11 +49,11 @@ class Puppet:
         try:
             fd = self.open(int(writable), path)
         except OSError as error:
-            if self.name_of_way == "direct" and error.errno in NO_DIRECT:
+            if self.way == "direct" and error.errno in NO_DIRECT:
                 harness.skip(f"direct mappings are not allowed here: {error}")
             raise
-        if self.name_of_way in ("cache", "direct"):
-            self.test.assertEqual(self.way(fd), WAYS_OF_MAPPING[self.name_of_way])
+        maps = Path(f"/proc/{self.process.pid}/maps").read_text()
+        self.test.assertEqual("/memfd:" in maps, self.test.is_direct)
         return fd
 
     def detach(self, fd):
@@ -91,14 +91,13 @@ class WayTest(harness.TestCase):
 
     way = "write"
     options = "cache=4M"
-    size = "64M"
 
     def setUp(self):
         super().setUp()
-        is_direct = self.way in ("direct", "shim")
-        if is_direct:
+        self.is_direct = self.way in ("direct", "shim")
+        if self.is_direct:
             need_direct()
-        self.fs = self.mount(options=self.options + ",dax=always" * is_direct, size=self.size)
+        self.fs = self.mount(options=self.options + ",dax=always" * self.is_direct, size="64M")
         self.puppets = []
         self.writer = self.puppet()
 
