@@ -32,11 +32,12 @@ static int load_window(struct walk *walk, uint64_t address, unsigned count)
     return rc;
 }
 
-int walk_blocks(struct walk *walk, uint64_t address, unsigned count, const uint8_t **blocks)
+static int read_blocks(struct walk *walk, uint64_t address, unsigned count, unsigned ahead,
+                       const uint8_t **blocks)
 {
     if (address < walk->window_start || address + count > walk->window_end) {
         uint32_t size = walk->super.segment_blocks;
-        unsigned wanted = (unsigned)min_u64(walk->ahead, size - (address - FIRST_SEGMENT) % size);
+        unsigned wanted = (unsigned)min_u64(ahead, size - (address - FIRST_SEGMENT) % size);
         /* A bad sector among the blocks ahead must not cost the ones that are asked for. */
         int rc = wanted > count ? load_window(walk, address, wanted) : -EIO;
 
@@ -49,11 +50,18 @@ int walk_blocks(struct walk *walk, uint64_t address, unsigned count, const uint8
     return 0;
 }
 
+int walk_blocks(struct walk *walk, uint64_t address, unsigned count, const uint8_t **blocks)
+{
+    return read_blocks(walk, address, count, walk->ahead, blocks);
+}
+
 int walk_frame(struct walk *walk, uint64_t address)
 {
+    /* Among long frames, reading ahead would not get as far as the next header. */
+    unsigned ahead = frame_blocks(&walk->frame) > walk->ahead ? 1 : walk->ahead;
     const uint8_t *header;
     struct frame frame;
-    int rc = walk_blocks(walk, address, 1, &header);
+    int rc = read_blocks(walk, address, 1, ahead, &header);
 
     if (rc || frame_decode(header, &walk->super, address, &frame))
         return rc;
