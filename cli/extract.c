@@ -20,7 +20,7 @@ static int run(const struct arguments *arguments)
     int rc = extract_volume(arguments->operands[0], destination, &options, &summary, &error);
     progress_clear();
     if (rc)
-        return fail("%s", error.text);
+        return fail("%s: %s", arguments->operands[0], error.text);
     escape_print(stdout, destination);
     printf(": %" PRIu64 " inode%s, %" PRIu64 " byte%s", summary.inodes, plural(summary.inodes),
            summary.bytes, plural(summary.bytes));

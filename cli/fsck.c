@@ -70,7 +70,7 @@ static int run(const struct arguments *arguments)
         fail("%s: cancelled; it is safe to run fsck again", volume);
         return FSCK_CANCELLED;
     }
-    fail("%s", error.text);
+    fail("%s: %s", volume, error.text);
     return rc == -EBADMSG ? FSCK_DAMAGED | FSCK_FAILED : FSCK_FAILED;
 }
 

@@ -85,7 +85,7 @@ struct walk {
 static int fault(struct walk *walk, size_t page, const char *what)
 {
     if (walk->reader->faults++ == 0)
-        error_set(&walk->reader->first_fault, 0, "page %zu: %s", page, what);
+        error_set(&walk->reader->first_fault, 0, "page %zu %s", page, what);
     return 0;
 }
 

@@ -1,4 +1,5 @@
 /* A journal's life: open, fail and close. */
+#include "journal/check_index.h"
 #include "journal/checkpoint.h"
 #include "journal/cleaner.h"
 #include "journal/internal.h"
@@ -119,9 +120,13 @@ static int open_index(struct journal *journal, const char *path, const char *oth
                       struct error *error)
 {
     char *own = volume_index_path(path);
-    int rc = own ? index_open(other ? other : own, journal->read_only, &journal->rows.index, error)
-                 : error_errno(error, -ENOMEM, "cannot open the index");
+    int rc = own ? 0 : error_errno(error, -ENOMEM, "cannot open the index");
 
+    /* A repair has been through the index already. */
+    if (rc == 0 && !journal->repair)
+        rc = index_screen(own, error);
+    if (rc == 0)
+        rc = index_open(other ? other : own, journal->read_only, &journal->rows.index, error);
     free(own);
     return rc == -EBADMSG ? volume_damaged(error) : rc;
 }

@@ -13,12 +13,18 @@ static void journal_problem(void *context, bool lossy, const char *text)
     struct checker *checker = context;
 
     problem(checker, lossy ? CHECK_UNSAFE : CHECK_SAFE, 0, "%s", text);
+    checker->journal_damaged = true;
     checker->read_data |= lossy;
+}
+
+static int journal_tick(void *context, uint64_t done, uint64_t total)
+{
+    return tick(context, done, total);
 }
 
 struct journal_examiner checker_examiner(struct checker *checker)
 {
-    return (struct journal_examiner){.found = journal_problem, .context = checker};
+    return (struct journal_examiner){journal_problem, journal_tick, checker};
 }
 
 static int check_own_rows(struct checker *checker)
@@ -125,7 +131,8 @@ static int repair_rows(struct checker *checker, struct error *error)
 
 static int repair(struct checker *checker, const char *path, struct error *error)
 {
-    int rc = journal_mend(path, error);
+    struct journal_examiner examiner = checker_examiner(checker);
+    int rc = checker->journal_damaged ? journal_mend(path, &examiner, error) : 0;
 
     if (!rc)
         rc =
@@ -147,11 +154,14 @@ int check_volume(const char *path, const struct check_options *options,
 {
     struct checker checker;
     struct journal_examiner examiner = checker_examiner(&checker);
+    struct journal_view view;
 
     checker_init(&checker, options, summary);
 
-    int rc = journal_examine(path, options->mode != CHECK_ONLY, &examiner, &checker.journal, error);
+    int rc = journal_examine(path, options->mode == CHECK_ONLY ? JOURNAL_TO_CHECK : JOURNAL_TO_MEND,
+                             &examiner, &view, error);
     if (!rc) {
+        checker.journal = view.journal;
         rc = checker_first_pass(&checker, error);
         journal_abandon(checker.journal);
     }

@@ -89,7 +89,8 @@ struct checker {
     struct check_summary *summary;
     ARRAY(struct bad_pages) bad; /* found by the first pass */
     bool read_data;              /* asked for, or made wise by a loss in the journal */
-    bool repairing;              /* the first pass is over: problems are counted, and not told */
+    bool journal_damaged;
+    bool repairing; /* the first pass is over: problems are counted, and not told */
 
     /* The rest lasts for one pass. */
     const char *phase;

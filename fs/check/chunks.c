@@ -3,7 +3,6 @@
 
 #include "fs/check/rows.h"
 #include "journal/device.h"
-#include "journal/inspect.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -33,7 +32,7 @@ static int add_tally(void *context, const struct journal_chunk_info *chunk)
 int check_chunks(struct checker *checker)
 {
     checker->summary->pages = 0;
-    return journal_scan_chunks(checker->journal, 0, add_tally, checker);
+    return journal_scan_sound_chunks(checker->journal, add_tally, checker);
 }
 
 void tallies_free(struct checker *checker)
@@ -80,7 +79,7 @@ int check_data(struct checker *checker)
     if (!verification.buffer)
         return -ENOMEM;
 
-    int rc = journal_scan_chunks(checker->journal, 0, note_bad_pages, &verification);
+    int rc = journal_scan_sound_chunks(checker->journal, note_bad_pages, &verification);
     free(verification.buffer);
     return rc;
 }
@@ -153,5 +152,5 @@ int check_references(struct checker *checker)
                 space.held, checker->held);
         plan_hold(checker, (int64_t)(checker->held - space.held));
     }
-    return journal_scan_chunks(checker->journal, 0, compare_references, checker);
+    return journal_scan_sound_chunks(checker->journal, compare_references, checker);
 }

@@ -5,6 +5,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <sys/xattr.h>
 #include <unistd.h>
@@ -156,6 +157,42 @@ static int copy_contents(struct copier *copier, struct node *node, int fd)
     if (rc || copy.damaged)
         node->flags |= NODE_DAMAGED;
     return rc && rc != -ECANCELED ? copy_refused(copier, node->ino, "write all of it", rc) : rc;
+}
+
+static int write_pages(struct copy *copy, uint64_t first_page, uint32_t pages)
+{
+    int rc = 0;
+
+    for (unsigned page = 0; page < JOURNAL_CHUNK_PAGES && !rc; page++) {
+        uint64_t offset = (first_page + page) * FS_PAGE_SIZE;
+
+        if (pages >> page & 1)
+            rc = write_range(copy, (char *)copy->copier->buffer + page * FS_PAGE_SIZE, offset,
+                             offset + FS_PAGE_SIZE);
+    }
+    return rc;
+}
+
+int copy_loose_pages(struct copier *copier, const struct journal_chunk_info *chunk, uint32_t pages,
+                     int at)
+{
+    struct copy copy = {.copier = copier};
+    char name[32];
+    uint32_t bad;
+    int rc = read_pages(copier->checker.journal, chunk->id, pages, copier->buffer, &bad);
+
+    if (rc || pages == bad)
+        return rc;
+    snprintf(name, sizeof(name), "#%" PRIu64 ".pages", chunk->owner);
+    if (faccessat(at, name, F_OK, AT_SYMLINK_NOFOLLOW))
+        problem(&copier->checker, CHECK_NOTE, chunk->owner,
+                "pages that were its own are in lost+found/%s", name);
+    copy.fd = openat(at, name, O_WRONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+    rc = copy.fd < 0 ? -errno : write_pages(&copy, chunk->first_page, pages & ~bad);
+    if (copy.fd >= 0)
+        close(copy.fd);
+    return rc ? copy_refused(copier, chunk->owner, "write its pages", rc)
+              : tick(&copier->checker, 0, 0);
 }
 
 /* ---- Inodes ---- */

@@ -23,6 +23,10 @@ int copy_refused(struct copier *copier, uint64_t ino, const char *step, int rc);
  */
 int copy_inode(struct copier *copier, struct node *node, int at, const char *name);
 
+/* Adds pages that no extent names to the file "#OWNER.pages" in `at`, at their old offsets. */
+int copy_loose_pages(struct copier *copier, const struct journal_chunk_info *chunk, uint32_t pages,
+                     int at);
+
 /* Sets the owner, xattrs, mode and times of the copy that is open as `fd`, which may be O_PATH. */
 int copy_attributes(struct copier *copier, const struct node *node, int fd);
 

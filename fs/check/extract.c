@@ -18,6 +18,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#define STALE_DIRECTORY "salvaged"
 #define DIRECTORY_FLAGS (O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC)
 
 struct level {
@@ -28,6 +29,7 @@ struct level {
 struct extraction {
     struct copier copier;
     struct checker *checker;
+    bool stale;
     int top;
     int staging;
     char staging_name[FS_NAME_MAX + 1];
@@ -214,14 +216,36 @@ static int walk(struct extraction *extraction, int rc)
     return rc;
 }
 
-static int extract_stray(struct extraction *extraction, struct node *node)
+static int need_lost_found(struct extraction *extraction)
 {
     char name[FS_NAME_MAX + 1];
 
     if (extraction->lost_found < 0)
         extraction->lost_found = make_spare_directory(extraction, "lost+found", name);
-    if (extraction->lost_found < 0)
-        return extraction->lost_found;
+    return extraction->lost_found < 0 ? extraction->lost_found : 0;
+}
+
+/* Chunks come oldest first, so of two versions of a page the newer stays. */
+static int extract_loose_pages(void *context, const struct journal_chunk_info *chunk)
+{
+    struct extraction *extraction = context;
+    const struct tally *tally = ARRAY_FIND(&extraction->checker->tallies, chunk->id);
+    uint32_t loose = tally->live & ~tally->seen;
+
+    if (!loose || (chunk->flags & JOURNAL_SWAP))
+        return 0;
+
+    int rc = need_lost_found(extraction);
+    return rc ? rc : copy_loose_pages(&extraction->copier, chunk, loose, extraction->lost_found);
+}
+
+static int extract_stray(struct extraction *extraction, struct node *node)
+{
+    char name[FS_NAME_MAX + 1];
+    int rc = need_lost_found(extraction);
+
+    if (rc)
+        return rc;
     snprintf(name, sizeof(name), "#%" PRIu64, node->ino);
     return walk(extraction, extract_node(extraction, node, extraction->lost_found, 0, name));
 }
@@ -241,7 +265,7 @@ static int extract_all(struct extraction *extraction)
                 rc = extract_stray(extraction, node);
         }
     }
-    return rc;
+    return rc ? rc : journal_scan_sound_chunks(checker->journal, extract_loose_pages, extraction);
 }
 
 /* ---- The destination ---- */
@@ -265,6 +289,20 @@ static long sweep(int at, bool remove)
     else if (fd >= 0)
         close(fd);
     return count;
+}
+
+/* What may be an old version of a file must not stand where the file is expected. */
+static int step_aside(struct extraction *extraction)
+{
+    int fd = make_directory(extraction->top, STALE_DIRECTORY);
+
+    if (fd < 0)
+        return fd;
+    close(extraction->top);
+    extraction->top = fd;
+    problem(extraction->checker, CHECK_UNSAFE, 0,
+            "the log has gaps, so any file may be out of date: all are under " STALE_DIRECTORY "/");
+    return 0;
 }
 
 static int fill_destination(struct extraction *extraction, bool ours)
@@ -296,6 +334,8 @@ static int extract_to(struct extraction *extraction, const char *destination, st
     int rc =
         sweep(extraction->top, false) ? -ENOTEMPTY : checker_first_pass(extraction->checker, error);
     extraction->checker->phase = "extract";
+    if (!rc && extraction->stale)
+        rc = step_aside(extraction);
     if (!rc)
         rc = fill_destination(extraction, ours);
     close(extraction->top);
@@ -330,15 +370,18 @@ int extract_volume(const char *path, const char *destination, const struct check
     struct checker *checker = extraction.checker = &extraction.copier.checker;
     struct journal_examiner examiner = checker_examiner(checker);
     struct check_summary checked;
+    struct journal_view view = {0};
 
     *summary = (struct extract_summary){0};
     checker_init(checker, &inner, &checked);
     extraction.copier.buffer = device_buffer(JOURNAL_CHUNK_PAGES);
 
     int rc = extraction.copier.buffer
-                 ? journal_examine(path, false, &examiner, &checker->journal, error)
+                 ? journal_examine(path, JOURNAL_TO_SALVAGE, &examiner, &view, error)
                  : error_errno(error, -ENOMEM, "%s", path);
     if (!rc) {
+        checker->journal = view.journal;
+        extraction.stale = view.stale;
         rc = extract_to(&extraction, destination, error);
         flush_findings(checker);
         journal_abandon(checker->journal);

@@ -62,7 +62,8 @@ static struct sample_file *remember(struct sample *sample, const char *path,
 {
     struct sample_file *file = ARRAY_ADD(&sample->files);
 
-    assert_non_null(file);
+    if (!file)
+        abort();
     snprintf(file->path, sizeof(file->path), "%s", path);
     file->ino = attr->st_ino;
     file->type = attr->st_mode & S_IFMT;
