@@ -28,6 +28,9 @@
 #include <unistd.h>
 
 #define POLL_TIME (100 * MICROSECOND)
+#define LONG_YIELD MILLISECOND
+#define PAUSE_FACTOR 16
+#define PAUSE_MAX (200 * MILLISECOND)
 #define TICK_MS 2
 #define TRUNCATE_PATIENCE (2 * SECOND)
 #define QUICK_WRITE_MAX (64 * KIB)
@@ -56,7 +59,8 @@ struct loop {
     int work_event; /* wakes a supervisor that has stopped ticking */
 
     _Atomic uint64_t listener;
-    atomic_uint workers; /* changes under `lock` */
+    _Atomic uint64_t poll_from; /* no polling before this time */
+    atomic_uint workers;        /* changes under `lock` */
     atomic_uint idle;
     atomic_bool ticking;
     atomic_bool ended;
@@ -142,7 +146,21 @@ static bool change_listener(struct loop *loop, uint64_t from, uint64_t to)
     return atomic_compare_exchange_strong(&loop->listener, &from, to);
 }
 
-/* Yielding lets the program that will send the next request have this processor, if it needs it. */
+/*
+ * Yielding lets the program that will send the next request have this processor, if it needs it.
+ * But on a busy machine it gives away a whole time slice, where a sleeper would have been woken at
+ * once. So a long yield stops the polling, for long enough that such delays stay a small share.
+ */
+static void yield(struct loop *loop, uint64_t start)
+{
+    sched_yield();
+
+    uint64_t end = clock_now();
+
+    if (end - start > LONG_YIELD)
+        loop->poll_from = end + min_u64(PAUSE_FACTOR * (end - start), PAUSE_MAX);
+}
+
 static bool poll_briefly(struct loop *loop, struct wire_buffer *buffer)
 {
     uint64_t deadline = 0;
@@ -154,11 +172,14 @@ static bool poll_briefly(struct loop *loop, struct wire_buffer *buffer)
             return true;
         if (rc != -EAGAIN)
             end_loop(loop, rc);
+
+        uint64_t now = clock_now();
+
         if (deadline == 0)
-            deadline = clock_now() + POLL_TIME;
-        if (clock_now() >= deadline)
+            deadline = now + POLL_TIME;
+        if (now >= deadline || now < loop->poll_from)
             break;
-        sched_yield();
+        yield(loop, now);
     }
     return false;
 }
