@@ -107,11 +107,13 @@ static int run_here(struct daemon *daemon)
     const struct daemon_plan *plan = daemon->plan;
     struct error error;
     struct fs *fs;
-    int listener, served, closed;
+    int opened, listener, served, closed;
 
     prepare_process(daemon);
-    if (fs_open(plan->volume, &plan->options.fs, &fs, &error)) {
-        log_line(LOG_ERR, "%s: %s", plan->volume, error.text);
+    opened = fs_open(plan->volume, &plan->options.fs, &fs, &error);
+    if (opened) {
+        log_line(LOG_ERR, "%s: %s%s", plan->volume, error.text,
+                 opened == -EROFS ? "; -o ro mounts it without writing" : "");
         return plan->failure_status;
     }
     listener = plan->options.fs.journal.read_only ? -1 : outcome_listen(plan->volume);

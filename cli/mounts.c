@@ -117,10 +117,10 @@ int mounts_open_root(const char *path, struct error *error)
 
     if (rc)
         return rc;
-    fd = open(entry.point, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd < 0 && errno == ENOTCONN)
+    if (mounts_stale(&entry))
         return error_set(error, -ENOTCONN, "the daemon of %s has died; mount the volume again",
                          entry.point);
+    fd = open(entry.point, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     return fd >= 0 ? fd : error_errno(error, -errno, "%s", entry.point);
 }
 

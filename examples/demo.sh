@@ -18,7 +18,6 @@ with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
     view = json.loads(subprocess.check_output([pagerfs, "inspect", "--json", path]))
     print("    mapping: {mapping} ({mapping_reason})".format(**view))
     memory[8192:8197] = b"hello"
-    memory.flush()
     os.fsync(file.fileno())
 '
 
@@ -79,11 +78,11 @@ END
 show_store "$mnt/demo/page-cache"
 
 echo
-echo "2. Under 'pagerfs run', where Linux allows it, the store itself waits for the reservation."
+echo "2. Under 'pagerfs run', where Linux allows it: the store itself waits for the reservation."
 show_store "$mnt/demo/direct" "$pagerfs" run --
 
 echo
-echo "3. With -o passthrough, where Linux allows it, space is reserved at open and fsync finds the store."
+echo "3. With -o passthrough, where allowed: space is reserved at open, and fsync finds the store."
 mount_with nopool,passthrough
 show_store "$mnt/demo/passthrough"
 
