@@ -8,7 +8,7 @@
     /* Looking inside. */ \
     X(inspect) X(stats) X(trace) \
     /* Checking and repair. */ \
-    X(fsck) X(extract) \
+    X(fsck) X(scrub) X(extract) \
     /* Mappings. */ \
     X(run) \
     /* Files. */ \

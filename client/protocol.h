@@ -231,4 +231,22 @@ struct pagerfs_ioc_read_report {
 
 #define PAGERFS_IOC_READ_REPORT _IOWR(PAGERFS_IOC_TYPE, 0x45, struct pagerfs_ioc_read_report)
 
+#define PAGERFS_SCRUB_DAMAGE_MAX 64
+
+struct pagerfs_ioc_scrub {
+    uint8_t place[384]; /* zeros at first, and then as the last step left it; the rest is output */
+    uint64_t pages;     /* verified by this step */
+    uint32_t finished;
+    uint32_t count;
+    struct pagerfs_ioc_damage {
+        uint64_t ino; /* never lower than the one before */
+        uint64_t offset;
+        uint64_t length; /* 0 if it is one of the inode's rows that is damaged */
+    } damage[PAGERFS_SCRUB_DAMAGE_MAX];
+    char message[256]; /* damage that is no one file's, or "" */
+};
+
+/* Verifies the next part of the volume. */
+#define PAGERFS_IOC_SCRUB _IOWR(PAGERFS_IOC_TYPE, 0x50, struct pagerfs_ioc_scrub)
+
 #endif

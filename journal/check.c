@@ -53,10 +53,13 @@ static int open_view(const char *path, const char *index_path,
     struct journal_options options = {.read_only = true, .repair = true, .index_path = index_path};
     int rc = journal_open(path, &options, &view->journal, error);
 
-    if (!rc && view->journal->log_damage.text[0])
-        tell(examiner, true, view->journal->log_damage.text,
-             "what the log held beyond that may be lost");
-    return rc;
+    if (rc || !view->journal->log_damage.text[0])
+        return rc;
+    view->stale |= !view->journal->was_clean;
+    tell(examiner, true, view->journal->log_damage.text,
+         view->journal->was_clean ? "any data that lay there is lost"
+                                  : "later changes are lost, so any file may be an older version");
+    return 0;
 }
 
 static int make_copy(struct diagnosis *diagnosis, enum journal_purpose purpose, const char *copy,

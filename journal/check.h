@@ -36,7 +36,7 @@ enum journal_purpose {
 
 struct journal_view {
     struct journal *journal; /* read-only; end it with journal_abandon */
-    bool stale;              /* salvaged from a log with gaps: any row may be out of date */
+    bool stale;              /* commits are lost, so any row may be out of date */
 };
 
 /*

@@ -301,7 +301,7 @@ static int step_aside(struct extraction *extraction)
     close(extraction->top);
     extraction->top = fd;
     problem(extraction->checker, CHECK_UNSAFE, 0,
-            "the log has gaps, so any file may be out of date: all are under " STALE_DIRECTORY "/");
+            "commits are lost, so any file may be out of date: all are under " STALE_DIRECTORY "/");
     return 0;
 }
 

@@ -1,6 +1,7 @@
 #include "fs/fuse/admin.h"
 
 #include "client/protocol.h"
+#include "fs/check/scrub.h"
 #include "fs/inspect/stats.h"
 #include "util/macros.h"
 
@@ -48,6 +49,11 @@ static int grow(struct ioctl_call *call)
     return 0;
 }
 
+static int scrub(struct ioctl_call *call)
+{
+    return scrub_step(fs_journal(call->server->fs), call->data);
+}
+
 static const struct {
     unsigned command;
     bool for_anyone; /* it reveals no name, and does nothing that fsync could not */
@@ -59,6 +65,7 @@ static const struct {
     {PAGERFS_IOC_GROW, false, grow},
     {PAGERFS_IOC_START_REPORT, false, admin_start_report},
     {PAGERFS_IOC_READ_REPORT, false, admin_read_report},
+    {PAGERFS_IOC_SCRUB, false, scrub},
 };
 
 int ioctl_admin(struct ioctl_call *call)
