@@ -11,21 +11,26 @@ static size_t length_of(const struct region *region)
     return region->end - region->start;
 }
 
+static int fetch_memfd(struct daemon *daemon, const struct region *region)
+{
+    int memfd;
+    struct exchange exchange = {
+        .request = {.type = PAGERFS_REQUEST_MEMFD, .ticket = region->ticket}, .received = &memfd};
+
+    int rc = daemon ? daemon_call(daemon, &exchange) : -EMFILE;
+    return rc ? rc : memfd;
+}
+
 /*
  * The pages stay inaccessible until the daemon traps them. The kernel registers no shared mapping
  * of a read-only descriptor, but a private one that is never written shows the same pages.
  */
 static int map_memfd(struct daemon *daemon, struct region *region, int placement)
 {
-    int memfd;
-    struct exchange exchange = {
-        .request = {.type = PAGERFS_REQUEST_MEMFD, .ticket = region->ticket}, .received = &memfd};
-
     int rc = daemon ? session_start(daemon) : -EMFILE;
-    if (!rc)
-        rc = daemon_call(daemon, &exchange);
-    if (rc)
-        return rc;
+    int memfd = rc ? rc : fetch_memfd(daemon, region);
+    if (memfd < 0)
+        return memfd;
 
     size_t length = length_of(region);
     int sharing = region->open_flags & PAGERFS_OPEN_WRITABLE ? MAP_SHARED : MAP_PRIVATE;
@@ -75,6 +80,26 @@ static int activate(struct daemon *daemon, const struct region *region)
     return rc;
 }
 
+int direct_map_private(const struct region *file, uintptr_t *address, size_t length, int protection,
+                       int flags, uint64_t offset)
+{
+    int memfd = fetch_memfd(daemon_named(&file->daemon), file);
+    if (memfd < 0)
+        return memfd;
+    int rc = kernel_mmap(address, length, protection, flags, memfd, offset);
+    KERNEL(close, memfd);
+    return rc;
+}
+
+/* Failing the file itself, a page of the memfd makes the daemon keep the file and its tickets. */
+static int make_anchor(struct region *region, int fd)
+{
+    int rc = kernel_mmap(&region->anchor, page_size(), PROT_NONE, MAP_PRIVATE, fd, 0);
+    if (rc != -ENODEV)
+        return rc;
+    return direct_map_private(region, &region->anchor, page_size(), PROT_NONE, MAP_PRIVATE, 0);
+}
+
 int direct_map(struct region *region, int placement, int fd)
 {
     struct daemon *daemon = daemon_named(&region->daemon);
@@ -89,7 +114,7 @@ int direct_map(struct region *region, int placement, int fd)
 
     /* It comes last, so that it cannot take the place that the program asked for. */
     if (!region->anchor)
-        rc = kernel_mmap(&region->anchor, page_size(), PROT_NONE, MAP_PRIVATE, fd, 0);
+        rc = make_anchor(region, fd);
     if (rc) {
         KERNEL(munmap, region->start, length_of(region));
         detach(region);

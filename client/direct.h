@@ -11,6 +11,13 @@
  */
 int direct_map(struct region *region, int placement, int fd);
 
+/*
+ * The kernel refuses every mmap of a descriptor, with ENODEV, if its file has become passthrough
+ * since it was opened. The memfd then holds the whole file, so a private mapping of that will do.
+ */
+int direct_map_private(const struct region *file, uintptr_t *address, size_t length, int protection,
+                       int flags, uint64_t offset);
+
 /* Lets a region that was attached for reading be stored to. Its ticket is writable. */
 int direct_allow_stores(struct region *region);
 

@@ -153,6 +153,26 @@ int mapping_map_over(struct mapping_request *request)
     return rc;
 }
 
+int mapping_map_refused(struct mapping_request *request)
+{
+    struct region file;
+
+    mapping_describe(request->fd, &file);
+    if (file.kind != REGION_DIRECT)
+        return -ENODEV;
+
+    direct_follow_forks();
+    client_lock();
+    int rc = table_has_room() ? direct_map_private(&file, &request->address, request->length,
+                                                   request->protection, request->flags,
+                                                   request->offset)
+                              : -ENOMEM;
+    if (!rc)
+        direct_forget(request->address, request->address + whole_pages(request->length), 0);
+    client_unlock();
+    return rc;
+}
+
 static bool cuts_a_region(uintptr_t address)
 {
     const struct region *region = table_find(address);

@@ -33,6 +33,9 @@ int mapping_map(struct mapping_request *request, const struct region *file, bool
 /* Makes a mapping that does not go in the table, but may replace some that are there. */
 int mapping_map_over(struct mapping_request *request);
 
+/* Tries again a private mapping that the kernel has refused with ENODEV. */
+int mapping_map_refused(struct mapping_request *request);
+
 int mapping_unmap(uintptr_t start, size_t length);
 
 /* As msync with MS_SYNC, on a range that is all mapped. */

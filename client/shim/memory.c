@@ -98,6 +98,20 @@ static int map_file(struct mapping_request *request, const struct region *file)
     return 0;
 }
 
+static int pass_mmap_on(struct mapping_request *request)
+{
+    if (!next.mmap64)
+        return kernel_mmap(&request->address, request->length, request->protection, request->flags,
+                           request->fd, request->offset);
+
+    void *map = next.mmap64(as_pointer(request->address), request->length, request->protection,
+                            request->flags, request->fd, (off64_t)request->offset);
+    if (map == MAP_FAILED)
+        return -errno;
+    request->address = (uintptr_t)map;
+    return 0;
+}
+
 EXPORTED void *mmap64(void *addr, size_t len, int prot, int flags, int fd, off64_t offset)
 {
     struct mapping_request request = {(uintptr_t)addr, len, prot, flags, fd, (uint64_t)offset};
@@ -105,16 +119,14 @@ EXPORTED void *mmap64(void *addr, size_t len, int prot, int flags, int fd, off64
     int saved = errno;
     int rc;
 
-    if (is_wanted(&request, &file)) {
+    if (is_wanted(&request, &file))
         rc = map_file(&request, &file);
-    } else if ((flags & MAP_FIXED) && is_ours(addr, len)) {
+    else if ((flags & MAP_FIXED) && is_ours(addr, len))
         rc = mapping_map_over(&request);
-    } else if (next.mmap64) {
-        errno = saved;
-        return next.mmap64(addr, len, prot, flags, fd, offset);
-    } else {
-        rc = kernel_mmap(&request.address, len, prot, flags, fd, request.offset);
-    }
+    else
+        rc = pass_mmap_on(&request);
+    if (rc == -ENODEV && (flags & MAP_TYPE) == MAP_PRIVATE && client_may_lock())
+        rc = mapping_map_refused(&request);
     return finish_at(rc, request.address, saved);
 }
 

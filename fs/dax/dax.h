@@ -105,6 +105,12 @@ int dax_get_ticket(struct dax *dax, struct dax_open *open, struct pagerfs_open_i
 /* True while stores may move an inode's times, so that the kernel must not cache them. */
 bool dax_attributes_drift(struct dax *dax, uint64_t ino);
 
+/* Call it when a change to a file meets ENOSPC. It logs if the cause may be the cache. */
+void dax_explain_no_space(struct dax *dax, uint64_t ino);
+
+/* True if there may be a direct mapping that does not keep the mount busy in the kernel. */
+bool dax_has_hidden_mappings(struct dax *dax);
+
 /* ---- Looking inside ---- */
 
 /* Gives static strings: how the file is mapped or, if it is idle, would be; and why. */

@@ -176,7 +176,7 @@ static void leave_vmo(struct dax *dax, struct dax_inode *inode, const struct hol
 {
     struct vmo *vmo = fs_file_vmo(held->keeper);
 
-    if (held->writer)
+    if (inode->storable)
         vmo_untrapped_end(vmo, true);
     if (held->passthrough)
         vmo_untrapped_end(vmo, false);
@@ -188,7 +188,7 @@ static void leave_vmo(struct dax *dax, struct dax_inode *inode, const struct hol
 
     /* A private mapping may have left pages in the kernel's cache, which stores have outdated. */
     invalidate(dax, inode, true);
-    inode->warned = false;
+    inode->storable = inode->warned = false;
     pthread_mutex_lock(&dax->lock);
     dax->drifting -= inode->drifting;
     inode->drifting = false;

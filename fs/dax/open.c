@@ -135,9 +135,8 @@ int dax_open(struct dax *dax, struct dax_open *open)
     open->inode = inode;
     pthread_mutex_lock(&inode->lock);
 
-    /* Its last user may have gone without having got this far yet. */
-    if (!inode->passthrough)
-        mode_try_end(dax, inode, false);
+    /* Its last user may have gone, and the mode not have ended yet. */
+    mode_try_end(dax, inode, false);
     if (inode->mode == MODE_IDLE)
         rc = open_idle(dax, open);
     else if (inode->mode == MODE_VMO)

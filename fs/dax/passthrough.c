@@ -7,6 +7,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <unistd.h>
 
 enum dax_reason passthrough_outlook(struct dax *dax, uint64_t ino)
@@ -35,34 +36,44 @@ static int open_backing(struct dax *dax, struct dax_inode *inode)
     return 0;
 }
 
-/* The program's own open ends at close, and its stores may go on long after. */
-static int allow_stores(struct dax *dax, struct dax_inode *inode)
+/*
+ * The program's own open ends at close, and its stores may go on long after. So may a direct
+ * mapping's ticket. On a read-only volume there is no writer, and no need of one.
+ */
+static int open_writer(struct dax *dax, struct dax_inode *inode)
 {
     struct fs_file *writer;
 
     int rc = fs_file_open(dax->config.fs, inode->ino, O_RDWR | O_NOATIME, 0, &writer);
     if (rc)
-        return rc;
-    rc = fs_file_map_writable(writer);
-    if (!rc)
-        rc = vmo_untrapped_begin(fs_file_vmo(writer), true);
-    if (rc) {
-        fs_file_close(writer);
-        return rc;
-    }
+        return rc == -EROFS ? 0 : rc;
     pthread_mutex_lock(&dax->lock);
     inode->writer = writer;
     pthread_mutex_unlock(&dax->lock);
+    return 0;
+}
+
+static int allow_stores(struct dax *dax, struct dax_inode *inode)
+{
+    int rc = inode->writer ? fs_file_map_writable(inode->writer) : -EROFS;
+
+    if (!rc)
+        rc = vmo_untrapped_begin(fs_file_vmo(inode->writer), true);
+    if (rc)
+        return rc;
+    inode->storable = true;
     mode_expect_stores(dax, inode);
     return 0;
 }
 
-/* Stores come last: nothing can fail after them, so they need no undoing. */
+/* Stores come last, and nothing can fail after them. The rest is undone when the mode ends. */
 static int prepare_open(struct dax *dax, struct dax_inode *inode, bool storable)
 {
     int rc = inode->backing_id ? 0 : open_backing(dax, inode);
 
-    return !rc && storable && !inode->writer ? allow_stores(dax, inode) : rc;
+    if (!rc && !inode->writer)
+        rc = open_writer(dax, inode);
+    return !rc && storable && !inode->storable ? allow_stores(dax, inode) : rc;
 }
 
 static int begin(struct dax *dax, struct dax_inode *inode, bool storable)
@@ -93,4 +104,19 @@ static int begin(struct dax *dax, struct dax_inode *inode, bool storable)
 int passthrough_admit(struct dax *dax, struct dax_inode *inode, bool storable)
 {
     return inode->passthrough ? prepare_open(dax, inode, storable) : begin(dax, inode, storable);
+}
+
+void dax_explain_no_space(struct dax *dax, uint64_t ino)
+{
+    pthread_mutex_lock(&dax->lock);
+    struct dax_inode *inode = inodes_find(dax, ino);
+    bool first = inode && inode->passthrough && !inode->refused_growth;
+    if (first)
+        inode->refused_growth = true;
+    pthread_mutex_unlock(&dax->lock);
+
+    if (first)
+        log_line(LOG_NOTICE,
+                 "inode %" PRIu64 " was refused space: a passthrough file must fit whole in the "
+                 "cache as well as in the volume; see the mount option cache=", ino);
 }

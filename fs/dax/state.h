@@ -44,6 +44,7 @@ struct dax_inode {
     /* Under `lock`. */
     bool shared; /* its VMO has a memfd */
     int backing_id;
+    bool storable; /* by passthrough mappings */
     bool warned;
 
     /* Changed under both `lock` and the lock of `struct dax`, so either is enough to read them. */
@@ -51,13 +52,14 @@ struct dax_inode {
     enum dax_reason reason;
     LIST_HEAD(, dax_open) opens;
     struct fs_file *keeper; /* our own open, which keeps the VMO; set in MODE_VMO */
-    struct fs_file *writer; /* our own open for the stores of passthrough mappings */
+    struct fs_file *writer; /* our own open for writing; set with `passthrough` where possible */
     bool passthrough;
 
     /* Under the lock of `struct dax`. */
     unsigned references;
     LIST_HEAD(, dax_use) uses;
     bool drifting;
+    bool refused_growth;
     bool has_secrets;
     struct pagerfs_token secrets[2]; /* of tickets; indexed by whether they are writable */
     bool lingering;                  /* only passthrough mappings may be left; holds a reference */

@@ -142,3 +142,29 @@ void dax_reap(struct dax *dax, uint64_t ino)
     }
     pthread_mutex_unlock(&dax->lock);
 }
+
+/* The next passthrough inode that has a use, by number; or 0. */
+static uint64_t next_in_use(struct dax *dax, uint64_t after)
+{
+    uint64_t next = 0;
+
+    pthread_mutex_lock(&dax->lock);
+    for (const struct dax_inode *inode = dax->inodes; inode; inode = inode->hash.next) {
+        if (inode->passthrough && !LIST_EMPTY(&inode->uses) && inode->ino > after &&
+            (next == 0 || inode->ino < next))
+            next = inode->ino;
+    }
+    pthread_mutex_unlock(&dax->lock);
+    return next;
+}
+
+/* A descriptor that was opened before its inode became passthrough cannot give a client an anchor. */
+bool dax_has_hidden_mappings(struct dax *dax)
+{
+    for (uint64_t ino = 0; (ino = next_in_use(dax, ino)) != 0;) {
+        dax_reap(dax, ino);
+        if (next_in_use(dax, ino - 1) == ino)
+            return true;
+    }
+    return false;
+}
