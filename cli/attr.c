@@ -3,6 +3,7 @@
 #include "util/macros.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -42,9 +43,20 @@ static int apply(int fd, const char *path, struct change change)
     return rc < 0 ? fail_on_file(rc, "change the flags of", path) : EXIT_SUCCESS;
 }
 
+/* An open for reading may be passthrough, and while that lasts the atomic flag cannot change. */
+static int open_for(const char *path, struct change change)
+{
+    struct stat attr;
+
+    if (((change.set | change.clear) & PAGERFS_FILE_ATOMIC) && stat(path, &attr) == 0 &&
+        S_ISREG(attr.st_mode) && access(path, W_OK) == 0)
+        return open_regular_file(path, O_WRONLY);
+    return open_file_or_directory(path);
+}
+
 static int visit(const char *path, struct change change)
 {
-    int fd = open_file_or_directory(path);
+    int fd = open_for(path, change);
 
     if (fd < 0)
         return EXIT_FAILURE;

@@ -16,7 +16,7 @@ static int sync_volume(struct ioctl_call *call)
 
 static int prepare_unmount(struct ioctl_call *call)
 {
-    return fs_sync(call->server->fs);
+    return dax_has_hidden_mappings(call->server->dax) ? -EBUSY : fs_sync(call->server->fs);
 }
 
 static void gather_stats(struct server *server, struct stats *stats)

@@ -75,6 +75,8 @@ void on_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *attr, int which,
 
     if (rc == 0 && resizes)
         rc = handle_truncate(req, ino, info ? handle_of(info) : NULL, size);
+    if (rc == -ENOSPC && resizes)
+        dax_explain_no_space(server_of(req)->dax, ino);
     reply_attr(req, rc ? rc : fs_getattr(fs_of(req), ino, attr), attr);
 }
 

@@ -11,8 +11,10 @@
 
 #define COPY_MAX GIB /* the count in the reply has 32 bits */
 
-static void reply_count(fuse_req_t req, int64_t count)
+static void reply_count(fuse_req_t req, uint64_t ino, int64_t count)
 {
+    if (count == -ENOSPC)
+        dax_explain_no_space(server_of(req)->dax, ino);
     if (count < 0)
         reply_status(req, (int)count);
     else
@@ -54,8 +56,7 @@ void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off
     unsigned flags = info->writepage ? FS_WRITEPAGE : 0;
     int rc = info->writepage ? 0 : drop_privileges(req, handle);
 
-    (void)ino;
-    reply_count(req, rc ? rc : fs_write(handle->file, data, size, (uint64_t)offset, flags));
+    reply_count(req, ino, rc ? rc : fs_write(handle->file, data, size, (uint64_t)offset, flags));
 }
 
 void on_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
@@ -71,9 +72,11 @@ void on_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_in
 void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,
                   struct fuse_file_info *info)
 {
-    (void)ino;
-    reply_status(req,
-                 fs_fallocate(handle_of(info)->file, mode, (uint64_t)offset, (uint64_t)length));
+    int rc = fs_fallocate(handle_of(info)->file, mode, (uint64_t)offset, (uint64_t)length);
+
+    if (rc == -ENOSPC)
+        dax_explain_no_space(server_of(req)->dax, ino);
+    reply_status(req, rc);
 }
 
 /*
@@ -126,8 +129,8 @@ void on_copy(fuse_req_t req, fuse_ino_t from_ino, off_t from_offset, struct fuse
              int flags)
 {
     (void)from_ino;
-    (void)to_ino;
     (void)flags;
-    reply_count(req, fs_copy(handle_of(from)->file, (uint64_t)from_offset, handle_of(to)->file,
-                             (uint64_t)to_offset, min_u64(length, COPY_MAX)));
+    reply_count(req, to_ino,
+                fs_copy(handle_of(from)->file, (uint64_t)from_offset, handle_of(to)->file,
+                        (uint64_t)to_offset, min_u64(length, COPY_MAX)));
 }
