@@ -216,11 +216,12 @@ static int grant_range(struct access *access, struct vmo *vmo, uint64_t offset, 
             step = grant_run(access, index, end, charged);
         index += step > 0 ? (uint64_t)step : 0;
     }
+    requests_answer(object, PAGER_DIRTY, pages_down(offset), index);
     /* After -ENOENT the writer starts over. After a failure of ours, it would only fail again. */
-    bool ours = step < 0 && step != -ENOENT && step != -ERANGE;
-    requests_answer(object, PAGER_DIRTY, pages_down(offset), ours ? index : end);
-    if (ours)
+    if (step < 0 && step != -ENOENT && step != -ERANGE)
         requests_fail(object, index, end, (int)step);
+    if (step < 0)
+        requests_retire(object, index, end);
     return step < 0 ? (int)step : 0;
 }
 

@@ -190,9 +190,9 @@ static int64_t serve_write(struct access *access, struct mapping *mapping, uint6
 static bool unmap_everywhere(struct page *page)
 {
     struct object *object = page->object;
-    if (page->exposed || page->untrapped)
+    if (page->exposed || untrapped_stays_writable(page))
         return false;
-    if (page->state == PAGE_CLEAN && !page->pins)
+    if (page->state == PAGE_CLEAN && !page->pins && !page->untrapped)
         return pages_evict(object, &page, 1) == 1;
 
     /* It is protected in every mapping, so nothing changes it while it is put back. */
@@ -300,6 +300,8 @@ static int64_t hold_pages(struct access *access, struct mapping *mapping, uint64
         return count;
     end = first + (uint64_t)count;
     int error = intervals_set(&mapping->held, first, end, 1);
+    if (!error)
+        error = memfd_allocate(mapping->object, first, end);
     if (!error && mapping->writable) {
         error = map_for_writing(mapping, first, end, false);
         (void)uffd_unprotect(mapping->space->uffd, mapping_address(mapping, first),

@@ -212,6 +212,7 @@ struct object {
     struct packet *farewell; /* kept for COMPLETE */
 
     pthread_mutex_t lock;
+    atomic_uint contenders;
     pthread_cond_t turn; /* for `stream_writers`, `resizing` and `reserving` */
     uint64_t pages;      /* the size */
     uint64_t stream_size;
@@ -277,7 +278,11 @@ static inline bool is_shared(const struct object *object)
 
 static inline void object_lock(struct object *object)
 {
+    if (pthread_mutex_trylock(&object->lock) == 0)
+        return;
+    object->contenders++;
     pthread_mutex_lock(&object->lock);
+    object->contenders--;
 }
 
 static inline void object_unlock(struct object *object)

@@ -18,6 +18,9 @@ void handle_release(struct vmo *vmo);
 
 /* The rest need the object's lock. */
 
+/* Lets a thread that waits for the lock have it first, in the middle of a long task. */
+void object_yield(struct object *object);
+
 uint64_t handle_pages(const struct vmo *vmo);
 
 /* -ERANGE unless the bytes lie inside the handle. */

@@ -157,12 +157,30 @@ void requests_answer(struct object *object, enum pager_command command, uint64_t
     pager_unlock(object->pager);
 }
 
+/*
+ * A failure names no request, and an overwrite can be asking for a page while it is being read. A
+ * waiter that the failure was probably not meant for asks again.
+ */
+static bool is_meant_for_another(struct object *object, const struct request *waiter, int error)
+{
+    if (waiter->command != PAGER_READ)
+        return (error == -EIO || error == -EBADMSG) && fills_cover(object, waiter->need);
+    const struct request *other;
+    LIST_FOREACH (other, &object->requests, by_object) {
+        if (other->command == PAGER_DIRTY && waiter->need >= other->first &&
+            waiter->need < other->end)
+            return error == -ENOSPC;
+    }
+    return false;
+}
+
 void requests_fail(struct object *object, uint64_t first, uint64_t end, int error)
 {
     struct request *request;
     pager_lock(object->pager);
     LIST_FOREACH (request, &object->requests, by_object) {
-        if (request->need >= first && request->need < end && !is_answered(request, request->need))
+        if (request->need >= first && request->need < end && !is_answered(request, request->need) &&
+            !is_meant_for_another(object, request, error))
             request->error = error;
         mark_answered(request, first, end);
     }

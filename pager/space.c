@@ -59,12 +59,12 @@ void mappings_protect(struct object *object, uint64_t first, uint64_t end)
         protect(mapping, first, end);
 }
 
-bool mappings_hold(struct object *object, uint64_t index)
+bool mappings_hold(struct object *object, uint64_t index, bool writable)
 {
     struct mapping *mapping;
     uint64_t end;
     LIST_FOREACH (mapping, &object->mappings, by_object) {
-        if (intervals_get(&mapping->held, index, &end))
+        if ((mapping->writable || !writable) && intervals_get(&mapping->held, index, &end))
             return true;
     }
     return false;

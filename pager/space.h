@@ -58,8 +58,8 @@ static inline uint64_t mapping_index(const struct mapping *mapping, uint64_t add
 /* Write-protects a range in every writable mapping of the object. */
 void mappings_protect(struct object *object, uint64_t first, uint64_t end);
 
-/* Whether any mapping holds the page, by address_space_hold. */
-bool mappings_hold(struct object *object, uint64_t index);
+/* Whether any mapping, or any writable one, holds the page by address_space_hold. */
+bool mappings_hold(struct object *object, uint64_t index, bool writable);
 
 /* The rest need the space's lock. */
 

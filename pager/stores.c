@@ -103,7 +103,7 @@ static void protect_pages(struct object *object, uint64_t first, uint64_t end, b
     uint64_t run_first = 0;
     uint64_t run_end = 0;
     FOR_DIRTY_PAGES (page, object, first, is_shared(object) ? end : first) {
-        if (!page->exposed || page->untrapped || (only_ahead && !page->ahead))
+        if (!page->exposed || (only_ahead && !page->ahead) || untrapped_stays_writable(page))
             continue;
         if (page->index != run_end) {
             mappings_protect(object, run_first, run_end);
@@ -224,24 +224,33 @@ static int check_suspect(struct object *object, struct page *page, bool clear)
     return 0;
 }
 
+/* Checks every suspect that has had no sync. It drops the lock between batches. */
 static int check_fresh_suspects(struct object *object)
 {
     int error = 0;
     struct page *page;
-    while (!error && (page = TAILQ_FIRST(&object->suspects[false])))
+    for (size_t count = 1; !error && (page = TAILQ_FIRST(&object->suspects[false])); count++) {
         error = check_suspect(object, page, false);
+        if (count % PAGER_BATCH_PAGES == 0)
+            object_yield(object);
+    }
     return error;
 }
 
+/* With a `least_age`, it drops the lock between batches. */
 static int clear_suspects(struct object *object, int least_age)
 {
     unsigned now = atomic_load_explicit(&object->pager->epoch, memory_order_relaxed);
     int error = 0;
+    size_t count = 0;
     for (size_t list = 0; list < ARRAY_COUNT(object->suspects); list++) {
         struct page *page;
         while (!error && (page = TAILQ_FIRST(&object->suspects[list])) &&
-               (!least_age || (int)(now - page->cleaned_epoch) >= least_age))
+               (!least_age || (int)(now - page->cleaned_epoch) >= least_age)) {
             error = check_suspect(object, page, true);
+            if (least_age && ++count % PAGER_BATCH_PAGES == 0)
+                object_yield(object);
+        }
     }
     return error;
 }
@@ -262,7 +271,13 @@ static int collect(struct object *object, uint64_t first, uint64_t end, bool syn
     if (error || !is_shared(object))
         return error;
     error = sync ? check_fresh_suspects(object) : clear_suspects(object, LEAK_EPOCHS);
-    return error ? error : check_dirty_pages(object, first, end);
+    struct page *page;
+    while (!error && (page = dirty_page_from(object, first)) && page->index < end) {
+        first = min_u64(page->index + PAGER_BATCH_PAGES, end);
+        error = check_dirty_pages(object, page->index, first);
+        object_yield(object);
+    }
+    return error;
 }
 
 int vmo_collect_stores(struct vmo *vmo, uint64_t offset, uint64_t length, bool sync)

@@ -10,7 +10,7 @@
 struct fingerprint fingerprint_of(const void *page_bytes);
 struct fingerprint fingerprint_of_zeros(void);
 
-/* Write-protects the exposed pages of a range in every mapping, unless they are untrapped. */
+/* Write-protects the exposed pages of a range in every mapping, unless they stay writable. */
 void stores_protect(struct object *object, uint64_t first, uint64_t end);
 
 /* pages_read for writeback. It fingerprints the copy, as a store may land while it is taken. */
@@ -31,7 +31,7 @@ int stores_check(struct page *page);
 /* Whether a leaky Clean page may be evicted. If not, it has left the head of its queue. */
 bool stores_confirm_clean(struct page *page);
 
-/* Settles every doubt, for an object that is mapped no more. */
+/* Settles every doubt, for an object that is mapped no more. It keeps the lock. */
 int stores_settle(struct object *object);
 
 /* A step: in an untrapped object, makes all pages before `end` so. Returns 1 when they are. */
@@ -39,6 +39,9 @@ int64_t untrapped_extend(struct access *access, uint64_t end);
 
 /* A step: loads pages and makes them untrapped. */
 int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end);
+
+/* False for a page that only readers hold: stores to it are trapped as usual. */
+bool untrapped_stays_writable(const struct page *page);
 
 /* Looks for stores in the untrapped pages of a range. It drops the lock between batches. */
 int untrapped_scan(struct object *object, uint64_t first, uint64_t end);

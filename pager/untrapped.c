@@ -117,6 +117,12 @@ int vmo_untrapped_begin(struct vmo *vmo, bool writable)
     return error;
 }
 
+bool untrapped_stays_writable(const struct page *page)
+{
+    return page->untrapped &&
+           (page->object->untrapped || mappings_hold(page->object, page->index, true));
+}
+
 /* ---- Scanning ---- */
 
 /* Checks a batch of pages from `*first` on, and moves that past them. */
@@ -144,8 +150,7 @@ int untrapped_scan(struct object *object, uint64_t first, uint64_t end)
     int error = 0;
     while (!error && first < end && object->untrapped_pages) {
         error = scan_batch(object, &first, end);
-        object_unlock(object);
-        object_lock(object);
+        object_yield(object);
     }
     return error;
 }
@@ -162,7 +167,7 @@ static void retrap(struct page *page, bool stored_to)
         TAILQ_INSERT_TAIL(&object->suspects[false], page, by_suspicion);
     }
     page->leaky |= doubtful;
-    page->untrapped = page->exposed = false;
+    page->untrapped = page->exposed = page->hollow = false;
     object->untrapped_pages--;
     cache_place(page, page->state);
 }
@@ -183,7 +188,7 @@ static void punch_stale_slots(struct object *object)
 static void retrap_all(struct object *object, bool stored_to)
 {
     FOR_PAGES (page, object, 0, object->untrapped_pages ? NO_END : 0) {
-        if (!page->untrapped || mappings_hold(object, page->index))
+        if (!page->untrapped || mappings_hold(object, page->index, false))
             continue;
         if (page->exposed)
             mappings_protect(object, page->index, page->index + 1);

@@ -8,7 +8,20 @@
 #include "pager/page.h"
 #include "pager/port.h"
 
+#include <sched.h>
 #include <stdlib.h>
+
+#define MOST_YIELDS 64
+
+/* A mutex that is dropped and taken at once would never go to the thread that it wakes. */
+void object_yield(struct object *object)
+{
+    unsigned contenders = object->contenders;
+    object_unlock(object);
+    for (int i = 0; i < MOST_YIELDS && contenders && object->contenders >= contenders; i++)
+        sched_yield();
+    object_lock(object);
+}
 
 uint64_t handle_pages(const struct vmo *vmo)
 {
