@@ -18,7 +18,7 @@
 #define WRITEBACK_INTERVAL (10 * MILLISECOND)
 #define WRITEBACK_INTERVAL_AFTER_PROGRESS (200 * MICROSECOND)
 #define WRITEBACK_OBJECTS 16
-#define WRITEBACK_PAGES 4096
+#define WRITEBACK_PAGES 1024
 #define PACE_PAGES 32
 #define LONGEST_PAUSE_PER_PAGE (40 * MICROSECOND)
 
@@ -33,7 +33,10 @@ static bool lock_unless_stalled(struct object *object)
     uint64_t nanoseconds = (uint64_t)deadline.tv_nsec + STALL_TIME;
     deadline.tv_sec += (time_t)(nanoseconds / SECOND);
     deadline.tv_nsec = (long)(nanoseconds % SECOND);
-    return pthread_mutex_timedlock(&object->lock, &deadline) == 0;
+    object->contenders++;
+    bool locked = pthread_mutex_timedlock(&object->lock, &deadline) == 0;
+    object->contenders--;
+    return locked;
 }
 
 /* A client can stall a thread that holds an object's lock. Let other objects' pages go first. */

@@ -17,6 +17,11 @@
 /* One fault is mostly followed by another, and going to sleep costs more than serving it. */
 #define SPIN_TIME (50 * MICROSECOND)
 
+/* On a busy machine a thread that yields waits a whole time slice, and one that is woken does not.
+ */
+#define LONG_YIELD MILLISECOND
+#define BUSY_TIME (100 * MILLISECOND)
+
 static uint64_t end_address(const struct mapping *mapping)
 {
     return mapping_address(mapping, mapping->end);
@@ -314,6 +319,7 @@ static void *serve(void *argument)
 {
     struct address_space *space = argument;
     uint64_t spin_end = 0;
+    uint64_t busy_end = 0;
     while (!space->stopping) {
         struct uffd_fault fault;
         int error = uffd_next_fault(space->uffd, &fault);
@@ -326,8 +332,10 @@ static void *serve(void *argument)
                 fault_serve(space, &fault);
             pthread_mutex_unlock(&space->lock);
             spin_end = clock_now() + SPIN_TIME;
-        } else if (error == -EAGAIN && clock_now() < spin_end) {
+        } else if (error == -EAGAIN && clock_now() < spin_end && spin_end > busy_end) {
             sched_yield();
+            if (clock_now() > spin_end + LONG_YIELD)
+                busy_end = clock_now() + BUSY_TIME;
         } else if (error != -EAGAIN || !sleep_until_needed(space)) {
             break;
         }
