@@ -1,6 +1,6 @@
 /*
  * Runs one script again and again, failing its first write, flush or allocation, then its second,
- * and so on, until a run meets no fault. A fault strikes once, or lasts.
+ * and so on, until a run meets no fault. A fault strikes once, lasts a while, or never ends.
  *
  * While a fault is on, an operation may fail. Once it is lifted the same operation must succeed,
  * unless the volume has failed as a whole. A power cut at any later time loses nothing that was
@@ -63,9 +63,17 @@ static const struct operation script[] = {
     {.kind = OP_SYNC},
 };
 
+enum duration {
+    ONCE,
+    A_WHILE,  /* until an operation has failed twice */
+    FOR_EVER, /* the first failure is followed by an unmount */
+    DURATIONS,
+};
+
 struct sweep {
     struct workload *workload;
     struct fault fault;
+    enum duration duration;
     uint64_t failed_volumes;
 };
 
@@ -110,8 +118,6 @@ static void require_read_only(struct sweep *sweep)
     struct fs *fs = workload->rig->fs;
     struct fs_new_inode spec = {.mode = S_IFREG | 0644};
 
-    /* A write to the log, or an allocation outside LMDB, can always be tried again. */
-    assert_int_not_equal(sweep->fault.site, FAULT_LOG_WRITE);
     assert_int_equal(fs_create(fs, FS_ROOT_INO, "new", &spec, &(struct stat){0}), -EROFS);
     for (int round = 0; round < 2; round++) {
         assert_true(fs_sync(fs) < 0);
@@ -125,15 +131,26 @@ static void require_read_only(struct sweep *sweep)
     sweep->failed_volumes++;
 }
 
-/* Returns false if the volume has failed. */
+/* Returns false if the script cannot go on. */
 static bool run_until_done(struct sweep *sweep, const struct operation *operation)
 {
-    if (attempt(sweep, operation) || (sweep->fault.lasting && attempt(sweep, operation)))
+    if (attempt(sweep, operation) || (sweep->duration != ONCE && attempt(sweep, operation)))
         return true;
+    if (volume_has_failed(sweep)) {
+        /* Every write to the log but the superblock's can be tried again. */
+        assert_true(sweep->fault.site != FAULT_LOG_WRITE || operation->kind == OP_GROW);
+        return false;
+    }
+    if (sweep->duration == FOR_EVER)
+        return false;
     fault_plan(NULL);
-    if (!volume_has_failed(sweep) && !attempt(sweep, operation))
+    /* A transaction that lost a change cannot be committed. */
+    if (!operation_is_sync(operation))
+        workload_run(sweep->workload,
+                     &(struct operation){.kind = OP_DISCARD, .slot = operation->slot});
+    if (!attempt(sweep, operation))
         fail_msg("%s: %s failed with no fault", sweep->workload->title, operation_name(operation));
-    return !volume_has_failed(sweep);
+    return true;
 }
 
 /* An unmount that reports success has made everything durable. */
@@ -171,7 +188,7 @@ static void run_script(struct sweep *sweep)
         assert_true(volume_has_failed(sweep));
     if (volume_has_failed(sweep))
         require_read_only(sweep);
-    else
+    else if (alive)
         workload_require(workload, verify_visible(&workload->model, rig->fs, &rig->error), "read");
     unmount_and_verify(sweep);
 }
@@ -203,19 +220,19 @@ static void run_recovery(struct sweep *sweep)
 static void sweep_site(struct workload *workload, enum fault_site site, const char *name,
                        void (*run)(struct sweep *))
 {
-    /* Two sweeps that start apart cover the calls between them. */
+    static const char *const adjectives[DURATIONS] = {"single", "lasting", "endless"};
     unsigned stride = site == FAULT_ALLOCATION ? (unsigned)test_setting("FAULT_STRIDE", 13) : 1;
     unsigned descriptors = count_descriptors();
     struct sweep sweep = {.workload = workload};
     unsigned runs = 0;
 
-    for (int lasting = 0; lasting < 2; lasting++) {
-        unsigned spared = (unsigned)test_setting("FAULT_FIRST", lasting ? stride / 2 : 0);
+    for (; sweep.duration < DURATIONS; sweep.duration++) {
+        unsigned spared = stride * sweep.duration / DURATIONS; /* so that the samples differ */
 
         do {
             snprintf(workload->title, sizeof(workload->title), "%s fault in %s %u",
-                     lasting ? "lasting" : "one", name, spared);
-            sweep.fault = (struct fault){.site = site, .spared = spared, .lasting = lasting};
+                     adjectives[sweep.duration], name, spared);
+            sweep.fault = (struct fault){site, spared, sweep.duration != ONCE, 0};
             run(&sweep);
             fault_plan(NULL);
             assert_int_equal(count_descriptors(), descriptors);
@@ -250,7 +267,7 @@ static void no_fault_in_recovery_loses_anything(void **state)
 static void a_failed_write_leaves_its_pages_awaiting_clean(void **state)
 {
     const struct operation fsync_a = {.kind = OP_FSYNC, .slot = A};
-    struct sweep sweep = {*state, {.site = FAULT_LOG_WRITE, .lasting = true}, 0};
+    struct sweep sweep = {.workload = *state, .fault = {.site = FAULT_LOG_WRITE, .lasting = true}};
     struct workload *workload = sweep.workload;
     struct pager_stats stats;
 
