@@ -200,6 +200,16 @@ static int change_flags(struct fs *fs, uint64_t ino, unsigned clear, unsigned to
     return rc < 0 ? rc : fs_set_flags(fs, ino, (flags & ~clear) ^ toggle);
 }
 
+/* The flag cannot change within a transaction, and its change is not durable by itself. */
+static int toggle_atomic(struct fs *fs, const struct model_file *file)
+{
+    int rc = file->atomic ? fs_fsync(file->handle) : 0;
+
+    if (rc == 0)
+        rc = change_flags(fs, file->ino, FS_ATOMIC, file->atomic ? 0 : FS_ATOMIC);
+    return rc < 0 ? rc : fs_fsync(file->handle);
+}
+
 static int64_t perform_on_file(const struct operation *operation, struct model *model,
                                struct fs *fs)
 {
@@ -228,8 +238,7 @@ static int64_t perform_on_file(const struct operation *operation, struct model *
     case OP_TOGGLE_COMPRESS:
         return change_flags(fs, file->ino, 0, FS_COMPRESS);
     case OP_TOGGLE_ATOMIC:
-        rc = change_flags(fs, file->ino, FS_ATOMIC, file->atomic ? 0 : FS_ATOMIC);
-        return rc < 0 ? rc : fs_fsync(file->handle);
+        return toggle_atomic(fs, file);
     case OP_DISCARD:
         return fs_discard(file->handle, 0, UINT64_MAX);
     case OP_FSYNC:
