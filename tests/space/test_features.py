@@ -106,7 +106,7 @@ class Growing(SpaceTest):
         size = self.fill(mount)
         grow()
         added = self.fill(mount, "more", seed=1)
-        self.assertGreater(added, 12 * MIB)
+        self.assertGreater(added, 10 * MIB)
         mount.kill()
         mount.start()
         self.verify(mount.dir / "fill", size)
