@@ -91,25 +91,39 @@ static void store_format(struct store *store)
     store_commit(store);
 }
 
+/* Write-only, because a mount with -o passthrough would hand any other open to the kernel. */
+static void create_if_missing(const char *path)
+{
+    int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666);
+
+    if (fd >= 0) {
+        check(pagerfs_change_flags(fd, PAGERFS_FILE_ATOMIC, 0), path);
+        close(fd);
+    } else if (errno != EEXIST) {
+        err(EXIT_FAILURE, "%s", path);
+    }
+}
+
 static struct store store_open(const char *path)
 {
-    struct store store = {.fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0666)};
+    struct store store = {.fd = open(path, O_RDWR | O_CLOEXEC)};
     struct stat attr;
+    unsigned flags;
 
     if (store.fd < 0 || flock(store.fd, LOCK_EX) < 0 || fstat(store.fd, &attr) < 0)
         err(EXIT_FAILURE, "%s", path);
+    check(pagerfs_get_flags(store.fd, &flags), path);
+    if (!(flags & PAGERFS_FILE_ATOMIC)) /* as a copy would be */
+        errx(EXIT_FAILURE, "%s: not atomic; see pagerfs attr --help", path);
     store.table =
         mmap(NULL, table_size(MAX_ENTRIES), PROT_READ | PROT_WRITE, MAP_SHARED, store.fd, 0);
     if (store.table == MAP_FAILED)
         err(EXIT_FAILURE, "%s", path);
-    if (attr.st_size > 0 && (memcmp(store.table->magic, MAGIC, sizeof(MAGIC)) != 0 ||
-                             (size_t)attr.st_size != table_size(store.table->capacity)))
-        errx(EXIT_FAILURE, "%s: not a store", path);
-
-    /* Every time, because a copy of an atomic file is not atomic. */
-    check(pagerfs_change_flags(store.fd, PAGERFS_FILE_ATOMIC, 0), path);
     if (attr.st_size == 0)
         store_format(&store);
+    else if (memcmp(store.table->magic, MAGIC, sizeof(MAGIC)) != 0 ||
+             (size_t)attr.st_size != table_size(store.table->capacity))
+        errx(EXIT_FAILURE, "%s: not a store", path);
     return store;
 }
 
@@ -213,6 +227,7 @@ int main(int argc, char **argv)
 
     if (argc != 2)
         errx(EXIT_FAILURE, "usage: store FILE < COMMANDS");
+    create_if_missing(argv[1]);
     struct store store = store_open(argv[1]);
     while (getline(&line, &size, stdin) > 0) {
         obey(&store, line);

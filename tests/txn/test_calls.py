@@ -7,7 +7,7 @@ import random
 import struct
 
 import harness
-from txn.ways import MIB, PAGE, TO_END, WayTest, pages_of
+from txn.ways import MIB, PAGE, TO_END, WayTest, need_direct, pages_of
 
 COMMIT, DISCARD, PREFETCH, COPY = 1, 2, 4, 5  # enum pagerfs_operation
 RELEASE, ACQUIRE = 1, 2
@@ -167,6 +167,29 @@ class Verbs(WayTest):
         harness.wait_until(lambda: clean_pages() >= MIB // PAGE, "the prefetch")
         self.pagerfs("hint", "dontneed", "--offset", "1T", path)
         self.refused("willneed", "hint", "wilneed", path, status=2)
+
+
+class Passthrough(WayTest):
+    way = "cache"
+    options = "cache=16M,passthrough"
+
+    def setUp(self):
+        need_direct()
+        super().setUp()
+
+    def test_the_calls_find_its_stores_and_an_atomic_file_leaves_it(self):
+        path, copy = self.make("a", atomic=False), self.make("copy", "c", False)
+        fd = self.writer.open(1, path)
+        self.assertEqual(self.fs.stats()["dax"]["passthrough_opens"], 1)
+        self.writer.store(fd, 0, "C")
+        self.pagerfs("clone", "--force", path, copy)
+        self.pagerfs("attr", "+atomic", path, status=1)
+        self.writer.store(fd, 1, "N")
+        self.writer.commit(*whole(fd))
+        self.crash()
+        self.assertEqual((pages_of(path), pages_of(copy)), ("CNoo", "Cooo"))
+        self.pagerfs("attr", "+atomic", path)
+        self.puppet().attach(path)  # which requires the page cache
 
 
 if __name__ == "__main__":

@@ -62,13 +62,20 @@ class Store(harness.TestCase):
     def test_through_the_page_cache(self):
         mount = self.mount()
         self.exercise(mount)
-        (mount.dir / "letter").write_text("Dear Ada")
-        for path, message in ((mount.dir / "letter", "not a store"), (self.tmp / "db", "not on")):
-            self.assertIn(message, self.run_command(STORE, path, status=1).stderr)
+        letter = mount.dir / "letter"
+        letter.write_text("Dear Ada")
+        self.assertIn("not atomic", self.run_command(STORE, letter, status=1).stderr)
+        self.pagerfs("attr", "+atomic", letter)
+        self.assertIn("not a store", self.run_command(STORE, letter, status=1).stderr)
+        self.assertIn("not on pagerfs", self.run_command(STORE, self.tmp / "db", status=1).stderr)
 
     def test_through_a_direct_mapping(self):
         need_direct()
         self.exercise(self.mount(options="dax=always"), harness.PAGERFS, "run", "--")
+
+    def test_on_a_passthrough_mount(self):
+        need_direct()
+        self.exercise(self.mount(options="passthrough"))
 
 
 class Sqlite(harness.TestCase):
