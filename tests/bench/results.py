@@ -34,7 +34,7 @@ class Results:
 
     def add_gap(self, text: str) -> None:
         """Records why a figure is missing."""
-        self.gaps.append(text)
+        self.gaps.append(" ".join(text.split()))
         print(f"  {text}", file=sys.stderr)
 
     @contextmanager

@@ -17,23 +17,36 @@ POPULATIONS = {"small": 100_000, "large": 1_000_000}
 FANOUTS = {"tree": 1_000, "flat": 0}
 
 
+def passthrough_reads(fs: Pagerfs, results: Results, settings: dict[str, int]) -> None:
+    """Reads that the kernel serves from the cache's own pages."""
+    rate = fs.load("warm-read", "file", **settings)["rate"]
+    if not fs.stats()["dax"]["passthrough_opens"]:
+        raise Failure("the reads did not use passthrough: this machine does not allow it")
+    results.add("warm-read", "passthrough", rate)
+
+
+def direct_accesses(fs: Pagerfs, results: Results, settings: dict[str, int]) -> None:
+    """A registered process's reads and writes all go to the daemon; its stores do not."""
+    copies = fs.load("warm-copy", "file", **settings)  # fails unless the process is registered
+    for kind in ("read", "write"):
+        fs.settle()
+        results.add(f"warm-{kind}", "mapping", copies[kind])
+        results.add(f"warm-{kind}", "daemon", fs.load(f"warm-{kind}", "file", **settings)["rate"])
+
+
 def streams(plan: Plan, results: Results) -> None:
     """Warm 4 KiB accesses to a DAX file, with and without a round trip to the daemon."""
     settings = {"mib": plan.scaled(16), "ms": plan.scaled(500)}
-    for way in plan.turns(["direct", "passthrough"]):
-        fs = Direct(plan.site) if way == "direct" else Pagerfs(plan.site, "passthrough")
+    ways = {
+        "direct": (Direct(plan.site), direct_accesses),
+        "passthrough": (Pagerfs(plan.site, "passthrough"), passthrough_reads),
+    }
+    for way in plan.turns(list(ways)):
+        fs, measure = ways[way]
         with results.attempt(f"streams, {way}"), fs.fresh(plan.volume_mib()):
             fs.load("write", "file", **settings)
             fs.settle()
-            if way == "passthrough":
-                results.add("warm-read", way, fs.load("warm-read", "file", **settings)["rate"])
-                continue
-            for figure in ("warm-read", "warm-write"):
-                results.add(figure, "daemon", fs.load(figure, "file", **settings)["rate"])
-            fs.settle()
-            copies = fs.load("warm-copy", "file", **settings)
-            results.add("warm-read", "mapping", copies["read"])
-            results.add("warm-write", "mapping", copies["write"])
+            measure(fs, results, settings)
 
 
 def insert_rows(path: Path, pragmas: list[str], seconds: float) -> float:
