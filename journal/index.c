@@ -13,8 +13,6 @@
 #include <unistd.h>
 
 #define SIZE_STEP (256 * KIB)
-#define REGION_SIZE (64 * KIB) /* what the kernel maps around a fault */
-#define RESIDENT_MAX (24 * MIB)
 
 int index_errno(int code)
 {
@@ -25,19 +23,6 @@ int index_errno(int code)
     return code < 0 ? -EBADMSG : -code;
 }
 
-void index_touch(struct index *index, const void *address)
-{
-    atomic_bool *touched = &index->touched[(uintptr_t)address / REGION_SIZE % REGION_SLOTS];
-
-    if (!atomic_load_explicit(touched, memory_order_relaxed) && !atomic_exchange(touched, true))
-        index->regions++;
-}
-
-static bool too_resident(struct index *index)
-{
-    return index->regions > RESIDENT_MAX / REGION_SIZE;
-}
-
 void reader_renew(struct reader *reader)
 {
     mdb_txn_reset(reader->txn);
@@ -45,7 +30,6 @@ void reader_renew(struct reader *reader)
         mdb_txn_renew(reader->txn) == 0 && mdb_cursor_renew(reader->txn, reader->cursor) == 0;
 }
 
-/* LMDB does not say where its map is, so a new map is also the way to drop resident pages. */
 static int remap(struct index *index)
 {
     int rc;
@@ -58,14 +42,11 @@ static int remap(struct index *index)
     index->map_size = index->size;
     rc = mdb_env_set_mapsize(index->env, index->map_size);
     index->unmapped = rc != 0;
-    for (size_t i = 0; i < REGION_SLOTS; i++)
-        atomic_store_explicit(&index->touched[i], false, memory_order_relaxed);
-    index->regions = 0;
-    for (int i = 0; i < INDEX_READERS; i++) {
-        if (!index->unmapped)
-            reader_renew(&index->readers[i]);
+    for (int i = 0; rc == 0 && i < INDEX_READERS; i++)
+        reader_renew(&index->readers[i]);
+    index_locate_map(index);
+    for (int i = 0; i < INDEX_READERS; i++)
         pthread_mutex_unlock(&index->readers[i].lock);
-    }
     if (rc)
         log_line(LOG_ERR, "cannot map the index: %s", mdb_strerror(rc));
     return rc ? -EIO : 0;
@@ -85,7 +66,7 @@ int index_refresh(struct index *index)
     if (index->unmapped)
         return -EIO;
     measure(index);
-    if (index->map_size != index->size || too_resident(index))
+    if (index->map_size != index->size)
         return remap(index);
     for (int i = 0; i < INDEX_READERS; i++) {
         pthread_mutex_lock(&index->readers[i].lock);
@@ -93,14 +74,6 @@ int index_refresh(struct index *index)
         pthread_mutex_unlock(&index->readers[i].lock);
     }
     return 0;
-}
-
-void index_trim(struct index *index)
-{
-    if (too_resident(index) && pthread_mutex_trylock(&index->write_lock) == 0) {
-        index_refresh(index);
-        pthread_mutex_unlock(&index->write_lock);
-    }
 }
 
 int index_allocate(struct index *index, uint64_t size)
@@ -279,6 +252,7 @@ int index_open(const char *path, bool read_only, struct index **result, struct e
         index_close(index);
         return rc;
     }
+    index_locate_map(index);
     if (!read_only && file_is_sparse(index->fd) && file_allocate(index->fd, 0, index->size))
         log_line(LOG_WARNING, "the index has holes, and the host has no room to fill them");
     *result = index;

@@ -24,10 +24,13 @@ struct index {
     int fd;
     bool faulted; /* LMDB was left in mid-call, and cannot be closed */
 
-    pthread_mutex_t write_lock; /* before the readers' locks; guards the next three */
+    pthread_mutex_t write_lock; /* before the readers' locks; guards the checkpoint */
     struct checkpoint checkpoint;
+
+    /* Written with every lock held. */
     uint64_t map_size;
-    bool unmapped; /* a new map could not be made; written with every lock held */
+    void *map;     /* NULL if it is small, or could not be found */
+    bool unmapped; /* a new map could not be made */
 
     struct reader readers[INDEX_READERS];
 
@@ -43,19 +46,19 @@ struct index {
 /* An LMDB result, or GUARD_FAULT, as a negative errno. */
 int index_errno(int code);
 
-/* Notes that the map was read at `address`. */
-void index_touch(struct index *index, const void *address);
-
 /* Moves a locked reader to the newest snapshot. */
 void reader_renew(struct reader *reader);
 
-/*
- * Moves every reader to the newest snapshot, on a new map if the file has grown or too much of the
- * old one is resident. The caller holds the write lock.
- */
+/* Moves every reader there, on a new map if the file has grown. The caller holds the write lock. */
 int index_refresh(struct index *index);
 
-/* Bounds the resident part of the map, unless a writer is about to. */
-void index_trim(struct index *index);
+/* Sets `map`, after a new one is made. The caller holds every lock. */
+void index_locate_map(struct index *index);
+
+/*
+ * Notes that the map was read at `address`, and drops its pages from memory if too many have been.
+ * The caller holds the write lock or a reader's.
+ */
+void index_touch(struct index *index, const void *address);
 
 #endif

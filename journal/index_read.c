@@ -144,7 +144,6 @@ static int run_search(struct search *search, int (*find)(void *))
     if (rc && rc != -ENOENT && !index->unmapped)
         reader_renew(reader);
     pthread_mutex_unlock(&reader->lock);
-    index_trim(index);
     return rc == GUARD_FAULT ? -EBADMSG : rc;
 }
 
