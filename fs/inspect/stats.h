@@ -13,7 +13,7 @@ struct stats {
     struct journal_counters journal;
     struct journal_info volume;
     struct dax_stats dax; /* filled by the front end */
-    uint64_t failed; /* 1 once a flush has failed */
+    uint64_t failed;      /* 1 once a flush has failed */
 };
 
 #define STAT_AT(member) offsetof(struct stats, member)
