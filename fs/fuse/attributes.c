@@ -1,9 +1,9 @@
 /* Requests that read and change attributes. */
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/privileges.h"
+#include "fs/fuse/wire.h"
 
 #include <errno.h>
-#include "fs/fuse/wire.h"
 
 void on_getattr(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
 {

@@ -32,16 +32,20 @@ def proportional_memory(pid, kind="Pss"):
     return int(re.search(rf"^{kind}:\s*(\d+)", rollup, re.M)[1]) * 1024
 
 
-def memfds_of(pid):
-    """The descriptors of a daemon's memfds, as paths in /proc."""
+def descriptors_of(pid, kind):
+    """Those whose target starts with `kind`, as paths in /proc."""
     found = []
     for link in Path(f"/proc/{pid}/fd").iterdir():
         try:
-            if os.readlink(link).startswith("/memfd:"):
+            if os.readlink(link).startswith(kind):
                 found.append(link)
         except FileNotFoundError:
             pass
     return found
+
+
+def memfds_of(pid):
+    return descriptors_of(pid, "/memfd:")
 
 
 class Puppet:
@@ -120,7 +124,8 @@ class TestCase(harness.TestCase):
             stats = mount.stats()
             names = ("connections", "direct_mappings", "shared_files", "passthrough_files")
             counts = [stats["dax"][name] for name in (*names, "backing_ids")]
-            return any(counts) or stats["fs"]["open_files"] or memfds_of(mount.pid)
+            leaked = descriptors_of(mount.pid, ("/memfd:", "anon_inode:[userfaultfd]"))
+            return any(counts) or stats["fs"]["open_files"] or leaked
 
         harness.wait_until(lambda: not held(), "the daemon to let go of everything", timeout=10)
 

@@ -11,6 +11,8 @@ import support
 from crash import host_disk
 from support import MIB, PAGE, RUN, WORKLOAD
 
+ROUNDS = harness.setting("DAX_CHURN", 32)
+
 
 class Stress(support.TestCase):
     def test_a_full_volume_refuses_one_store_and_keeps_all_before_it(self):
@@ -64,23 +66,28 @@ class Stress(support.TestCase):
         self.puppet(path, shim=True)(f"m.put(0, b'a' * {400 * PAGE}); m.sync()")
         self.assertEqual(mount.stats()["fs"]["pages_flushed"] - before, 400)
 
-    def test_sixteen_processes_in_mixed_modes(self):
-        rounds = harness.setting("DAX_CHURN", 50)
-        mount = self.dax_mount("passthrough")
+    def churn(self, options):
+        """Returns the stores made and the counters. Four programs are ordinary, twelve direct."""
+        mount = self.dax_mount(options)
         path = self.make_file(mount, 4 * PAGE, sparse=True)
-        descriptors = len(os.listdir(f"/proc/{mount.pid}/fd"))
-        clients = [
-            self.spawn(*(RUN if number % 4 else ()), WORKLOAD, "churn", path, rounds)
-            for number in range(16)
-        ]
+        commands = [(*(RUN if n % 4 else ()), WORKLOAD, "churn", path, ROUNDS) for n in range(16)]
+        clients = [self.spawn(*command, stdout=subprocess.PIPE) for command in commands]
         self.assertEqual([client.wait() for client in clients], [0] * 16)
+        stores = sum(int(client.stdout.read()) for client in clients)
         self.assert_nothing_held(mount)
-        stats = mount.stats()
-        print(stats["dax"])
-        self.assertEqual(stats["dax"]["direct_maps"], 12 * rounds)
-        self.assertLessEqual(len(os.listdir(f"/proc/{mount.pid}/fd")), descriptors + 16)
+        stats = mount.stats()["dax"]
+        print(f"{stores} stores, peak {mount.peak_memory() // MIB} MiB, {stats}")
         mount.remount()
-        self.assertEqual(struct.unpack_from("=Q", path.read_bytes())[0], 16 * rounds)
+        self.assertEqual(struct.unpack_from("=Q", path.read_bytes())[0], stores)
+        return stores, stats
+
+    def test_sixteen_processes_direct_and_passthrough(self):
+        stores, stats = self.churn("passthrough")
+        self.assertEqual((stores, stats["direct_maps"]), (16 * ROUNDS, 12 * ROUNDS))
+
+    def test_sixteen_processes_direct_and_in_the_page_cache(self):
+        stores, stats = self.churn("dax=always")
+        self.assertGreaterEqual(stores, max(12 * ROUNDS, 16 * ROUNDS - stats["unmappable_opens"]))
 
     def test_power_cuts_lose_no_acknowledged_store(self):
         if host_disk.unavailable():

@@ -15,15 +15,24 @@
 #define WORDS (PAGE / sizeof(uint64_t))
 #define PAGES_PER_SYNC 8
 
-static uint64_t *map_whole(const char *path, size_t *pages)
+/* NULL if the mount refuses this program a shared mapping for now. */
+static uint64_t *try_map(const char *path, size_t *pages)
 {
     struct stat attr;
     int fd = open(path, O_RDWR);
 
     CHECK(fd >= 0 && fstat(fd, &attr) == 0);
     uint64_t *map = mmap(NULL, (size_t)attr.st_size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
-    CHECK(map != MAP_FAILED && close(fd) == 0);
+    CHECK((map != MAP_FAILED || errno == ENODEV) && close(fd) == 0);
     *pages = (size_t)attr.st_size / PAGE;
+    return map == MAP_FAILED ? NULL : map;
+}
+
+static uint64_t *map_whole(const char *path, size_t *pages)
+{
+    uint64_t *map = try_map(path, pages);
+
+    CHECK(map != NULL);
     return map;
 }
 
@@ -60,20 +69,29 @@ static void verify(const char *path, size_t filled)
     CHECK(filled == pages || map[filled * WORDS] == 0);
 }
 
-/* Adds one to the file's first word at each round, each time with a new open and mapping. */
+/*
+ * Adds one to the file's first word at each round, each time with a new open and mapping, and
+ * prints how often it could. It pauses now and then, so that the file falls idle and changes mode.
+ */
 static void churn(const char *path, size_t rounds)
 {
+    size_t added = 0;
+
     for (size_t round = 0; round < rounds; round++) {
         size_t pages;
-        uint64_t *map = map_whole(path, &pages);
+        uint64_t *map = try_map(path, &pages);
 
-        __atomic_fetch_add(map, 1, __ATOMIC_SEQ_CST);
-        CHECK(munmap(map, pages * PAGE) == 0);
+        if (map) {
+            __atomic_fetch_add(map, 1, __ATOMIC_SEQ_CST);
+            CHECK(munmap(map, pages * PAGE) == 0);
+            added++;
+        }
         if (round % 4 == 0)
             CHECK(close(open(path, round % 8 ? O_WRONLY : O_RDONLY)) == 0);
-        if (round % 16 == 0)
-            usleep((useconds_t)(pattern(round + (size_t)getpid()) >> 32) % 20000);
+        if (round % 4 == 1)
+            usleep((useconds_t)(pattern(round + (size_t)getpid()) >> 32) % 50000);
     }
+    printf("%zu\n", added);
 }
 
 /* Stamps each number from `first` on some pages, and prints it after msync, until that fails. */
