@@ -2,9 +2,11 @@
 #include "tests/damage/sample.h"
 
 #include "fs/check/rows.h"
+#include "journal/commit.h"
 #include "journal/inspect.h"
 #include "tests/support/volume.h"
 #include "util/hash.h"
+#include "util/log.h"
 #include "util/macros.h"
 
 #include <fcntl.h>
@@ -219,6 +221,19 @@ static void populate(struct builder *builder)
     add_clone(builder, "/clone", "/large", 8 * PAGE);
 }
 
+static void keep_earlier(struct sample_file *file)
+{
+    struct sample_file *earlier = malloc(sizeof(*earlier));
+
+    if (!earlier)
+        abort();
+    *earlier = *file;
+    earlier->bytes = NULL;
+    earlier->size = 0;
+    set_bytes(earlier, file->bytes, file->size, 0);
+    file->earlier = earlier;
+}
+
 /* Leaves older versions of rows and pages behind, for damage to bring back if it can. */
 static void churn(struct builder *builder, unsigned round)
 {
@@ -226,6 +241,7 @@ static void churn(struct builder *builder, unsigned round)
 
     for (unsigned i = round; i < SAMPLE_MANY; i += 8) {
         snprintf(path, sizeof(path), "/many/%u", i);
+        keep_earlier(find(builder->sample, path));
         if (i % 3 == 2)
             remove_file(builder, path);
         else
@@ -246,6 +262,12 @@ static void wrap_log(struct builder *builder)
         continue;
 }
 
+static void discard_line(int priority, const char *line)
+{
+    (void)priority;
+    (void)line;
+}
+
 struct sample *sample_make(uint64_t seed, unsigned flags)
 {
     struct fs_options options = {.journal.manual = true};
@@ -254,6 +276,7 @@ struct sample *sample_make(uint64_t seed, unsigned flags)
     struct builder builder = {.sample = sample, .fs = volume->fs};
 
     assert_non_null(sample);
+    log_set_sink(discard_line);
     sample->random = seed;
     populate(&builder);
     if (flags & SAMPLE_WRAPPED)
@@ -263,10 +286,12 @@ struct sample *sample_make(uint64_t seed, unsigned flags)
             checkpoint(&builder);
         churn(&builder, round);
     }
-    if (flags & SAMPLE_CRASHED)
+    if (flags & SAMPLE_CRASHED) {
+        assert_ok(commit_seal(fs_journal(volume->fs), false)); /* as an idle daemon does */
         fs_abandon(volume->fs);
-    else
+    } else {
         test_volume_close(volume);
+    }
     sample->master = volume->path;
     sample->path = temp_dir_make();
     free(volume);
@@ -276,8 +301,14 @@ struct sample *sample_make(uint64_t seed, unsigned flags)
 
 void sample_free(struct sample *sample)
 {
-    for (size_t i = 0; i < sample->files.count; i++)
-        free(sample->files.items[i].bytes);
+    for (size_t i = 0; i < sample->files.count; i++) {
+        struct sample_file *file = &sample->files.items[i];
+
+        if (file->earlier)
+            free(file->earlier->bytes);
+        free(file->earlier);
+        free(file->bytes);
+    }
     free(sample->files.items);
     temp_dir_remove(sample->master);
     temp_dir_remove(sample->path);
@@ -322,6 +353,7 @@ static void restore(int from, int to)
 
 void sample_reset(struct sample *sample)
 {
+    sample->rolled_back = false;
     for (size_t i = 0; i < ARRAY_COUNT(file_names); i++) {
         int from = open_in(sample->master, file_names[i], O_RDONLY);
         int to = open_in(sample->path, file_names[i], O_RDWR | O_CREAT);
@@ -352,13 +384,31 @@ uint64_t sample_locate(const struct sample *sample, const char *path, uint64_t p
     struct journal *journal;
     struct extent extent;
 
-    assert_ok(journal_open(sample->path, &options, &journal, NULL));
+    assert_ok(journal_open(sample->master, &options, &journal, NULL));
     key_numbered(&row.key, find(sample, path)->ino, ROW_EXTENT, page + 1);
     assert_ok(journal_seek(journal, NULL, KEY_TYPE_PREFIX, &row));
     assert_ok(extent_decode(&row, &extent));
     assert_ok(journal_get_chunk(journal, extent.chunk, &chunk));
     journal_abandon(journal);
     return journal_page_address(&chunk, extent.chunk_page + (unsigned)(page - extent.start)) * PAGE;
+}
+
+static int take_first_address(void *context, const struct journal_record *record)
+{
+    *(uint64_t *)context = record->address;
+    return 1;
+}
+
+uint64_t sample_locate_commit(const struct sample *sample, unsigned from_end)
+{
+    struct journal_options options = {.read_only = true, .manual = true};
+    struct journal *journal;
+    uint64_t address = 0;
+
+    assert_ok(journal_open(sample->master, &options, &journal, NULL));
+    assert_int_equal(journal_scan_records(journal, from_end, take_first_address, &address), 1);
+    journal_abandon(journal);
+    return address * PAGE;
 }
 
 uint64_t sample_fingerprint(const struct sample *sample)

@@ -21,7 +21,8 @@ struct sample_file {
     mode_t type;    /* 0 once it is deleted */
     uint8_t *bytes; /* of a file, or a symlink's target */
     size_t size;
-    size_t xattr_size; /* of SAMPLE_XATTR, whose every byte is 'x'; 0 if it has none */
+    struct sample_file *earlier; /* as it was before its last change, or NULL */
+    size_t xattr_size;           /* of SAMPLE_XATTR, whose every byte is 'x'; 0 if it has none */
 };
 
 enum sample_flag {
@@ -33,6 +34,8 @@ struct sample {
     char *master; /* the volume, which is never damaged */
     char *path;   /* the copy that sample_reset makes */
     uint64_t random;
+    bool rolled_back; /* the user was told that commits are lost: an earlier version is right too */
+    bool unscreened;  /* read it as an index too large to be screened at open would be */
     ARRAY(struct sample_file) files;
 };
 
@@ -61,7 +64,10 @@ struct verdict {
 /* Opens the copy and reads every file. Returns the error of fs_open, whose message it checks. */
 int sample_read(const struct sample *sample, bool read_only, struct verdict *verdict);
 
-/* The same for a tree that extract made. */
+/* Runs every view of pagerfs inspect on the copy, which may fail, but must end. */
+void sample_inspect(const struct sample *sample);
+
+/* The same as sample_read, for a tree that extract made. */
 struct verdict sample_read_extracted(const struct sample *sample, const char *directory);
 
 /* The findings of a check, one a line, as "PATH: OFFSET+LENGTH: TEXT" or "PATH: TEXT". */
@@ -83,6 +89,12 @@ void sample_flip(const struct sample *sample, const char *name, uint64_t offset,
 
 /* The offset in the log of a page of a file. */
 uint64_t sample_locate(const struct sample *sample, const char *path, uint64_t page);
+
+/* The offset in the log of the frame that ends a commit: 1 for the last, 2 for the one before. */
+uint64_t sample_locate_commit(const struct sample *sample, unsigned from_end);
+
+/* Flushes do nothing in these tests, but a process that sets this to N is killed at its Nth. */
+extern unsigned steps_to_live;
 
 /* A hash of every byte of both files. */
 uint64_t sample_fingerprint(const struct sample *sample);

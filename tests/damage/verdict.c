@@ -1,6 +1,7 @@
 /* Judges what a reader gets from the sample volume, and records what a check says of it. */
 #include "tests/damage/sample.h"
 
+#include "fs/inspect/inspect.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -64,14 +65,46 @@ static int judge_xattr(const struct sample_file *file, const char *value, ssize_
     return 0;
 }
 
-static int read_file(struct fs *fs, const struct sample_file *file)
+/* Every change overwrites a file's first byte or deletes it, so its start tells the versions apart.
+ */
+static const struct sample_file *version_of(const struct sample_file *file, const struct stat *attr,
+                                            const uint8_t *start, size_t length)
 {
+    const struct sample_file *earlier = file->earlier;
+
+    return (size_t)attr->st_size == earlier->size && memcmp(start, earlier->bytes, length) == 0
+               ? earlier
+               : file;
+}
+
+static ssize_t read_start(struct fs *fs, uint64_t ino, uint8_t start[FS_PAGE_SIZE])
+{
+    struct fs_file *open;
+    ssize_t length = fs_file_open(fs, ino, O_RDONLY | O_NOATIME, 0, &open);
+
+    if (length)
+        return length;
+    length = fs_read(open, start, FS_PAGE_SIZE, 0);
+    fs_file_close(open);
+    return length;
+}
+
+static int read_file(const struct sample *sample, struct fs *fs, const struct sample_file *file)
+{
+    uint8_t start[FS_PAGE_SIZE];
     char text[XATTR_MAX + 1] = "";
     struct stat attr;
     int rc = sample_lookup(fs, file->path, &attr);
 
     if (rc)
         return rc;
+    if (sample->rolled_back && file->earlier) {
+        ssize_t length = read_start(fs, attr.st_ino, start);
+
+        if (length < 0)
+            return (int)length;
+        file = version_of(file, &attr, start, (size_t)length);
+    }
     judge_attributes(file, &attr);
     if (S_ISREG(file->type))
         rc = read_contents(fs, file, &attr);
@@ -96,9 +129,10 @@ static void count(struct verdict *verdict, const struct sample_file *file, int r
 
 int sample_read(const struct sample *sample, bool read_only, struct verdict *verdict)
 {
-    struct fs_options options = {.journal = {.manual = true, .read_only = read_only},
-                                 .cache_size = FS_CACHE_MIN,
-                                 .no_atime = true};
+    struct fs_options options = {
+        .journal = {.manual = true, .read_only = read_only, .repair = sample->unscreened},
+        .cache_size = FS_CACHE_MIN,
+        .no_atime = true};
     struct error error = {""};
     struct fs *fs;
     int rc = fs_open(sample->path, &options, &fs, &error);
@@ -109,9 +143,32 @@ int sample_read(const struct sample *sample, bool read_only, struct verdict *ver
         return rc;
     }
     for (size_t i = 0; i < sample->files.count; i++)
-        count(verdict, &sample->files.items[i], read_file(fs, &sample->files.items[i]));
+        count(verdict, &sample->files.items[i], read_file(sample, fs, &sample->files.items[i]));
     fs_close(fs);
     return 0;
+}
+
+void sample_inspect(const struct sample *sample)
+{
+    struct fs_options options = {
+        .journal = {.manual = true, .read_only = true, .repair = sample->unscreened}};
+    struct inspect_request request = {.style.columns = 80, .top = FS_ROOT_INO};
+    struct error error;
+    struct fs *fs;
+
+    if (fs_open(sample->path, &options, &fs, &error))
+        return;
+
+    FILE *out = fopen("/dev/null", "we");
+    assert_non_null(out);
+    for (request.view = INSPECT_SUPER; request.view <= INSPECT_FILE; request.view++) {
+        request.path = request.view == INSPECT_FILE ? "large" : "";
+        error.text[0] = '\0';
+        if (inspect_report(fs, &request, out, &error))
+            assert_true(error.text[0]);
+    }
+    fclose(out);
+    fs_close(fs);
 }
 
 static void read_extracted_contents(const struct sample_file *file, const char *path)
