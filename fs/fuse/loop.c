@@ -54,9 +54,10 @@ struct release {
 
 struct loop {
     struct server *server;
-    int sleepers;   /* the epoll set */
-    int end_event;  /* stays readable once the loop has ended */
-    int work_event; /* wakes a supervisor that has stopped ticking */
+    struct worker *supervisor; /* for its buffer alone */
+    int sleepers;              /* the epoll set */
+    int end_event;             /* stays readable once the loop has ended */
+    int work_event;            /* wakes a supervisor that has stopped ticking */
 
     _Atomic uint64_t listener;
     _Atomic uint64_t poll_from; /* no polling before this time */
@@ -76,6 +77,7 @@ struct loop {
 struct worker {
     struct wire_buffer buffer;
     struct loop *loop;
+    loop_errand *last_errand; /* or NULL; the loop ends when it is done */
 };
 
 static void *work(void *context);
@@ -99,13 +101,14 @@ static struct worker *new_worker(struct loop *loop)
     return worker;
 }
 
-static int add_worker(struct loop *loop)
+static int add_worker(struct loop *loop, loop_errand *last_errand)
 {
     struct worker *worker = new_worker(loop);
     pthread_t thread;
 
     if (!worker)
         return -ENOMEM;
+    worker->last_errand = last_errand;
     pthread_mutex_lock(&loop->lock);
     loop->workers++;
     loop->idle++;
@@ -273,7 +276,7 @@ static bool be_listener(struct loop *loop, struct wire_buffer *buffer)
         if (likely_to_wait(buffer)) {
             resign(loop);
             if (loop->idle == 0 && loop->workers < WORKERS_EAGER)
-                add_worker(loop); /* if it fails, the supervisor tries again */
+                add_worker(loop, NULL); /* if it fails, the supervisor tries again */
             wire_dispatch(loop->server, buffer);
             return true;
         }
@@ -324,6 +327,12 @@ static void *work(void *context)
     struct loop *loop = worker->loop;
     int events;
 
+    if (worker->last_errand) {
+        loop->idle--;
+        worker->last_errand(loop->server);
+        loop->idle++;
+        end_loop(loop, 0);
+    }
     do {
         struct epoll_event event;
 
@@ -348,7 +357,7 @@ static uint64_t tick(struct loop *loop, uint64_t before)
         call_for_listener(loop);
     if (loop->listener == NOBODY && loop->idle == 0 && loop->workers < WORKERS_MAX &&
         poll(&device, 1, 0) > 0)
-        add_worker(loop);
+        add_worker(loop, NULL);
     if (loop->idle == loop->workers) {
         loop->ticking = false;
         if (loop->idle != loop->workers) /* one woke just now, and may have seen it still true */
@@ -357,7 +366,7 @@ static uint64_t tick(struct loop *loop, uint64_t before)
     return loop->listener;
 }
 
-bool loop_supervise(struct loop *loop)
+void loop_supervise(struct loop *loop, loop_errand *last_errand)
 {
     struct pollfd events[] = {
         {.fd = loop->server->stop_event, .events = POLLIN},
@@ -367,31 +376,32 @@ bool loop_supervise(struct loop *loop)
     uint64_t listener = NOBODY;
     eventfd_t count;
 
-    while (!loop->ended && !events[0].revents) {
+    while (!loop->ended) {
         int ready = poll(events, ARRAY_COUNT(events), loop->ticking ? TICK_MS : -1);
 
         if (ready == 0)
             listener = tick(loop, listener);
-        else if (ready > 0 && events[1].revents)
+        if (ready > 0 && events[1].revents)
             eventfd_read(loop->work_event, &count);
+        if (ready > 0 && events[0].revents) {
+            events[0].fd = -1;
+            if (add_worker(loop, last_errand))
+                end_loop(loop, -EAGAIN);
+        }
     }
-    return !loop->ended;
 }
 
 static int answer_init(struct loop *loop)
 {
     struct pollfd device = {.fd = loop->server->device, .events = POLLIN};
-    struct worker *worker = new_worker(loop);
     int rc;
 
-    if (!worker)
-        return -ENOMEM;
-    while ((rc = wire_receive(loop->server, &worker->buffer)) == -EAGAIN)
+    while ((rc = wire_receive(loop->server, &loop->supervisor->buffer)) == -EAGAIN)
         poll(&device, 1, -1);
-    if (rc == 0)
-        wire_dispatch(loop->server, &worker->buffer);
-    munmap(worker, sizeof(*worker));
-    return rc == 0 && fuse_session_exited(loop->server->session) ? -EPROTO : rc;
+    if (rc)
+        return rc;
+    wire_dispatch(loop->server, &loop->supervisor->buffer);
+    return fuse_session_exited(loop->server->session) ? -EPROTO : 0;
 }
 
 static int open_events(struct loop *loop)
@@ -418,10 +428,12 @@ int loop_start(struct server *server, struct loop **loop)
 
     int rc = open_events(new);
 
+    if (rc == 0 && !(new->supervisor = new_worker(new)))
+        rc = -ENOMEM;
     if (rc == 0)
         rc = answer_init(new);
     if (rc == 0)
-        rc = add_worker(new);
+        rc = add_worker(new, NULL);
     if (rc) {
         loop_finish(new);
         return rc;
@@ -431,18 +443,32 @@ int loop_start(struct server *server, struct loop **loop)
     return 0;
 }
 
+/* A handler that empties the kernel's cache waits for other requests, so they need an answer. */
+static void await_workers(struct loop *loop)
+{
+    pthread_mutex_lock(&loop->lock);
+    while (loop->workers > 0) {
+        if (clock_wait_until(&loop->changed, &loop->lock, clock_now() + TICK_MS * MILLISECOND))
+            continue;
+        pthread_mutex_unlock(&loop->lock);
+        while (loop->workers > 0 && wire_receive(loop->server, &loop->supervisor->buffer) == 0)
+            wire_refuse(loop->server, &loop->supervisor->buffer);
+        pthread_mutex_lock(&loop->lock);
+    }
+    pthread_mutex_unlock(&loop->lock);
+}
+
 int loop_finish(struct loop *loop)
 {
     end_loop(loop, 0);
-    pthread_mutex_lock(&loop->lock);
-    while (loop->workers > 0)
-        pthread_cond_wait(&loop->changed, &loop->lock);
-    pthread_mutex_unlock(&loop->lock);
+    await_workers(loop);
     if (loop->any_ended)
         pthread_join(loop->last_ended, NULL);
 
     int rc = loop->error;
 
+    if (loop->supervisor)
+        munmap(loop->supervisor, sizeof(*loop->supervisor));
     close(loop->sleepers);
     close(loop->end_event);
     close(loop->work_event);

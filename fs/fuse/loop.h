@@ -9,10 +9,18 @@ struct loop;
 /* Answers INIT on the calling thread, and starts the first worker. */
 int loop_start(struct server *server, struct loop **loop);
 
-/* Keeps a thread listening until the server is told to stop (true) or the mount ends (false). */
-bool loop_supervise(struct loop *loop);
+typedef void loop_errand(struct server *server);
 
-/* Waits for the requests in progress, and frees the loop. Returns the error that ended it, or 0. */
+/*
+ * Keeps a thread listening until the mount ends or the server is told to stop. In the second case
+ * requests are still served until `last_errand` has returned.
+ */
+void loop_supervise(struct loop *loop, loop_errand *last_errand);
+
+/*
+ * Waits for the requests in progress, refusing any new ones, and frees the loop. Returns the error
+ * that ended it, or 0.
+ */
 int loop_finish(struct loop *loop);
 
 #endif

@@ -3,6 +3,7 @@
 #include "fs/fuse/loop.h"
 #include "fs/fuse/mapping.h"
 #include "fs/fuse/session.h"
+#include "util/log.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -110,25 +111,39 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
 }
 
 /* Only a file that is open for reading and writing can have a mapping with dirty pages. */
-static uint64_t next_mappable(struct server *server, uint64_t after)
+static uint64_t *list_mappable(struct server *server, size_t *count)
 {
     const struct handle *handle;
-    uint64_t next = UINT64_MAX;
+    size_t opens = 0;
 
     pthread_mutex_lock(&server->handles_lock);
+    LIST_FOREACH (handle, &server->handles, link)
+        opens++;
+
+    uint64_t *inodes = calloc(opens + 1, sizeof(*inodes));
+
+    *count = 0;
     LIST_FOREACH (handle, &server->handles, link) {
-        if ((handle->flags & O_ACCMODE) == O_RDWR && handle->ino > after && handle->ino < next)
-            next = handle->ino;
+        if (inodes && (handle->flags & O_ACCMODE) == O_RDWR)
+            inodes[(*count)++] = handle->ino;
     }
     pthread_mutex_unlock(&server->handles_lock);
-    return next;
+    return inodes;
 }
 
 /* Dropping a file from the kernel's cache makes the kernel write its dirty pages first. */
 static void collect_dirty_pages(struct server *server)
 {
-    for (uint64_t ino = 0; (ino = next_mappable(server, ino)) != UINT64_MAX;)
-        notify_contents(server, ino, 0, 0);
+    size_t count;
+    uint64_t *inodes = list_mappable(server, &count);
+
+    if (!inodes) {
+        log_line(LOG_ERR, "out of memory: stores to mappings that were not synced may be lost");
+        return;
+    }
+    for (size_t i = 0; i < count; i++)
+        notify_contents(server, inodes[i], 0, 0);
+    free(inodes);
 }
 
 int server_serve(struct server *server, server_ready *ready, void *context, struct error *error)
@@ -144,8 +159,7 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
     session_tune(server);
     if (ready)
         ready(context);
-    if (loop_supervise(loop))
-        collect_dirty_pages(server);
+    loop_supervise(loop, collect_dirty_pages);
     rc = loop_finish(loop);
     return rc ? error_errno(error, rc, "cannot receive requests for %s", server->directory) : 0;
 }

@@ -110,6 +110,14 @@ void wire_dispatch(struct server *server, struct wire_buffer *buffer)
     current.opcode = 0;
 }
 
+void wire_refuse(struct server *server, const struct wire_buffer *buffer)
+{
+    struct fuse_out_header reply = {sizeof(reply), -ENOTCONN, buffer->header.unique};
+    struct iovec part = {&reply, sizeof(reply)};
+
+    send_message(server->device, &part, 1, server); /* fails harmlessly if it wanted no reply */
+}
+
 bool wire_drops_privileges(void)
 {
     return current.drops_privileges;

@@ -29,6 +29,9 @@ int wire_receive(struct server *server, struct wire_buffer *buffer);
 /* Calls the request's handler. */
 void wire_dispatch(struct server *server, struct wire_buffer *buffer);
 
+/* Fails the request as the kernel would if the daemon had gone. */
+void wire_refuse(struct server *server, const struct wire_buffer *buffer);
+
 /* ---- For a handler, about its own request ---- */
 
 /* Whether this WRITE, SETATTR or truncating OPEN must clear the setuid and setgid bits. */

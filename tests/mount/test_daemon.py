@@ -1,7 +1,9 @@
 """The daemon itself: how it starts and stops, and what it costs."""
 
+import contextlib
 import errno
 import mmap
+import multiprocessing
 import os
 import random
 import re
@@ -52,6 +54,28 @@ class Lifetime(harness.TestCase):
         mount.start()
         self.assertEqual((mount.dir / "written").read_text(), "unsynced")
         self.assertEqual((mount.dir / "mapped").read_bytes()[-6:], b"stored")
+
+    def test_sigterm_ends_a_busy_daemon(self):
+        def seek_past_stores():  # each seek makes the daemon wait for a writeback
+            with contextlib.suppress(OSError):
+                while True:
+                    file.truncate(0)
+                    file.truncate(MIB)
+                    with mmap.mmap(file.fileno(), 0) as mapping:
+                        mapping[::4096] = bytes([1] * 256)
+                        file.seek(0, os.SEEK_DATA)
+
+        mount = self.mount()
+        for _ in range(3):
+            with open(mount.dir / "file", "w+b", buffering=0) as file:
+                child = multiprocessing.get_context("fork").Process(target=seek_past_stores)
+                written = mount.stats()["fs"]["bytes_written"]
+                child.start()
+                self.addCleanup(child.kill)
+                harness.wait_until(lambda: mount.stats()["fs"]["bytes_written"] > written, "work")
+                mount.terminate()
+                child.join()
+            mount.start()
 
     def test_stopping_after_a_lazy_unmount_spares_the_next_mount(self):
         old = self.mount()
