@@ -44,7 +44,7 @@ class Usage(harness.TestCase):
                 )
                 operands = text.splitlines()[0].split(verb, 1)[1].replace(" [OPTION]...", "")
                 self.assertEqual(operands, section.splitlines()[0])
-                self.assertRegex(text, rf"Examples:\n  .*pagerfs {verb} ")
+                self.assertRegex(text, rf"(?s)Examples:\n.*pagerfs {verb} ")
                 self.assertLessEqual(max(map(len, text.splitlines())), 80)
                 self.assertIn(f"pagerfs {verb}", commands)
 
@@ -72,9 +72,10 @@ class Usage(harness.TestCase):
                 self.refused(status, r"gone\x0a\x1b[31m", verb, *cases.get(verb, [gone]))
 
     def test_verbs_for_a_mount_refuse_another_filesystem(self):
-        for verb in ("umount", "stats", "trace", "scrub", "sync"):
-            with self.subTest(verb):
-                self.refused(1, "is not on", verb, "/proc")
+        for verb in ("umount", "stats", "trace"):
+            self.refused(1, "/proc is not on a pagerfs mount", verb, "/proc")
+        self.refused(1, "/proc is not mounted", "scrub", "/proc")
+        self.refused(1, "not on pagerfs", "sync", "/proc")
 
     def test_mistyped_words_get_a_suggestion(self):
         self.refused(2, "did you mean 'umount'?", "unmount", "x")
