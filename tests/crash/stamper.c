@@ -10,6 +10,7 @@
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
@@ -24,6 +25,7 @@ struct file {
     int fd;
     size_t size;
     void *mapping; /* or NULL, to use write */
+    bool direct;
 };
 
 static void require(int rc, const char *what)
@@ -40,7 +42,8 @@ static struct file open_file(const char *way, const char *path)
     if (file.fd < 0 || fstat(file.fd, &attr) < 0)
         err(EXIT_FAILURE, "%s", path);
     file.size = (size_t)attr.st_size;
-    if (strcmp(way, "direct") == 0)
+    file.direct = strcmp(way, "direct") == 0;
+    if (file.direct)
         require(pagerfs_map(file.fd, 0, file.size, PAGERFS_MAP_WRITE | PAGERFS_MAP_DIRECT,
                             &file.mapping),
                 "pagerfs_map");
@@ -73,10 +76,10 @@ static void commit(const struct file *files, size_t count)
         ranges[i] = (struct pagerfs_range){files[i].fd, 0, PAGERFS_TO_END};
     if (count > 1)
         require(pagerfs_commit(ranges, count), "pagerfs_commit");
-    else if (files->mapping)
+    else if (files->direct)
         require(pagerfs_sync(files->mapping, files->size), "pagerfs_sync");
-    else if (fsync(files->fd) < 0)
-        err(EXIT_FAILURE, "fsync");
+    else if ((files->mapping ? msync(files->mapping, files->size, MS_SYNC) : fsync(files->fd)) < 0)
+        err(EXIT_FAILURE, "sync");
 }
 
 int main(int argc, char **argv)
