@@ -138,14 +138,12 @@ static void commit_stamp(struct writer *writer)
         spans[i] = (struct fs_span){writer->files[i], 0, FS_SIZE_MAX};
     }
     require(writer, rig_explore(rig));
-    rig_settle(rig);
     writer->in_flight = stamp;
     assert_ok(writer->file_count == 1 ? fs_fsync(writer->files[0])
                                       : fs_sync_spans(spans, writer->file_count));
     require(writer, rig_explore(rig));
     writer->acknowledged = stamp;
     require(writer, rig_explore_now(rig));
-    rig_settle(rig);
 }
 
 static void create_files(struct writer *writer)
@@ -168,6 +166,7 @@ static void stamps_survive(void **state)
     rig->verify = verify_stamps;
     rig->context = writer;
     rig->random = test_setting("CRASH_SEED", 1);
+    rig->settles = true;
     rig->tries = 0;
     require(writer, rig_mount(rig));
     create_files(writer);

@@ -92,6 +92,7 @@ static void run_seeded(struct workload *workload, uint64_t seed)
     struct rig *rig = workload->rig;
     rig->options.journal.manual = !test_setting("CRASH_THREADS", 0);
     rig->options.flush_ms = 20;
+    rig->settles = true;
     rig->tries = 0;
     workload_begin(workload, seed);
     fill(workload);
@@ -100,7 +101,6 @@ static void run_seeded(struct workload *workload, uint64_t seed)
     for (unsigned step = 0; step < STEPS; step++) {
         struct operation operation = pick_operation(&random);
 
-        rig_settle(rig);
         if (step == STEPS - STEPS / 8)
             operation = (struct operation){.kind = OP_GROW, .offset = JOURNAL_MIN_SIZE + 4 * MIB};
         workload_run(workload, &operation);

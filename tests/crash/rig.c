@@ -114,7 +114,8 @@ void rig_reset(struct rig *rig)
     restart(rig, false);
 }
 
-void rig_settle(struct rig *rig)
+/* Moves the explored events that are durable into the base. */
+static void settle(struct rig *rig)
 {
     struct trace durable = {0};
     struct trace rest = {0};
@@ -276,9 +277,13 @@ int rig_explore(struct rig *rig)
 
         if (rig->flushes_fail_silently && event->kind == EVENT_FLUSH && event->file == LOG_FILE)
             event->kind = EVENT_FAILED_FLUSH;
-        int rc = event_is_barrier(event) ? try_moment(rig, rig->explored, true) : 0;
+        if (!event_is_barrier(event))
+            continue;
+        int rc = try_moment(rig, rig->explored, true);
         if (rc < 0)
             return rc;
+        if (rig->settles)
+            settle(rig);
     }
     return 0;
 }

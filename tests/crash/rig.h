@@ -29,6 +29,7 @@ struct rig {
     uint64_t random;
     unsigned tries;  /* crash states for each moment, of which the repeats are left out */
     unsigned one_in; /* tries only this share of the moments */
+    bool settles; /* forgets the events that are durable, so a long workload's trials stay cheap */
     bool flushes_fail_silently; /* the log's flushes do nothing: every test must then fail */
 
     struct fs *fs;            /* the live volume, or NULL */
@@ -58,7 +59,7 @@ void rig_kill(struct rig *rig);
 /* Ends it, and leaves the live volume in a crash state. */
 void rig_cut_power(struct rig *rig);
 
-/* Returns to the newly formatted volume. Only if rig_cut_power and rig_settle were not used. */
+/* Returns to the newly formatted volume, unless the rig has settled or its power was cut. */
 void rig_reset(struct rig *rig);
 
 /* Tries no cut in what has happened so far. */
@@ -69,9 +70,6 @@ int rig_explore(struct rig *rig);
 
 /* Does that, and tries a cut after the last event too. */
 int rig_explore_now(struct rig *rig);
-
-/* Drops the explored events that are durable, so that trials stay cheap in a long workload. */
-void rig_settle(struct rig *rig);
 
 /* Checks that the recording accounts for every byte of the live volume, which is not mounted. */
 int rig_audit(struct rig *rig);

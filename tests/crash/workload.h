@@ -23,7 +23,7 @@ int workload_teardown(void **state);
 #define workload_test(function)                                                                    \
     cmocka_unit_test_setup_teardown(function, workload_setup, workload_teardown)
 
-/* Takes a new rig in place of one that was settled or lost power. The counts of states carry on. */
+/* Takes a new rig in place of one that has settled or lost power. The counts of states carry on. */
 void workload_renew(struct workload *workload);
 
 /* Starts afresh, with an empty volume that is mounted. */
