@@ -14,6 +14,7 @@ LARGE_MIB = harness.setting("SPACE_LARGE_MIB", 32)
 TINY_MIB = harness.setting("SPACE_TINY_MIB", 16)
 OVERWRITE_MIB = harness.setting("SPACE_OVERWRITE_MIB", 16)
 OVERWRITE_KIB = harness.setting("SPACE_OVERWRITE_KIB", 4)
+OVERWRITE_PERCENT = harness.setting("SPACE_OVERWRITE_PERCENT", 90)
 WRITES_PER_SYNC = 256
 
 
@@ -61,14 +62,15 @@ class Capacity(SpaceTest):
             seeds[place] = number
             data = pattern(number, place * unit, unit)
             self.assertEqual(timed(os.pwrite, data, place * unit), unit)
-            if number % WRITES_PER_SYNC == 0 or number == count:
+            if number % OVERWRITE_PERCENT = harness.setting("SPACE_OVERWRITE_PERCENT", 90)
+WRITES_PER_SYNC == 0 or number == count:
                 timed(os.fsync)
         return slowest.values()
 
     def test_random_overwrites_of_five_times_the_capacity(self):
         mount = self.mount(size=f"{OVERWRITE_MIB}M")
         path, unit, capacity = mount.dir / "file", OVERWRITE_KIB * 1024, available(mount)
-        seeds = array.array("I", [0]) * (int(0.9 * capacity) // unit)
+        seeds = array.array("I", [0]) * (capacity * OVERWRITE_PERCENT // 100 // unit)
         self.write(path, len(seeds) * unit)
         mount.remount()
 
