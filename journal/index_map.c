@@ -10,8 +10,8 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#define REGION_SIZE (64 * KIB) /* what the kernel maps around a fault */
-#define RESIDENT_MAX (32 * MIB)
+#define REGION_SIZE (64 * KIB)  /* what the kernel maps around a fault */
+#define RESIDENT_MAX (24 * MIB) /* as counted; branch pages and large folios can double it */
 
 struct sample {
     MDB_cursor *cursor;

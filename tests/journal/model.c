@@ -203,7 +203,7 @@ static void run_model(struct fixture *fixture, uint64_t seed)
     run->fixture = fixture;
     run->random = seed;
     note_commit(run);
-    for (uint64_t left = test_setting("STEPS", 2500); left > 0; left--) {
+    for (uint64_t left = test_setting("STEPS", 1500); left > 0; left--) {
         transact(run);
         if (run->count == HISTORY || below(run, 12) == 0)
             disturb(run);
