@@ -73,7 +73,7 @@ static void *guard_session(void *argument)
     struct daemon *daemon = startup->daemon;
     char byte;
 
-    prctl(PR_SET_NAME, "pagerfs-guard");
+    prctl(PR_SET_NAME, GUARD_NAME);
     int socket = open_session(daemon);
     startup->rc = socket < 0 ? socket : 0;
     pthread_barrier_wait(&startup->done);

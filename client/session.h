@@ -13,6 +13,8 @@
 #include "client/daemon.h"
 #include "client/table.h"
 
+#define GUARD_NAME "pagerfs-guard" /* of the thread */
+
 /* Does nothing if there is one. pthread_create is the client's only use of the allocator. */
 int session_start(struct daemon *daemon);
 

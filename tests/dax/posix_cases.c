@@ -348,6 +348,31 @@ static void threads(const char *path)
     CHECK(close(fd) == 0);
 }
 
+static void *store_late(void *stream)
+{
+    char *map = map_file(fileno(stream), 1);
+
+    map[0] = 'a';
+    CHECK(fputs("flushed at exit", stream) >= 0);
+    return NULL;
+}
+
+/* The process must end with its last thread, and flush its streams as it does. */
+static void first_thread_leaves(const char *path)
+{
+    int fd = make_file(path, 1);
+    pid_t child = fork();
+
+    if (child == 0) {
+        pthread_t thread;
+        CHECK(pthread_create(&thread, NULL, store_late, fdopen(fd, "a")) == 0);
+        CHECK(pthread_detach(thread) == 0);
+        pthread_exit(NULL);
+    }
+    check_child(child);
+    CHECK(byte_in_file(fd, 0) == 'a' && byte_in_file(fd, PAGE) == 'f' && close(fd) == 0);
+}
+
 static void through_stdio(const char *path)
 {
     FILE *stream = fopen(path, "w+");
@@ -381,6 +406,7 @@ int main(int argc, char **argv)
         CASE(errors),
         CASE(errno_is_kept),
         CASE(threads),
+        CASE(first_thread_leaves),
     };
 
     (void)argc;
