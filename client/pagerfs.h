@@ -67,8 +67,8 @@ PAGERFS_API int pagerfs_map(int fd, uint64_t offset, size_t length, unsigned fla
 PAGERFS_API int pagerfs_unmap(void *address, size_t length);
 
 /*
- * Makes the stores to a range durable, whichever way it is mapped. The range need not be aligned,
- * but must be mapped: -ENOMEM if not. For an atomic file this commits the whole file.
+ * Makes the stores to a range durable, whichever way pagerfs_map mapped it; -ENOMEM for any other
+ * memory. The range need not be aligned. For an atomic file this commits the whole file.
  */
 PAGERFS_API int pagerfs_sync(void *address, size_t length);
 

@@ -11,7 +11,10 @@
 #define CLIENT_PROTOCOL_H
 
 #include <stdint.h>
+#include <string.h>
 #include <sys/ioctl.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 
 #define PAGERFS_IOC_TYPE 0xf5
 
@@ -82,6 +85,19 @@ struct pagerfs_token {
  */
 #define PAGERFS_CONTROL_XATTR "system.pagerfs.control"
 #define PAGERFS_CONTROL_PREFIX "pagerfs/"
+
+/* Makes that address, and returns its length. */
+static inline socklen_t pagerfs_control_address(const struct pagerfs_token *name,
+                                                struct sockaddr_un *address)
+{
+    *address = (struct sockaddr_un){.sun_family = AF_UNIX};
+    char *end = stpcpy(address->sun_path + 1, PAGERFS_CONTROL_PREFIX);
+    for (size_t i = 0; i < sizeof(name->bytes); i++) {
+        *end++ = "0123456789abcdef"[name->bytes[i] >> 4];
+        *end++ = "0123456789abcdef"[name->bytes[i] & 15];
+    }
+    return (socklen_t)(end - (char *)address);
+}
 
 /* The rights of one open, for as long as that open or a kernel mapping of it lasts. */
 struct pagerfs_ticket {

@@ -1,7 +1,7 @@
 #include "client/wire.h"
 
 #include "client/kernel.h"
-#include "client/packet.h"
+#include "util/packet.h"
 
 /* A daemon is given a userfaultfd, and with it power over all of this process's memory. */
 static int check_listener(int fd)
@@ -36,11 +36,11 @@ int wire_connect(const struct pagerfs_token *name)
 
 static int send_request(int socket, struct exchange *exchange)
 {
-    struct pagerfs_packet packet;
+    struct packet packet;
 
     exchange->request.version = PAGERFS_CONTROL_VERSION;
-    pagerfs_packet_to_send(&packet, &exchange->request, sizeof(exchange->request),
-                           exchange->sent ? *exchange->sent : -1);
+    packet_to_send(&packet, &exchange->request, sizeof(exchange->request),
+                   exchange->sent ? *exchange->sent : -1);
     int rc;
     do
         rc = KERNEL(sendmsg, socket, &packet.header, MSG_NOSIGNAL);
@@ -50,15 +50,15 @@ static int send_request(int socket, struct exchange *exchange)
 
 static int receive_reply(int socket, struct exchange *exchange, int *fd)
 {
-    struct pagerfs_packet packet;
+    struct packet packet;
 
-    pagerfs_packet_to_receive(&packet, &exchange->reply, sizeof(exchange->reply));
+    packet_to_receive(&packet, &exchange->reply, sizeof(exchange->reply));
     int rc;
     do
         rc = KERNEL(recvmsg, socket, &packet.header, MSG_CMSG_CLOEXEC);
     while (rc == -EINTR);
     if (rc > 0)
-        *fd = pagerfs_packet_descriptor(&packet);
+        *fd = packet_descriptor(&packet);
     return rc == (int)sizeof(exchange->reply) ? exchange->reply.status : -ENOTCONN;
 }
 

@@ -1,9 +1,9 @@
 #include "fs/dax/control.h"
 
-#include "client/packet.h"
 #include "fs/dax/request.h"
 #include "fs/dax/session.h"
 #include "fs/dax/token.h"
+#include "util/packet.h"
 
 #include <poll.h>
 #include <stdlib.h>
@@ -29,15 +29,15 @@ struct connection {
 /* Returns false when the connection has ended. A packet of the wrong size ends it. */
 static bool receive(int socket, struct pagerfs_control_request *request, int *fd)
 {
-    struct pagerfs_packet packet;
+    struct packet packet;
     ssize_t length;
 
     *request = (struct pagerfs_control_request){0};
-    pagerfs_packet_to_receive(&packet, request, sizeof(*request));
+    packet_to_receive(&packet, request, sizeof(*request));
     do
         length = recvmsg(socket, &packet.header, MSG_CMSG_CLOEXEC | MSG_TRUNC);
     while (length < 0 && errno == EINTR);
-    *fd = length < 0 ? -1 : pagerfs_packet_descriptor(&packet);
+    *fd = length < 0 ? -1 : packet_descriptor(&packet);
 
     /* A later version may have longer requests, and is owed an answer. */
     return length == sizeof(*request) || (length > 0 && request->version > PAGERFS_CONTROL_VERSION);
@@ -46,9 +46,9 @@ static bool receive(int socket, struct pagerfs_control_request *request, int *fd
 /* A client that does not read its replies is dropped, not waited for. */
 static bool send_reply(int socket, struct pagerfs_control_reply *reply, int fd)
 {
-    struct pagerfs_packet packet;
+    struct packet packet;
 
-    pagerfs_packet_to_send(&packet, reply, sizeof(*reply), fd);
+    packet_to_send(&packet, reply, sizeof(*reply), fd);
     return sendmsg(socket, &packet.header, MSG_DONTWAIT | MSG_NOSIGNAL) == sizeof(*reply);
 }
 
