@@ -68,8 +68,13 @@ static void describe_fault(const struct lmdb_reader *reader, struct survey *surv
 static int run_survey(struct lmdb_reader *reader, struct surveyor *surveyor)
 {
     struct survey *survey = surveyor->survey;
+    const struct lmdb_meta *meta = &reader->metas[survey->meta];
 
-    surveyor->expected = reader->metas[survey->meta].main.entries;
+    surveyor->expected = meta->main.entries;
+    /* The walk jumps about, which on a cold disk costs a wait for each page. */
+    posix_fadvise(reader->fd, 0,
+                  (off_t)(min_u64(meta->last_page, 2 * meta->main.leaves) * reader->page_size),
+                  POSIX_FADV_WILLNEED);
 
     int rc = lmdb_walk(reader, survey->meta, survey->method, survey_row, surveyor);
     survey->complete = survey->has_checkpoint && survey->rows == survey->checkpoint.rows &&

@@ -113,6 +113,13 @@ int check_journal(struct journal *journal, const struct check_options *options,
     return rc;
 }
 
+static bool may_repair(const struct checker *checker)
+{
+    enum check_mode mode = checker->options->mode;
+
+    return mode == CHECK_REPAIR || (mode == CHECK_PREEN && !checker->unsafe);
+}
+
 static int repair_rows(struct checker *checker, struct error *error)
 {
     checker->repairing = true;
@@ -120,7 +127,7 @@ static int repair_rows(struct checker *checker, struct error *error)
         forget_pass(checker);
 
         int rc = run_pass(checker, error);
-        if (rc || checker->stage == STAGE_NONE || pass == PASSES_MAX)
+        if (rc || checker->stage == STAGE_NONE || !may_repair(checker) || pass == PASSES_MAX)
             return rc;
         checker->phase = "repair";
         rc = plan_apply(checker);
@@ -165,8 +172,7 @@ int check_volume(const char *path, const struct check_options *options,
         rc = checker_first_pass(&checker, error);
         journal_abandon(checker.journal);
     }
-    if (!rc && summary->found &&
-        (options->mode == CHECK_REPAIR || (options->mode == CHECK_PREEN && !checker.unsafe)))
+    if (!rc && summary->found && may_repair(&checker))
         rc = repair(&checker, path, error);
     checker_free(&checker);
     return rc;

@@ -342,6 +342,19 @@ static int extract_to(struct extraction *extraction, const char *destination, st
     return rc ? error_errno(error, rc, "cannot extract to %s", destination) : 0;
 }
 
+/* Before the volume is read, which may take long. */
+static int check_destination(const char *destination, struct error *error)
+{
+    int fd = open(destination, DIRECTORY_FLAGS & ~O_NOFOLLOW);
+
+    if (fd < 0)
+        return errno == ENOENT ? 0 : error_errno(error, -errno, "cannot open %s", destination);
+
+    long entries = sweep(fd, false);
+    close(fd);
+    return entries ? error_errno(error, -ENOTEMPTY, "cannot extract to %s", destination) : 0;
+}
+
 /* ---- The volume ---- */
 
 /* Damage that a copy does not suffer from, such as a wrong count, is fsck's to tell. */
@@ -376,9 +389,10 @@ int extract_volume(const char *path, const char *destination, const struct check
     checker_init(checker, &inner, &checked);
     extraction.copier.buffer = device_buffer(JOURNAL_CHUNK_PAGES);
 
-    int rc = extraction.copier.buffer
-                 ? journal_examine(path, JOURNAL_TO_SALVAGE, &examiner, &view, error)
-                 : error_errno(error, -ENOMEM, "%s", path);
+    int rc = extraction.copier.buffer ? check_destination(destination, error)
+                                      : error_errno(error, -ENOMEM, "cannot extract");
+    if (!rc)
+        rc = journal_examine(path, JOURNAL_TO_SALVAGE, &examiner, &view, error);
     if (!rc) {
         checker->journal = view.journal;
         extraction.stale = view.stale;

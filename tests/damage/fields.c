@@ -9,6 +9,7 @@
 #include "util/bytes.h"
 #include "util/macros.h"
 
+#include <inttypes.h>
 #include <stdio.h>
 
 #define PAGE FS_PAGE_SIZE
@@ -405,6 +406,63 @@ static void test_damage(void **state)
     assert_int_equal(verdict.absent, damage->absent);
 }
 
+/* ---- Any rows at all ---- */
+
+struct scrambler {
+    struct journal_txn *txn;
+    uint64_t random;
+};
+
+/* The files of /many are all alike, so their rows are mostly left alone. */
+static int scramble_row(void *context, const struct journal_row *row)
+{
+    struct scrambler *scrambler = context;
+    uint64_t *random = &scrambler->random;
+    struct journal_key key = row->key;
+    uint8_t *value = row->value;
+    bool common = key.length >= KEY_INODE_PREFIX &&
+                  get_be64(key.bytes + 1) >= sample_find(sample, "/many")->ino;
+    uint8_t bit = (uint8_t)(1U << random_below(random, CHAR_BIT));
+
+    if (random_below(random, common ? 200 : 10))
+        return 0;
+    switch (random_below(random, 4)) {
+    case 0:
+        return journal_delete(scrambler->txn, &key);
+    case 1:
+        key.bytes[key.length - 1 - random_below(random, key.length) / 2] ^= bit & 0x0f;
+        break;
+    default:
+        value[random_below(random, min_u64(row->length + 1, 72))] ^= bit;
+    }
+    return journal_put(scrambler->txn, &key, value, row->length);
+}
+
+/* With valid checksums there is no telling which bytes are right, but the repair must end clean. */
+static void test_repair_of_scrambled_rows(void **state)
+{
+    uint64_t first = test_setting("DAMAGE_SEED", 1);
+    struct journal_key from = {.length = 1, .bytes = {JOURNAL_FIRST_USER_KEY}};
+    struct journal *journal;
+
+    (void)state;
+    for (uint64_t seed = first; seed < first + test_setting("DAMAGE_VOLUMES", 20); seed++) {
+        struct scrambler scrambler = {.random = seed};
+
+        sample_reset(sample);
+        assert_ok(
+            journal_open(sample->path, &(struct journal_options){.manual = true}, &journal, NULL));
+        assert_ok(journal_begin(journal, JOURNAL_REPLACE, &scrambler.txn));
+        assert_ok(journal_scan(journal, &from, 0, scramble_row, &scrambler));
+        assert_ok(journal_end(scrambler.txn));
+        assert_ok(journal_close(journal));
+        sample_inspect(sample);
+        if (sample_check(sample, CHECK_REPAIR, &transcript) || transcript.summary.remaining ||
+            sample_check(sample, CHECK_ONLY, &transcript) || transcript.summary.found)
+            fail_msg("seed %" PRIu64 ": %s%s", seed, transcript.text, transcript.error.text);
+    }
+}
+
 static int setup(void **state)
 {
     (void)state;
@@ -421,10 +479,11 @@ static int teardown(void **state)
 
 int main(void)
 {
-    struct CMUnitTest tests[ARRAY_COUNT(damages)];
+    struct CMUnitTest tests[1 + ARRAY_COUNT(damages)] = {
+        cmocka_unit_test(test_repair_of_scrambled_rows)};
 
     for (size_t i = 0; i < ARRAY_COUNT(damages); i++)
-        tests[i] = (struct CMUnitTest){
+        tests[1 + i] = (struct CMUnitTest){
             .name = damages[i].title, .test_func = test_damage, .initial_state = &damages[i]};
     return cmocka_run_group_tests(tests, setup, teardown);
 }

@@ -61,7 +61,7 @@ struct verdict {
     unsigned stripped; /* intact, but for their xattr */
 };
 
-/* Opens the copy and reads every file. Returns the error of fs_open, whose message it checks. */
+/* Opens the copy, runs the cleaner if it may, and reads every file. Returns fs_open's error. */
 int sample_read(const struct sample *sample, bool read_only, struct verdict *verdict);
 
 /* Runs every view of pagerfs inspect on the copy, which may fail, but must end. */

@@ -22,6 +22,12 @@ int fsync(int fd)
     return step();
 }
 
+int syncfs(int fd)
+{
+    (void)fd;
+    return step();
+}
+
 int fdatasync(int fildes)
 {
     (void)fildes;

@@ -142,6 +142,8 @@ int sample_read(const struct sample *sample, bool read_only, struct verdict *ver
         assert_true(error.text[0]);
         return rc;
     }
+    for (unsigned cleaned = 0; !read_only && journal_clean(fs_journal(fs)) == 1; cleaned++)
+        assert_true(cleaned < 100);
     for (size_t i = 0; i < sample->files.count; i++)
         count(verdict, &sample->files.items[i], read_file(sample, fs, &sample->files.items[i]));
     fs_close(fs);
