@@ -110,14 +110,17 @@ static struct store store_open(const char *path)
     struct stat attr;
     unsigned flags;
 
-    if (store.fd < 0 || flock(store.fd, LOCK_EX) < 0 || fstat(store.fd, &attr) < 0)
+    if (store.fd < 0 || flock(store.fd, LOCK_EX) < 0)
         err(EXIT_FAILURE, "%s", path);
     check(pagerfs_get_flags(store.fd, &flags), path);
     if (!(flags & PAGERFS_FILE_ATOMIC)) /* as a copy would be */
         errx(EXIT_FAILURE, "%s: not atomic; see pagerfs attr --help", path);
+
+    /* A writer that dies lets go of its lock a moment before its changes are undone. */
+    store_abort(&store);
     store.table =
         mmap(NULL, table_size(MAX_ENTRIES), PROT_READ | PROT_WRITE, MAP_SHARED, store.fd, 0);
-    if (store.table == MAP_FAILED)
+    if (store.table == MAP_FAILED || fstat(store.fd, &attr) < 0)
         err(EXIT_FAILURE, "%s", path);
     if (attr.st_size == 0)
         store_format(&store);

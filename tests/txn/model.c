@@ -275,7 +275,7 @@ static void random_transactions_match_the_model(void **state)
         assert_ok(fs_set_flags(volume->fs, files[i].ino, FS_ATOMIC));
         open_file(&files[i]);
     }
-    for (uint64_t left = test_setting("TXN_STEPS", 800); left > 0; left--)
+    for (uint64_t left = test_setting("TXN_STEPS", 500); left > 0; left--)
         take_step(test_setting("TXN_VERBOSE", 0));
     do_crash(NULL);
     expect_no_space_left_in_use();

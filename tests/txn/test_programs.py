@@ -1,11 +1,13 @@
 """Real programs on atomic files: the example store, and SQLite with no disk journal."""
 
 import random
+import re
 import sqlite3
 import subprocess
 import sys
 import time
 from contextlib import closing
+from pathlib import Path
 
 import harness
 from crash.host_disk import HostDisk, unavailable
@@ -68,6 +70,29 @@ class Store(harness.TestCase):
         self.pagerfs("attr", "+atomic", letter)
         self.assertIn("not a store", self.run_command(STORE, letter, status=1).stderr)
         self.assertIn("not on pagerfs", self.run_command(STORE, self.tmp / "db", status=1).stderr)
+
+    def test_a_process_that_waited_for_a_killed_one_sees_only_commits(self):
+        path = self.mount().dir / "db"
+
+        def start(*lines):
+            store = self.spawn(STORE, path, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+            self.addCleanup(store.stdin.close)
+            store.stdin.write("".join(f"{line}\n" for line in lines).encode())
+            return store
+
+        def is_waiting(store):
+            return re.search(rf"-> FLOCK +\w+ +WRITE {store.pid} ", Path("/proc/locks").read_text())
+
+        holder = start("set key kept", "commit", "set key lost", "get key")
+        for _ in range(harness.setting("TXN_KILLS", 6)):
+            self.assertEqual(holder.stdout.readline(), b"lost\n")
+            waiter = start("get key", "set key lost", "get key")
+            harness.wait_until(lambda: is_waiting(waiter), "the second store to wait")
+            holder.kill()
+            self.assertEqual(waiter.stdout.readline(), b"kept\n")
+            holder = waiter
+        holder.kill()
+        holder.wait()
 
     def test_through_a_direct_mapping(self):
         need_direct()
