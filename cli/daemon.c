@@ -21,6 +21,7 @@ struct daemon {
     int ready_fd; /* the parent waits for a byte here; -1 in the foreground, and once it is sent */
     sigset_t stop_signals;
     struct server *server;
+    int listener; /* cli/outcome.h; or negative */
 };
 
 /* Until the mount is usable, whoever asked for it sees the messages. */
@@ -71,12 +72,15 @@ static void *await_stop_signal(void *context)
 static int serve(struct daemon *daemon, struct fs *fs, struct error *error)
 {
     const struct daemon_plan *plan = daemon->plan;
+    struct mount_entry mount;
     pthread_t waiter;
     int rc =
         server_mount(fs, plan->volume, plan->directory, &plan->options, &daemon->server, error);
 
     if (rc)
         return rc;
+    if (mounts_find(plan->directory, &mount, NULL) == 0)
+        daemon->listener = outcome_listen(&mount);
     rc = -pthread_create(&waiter, NULL, await_stop_signal, daemon);
     if (rc) {
         error_errno(error, rc, "cannot start a thread");
@@ -107,7 +111,7 @@ static int run_here(struct daemon *daemon)
     const struct daemon_plan *plan = daemon->plan;
     struct error error;
     struct fs *fs;
-    int opened, listener, served, closed;
+    int opened, served, closed;
 
     prepare_process(daemon);
     opened = fs_open(plan->volume, &plan->options.fs, &fs, &error);
@@ -116,7 +120,7 @@ static int run_here(struct daemon *daemon)
                  opened == -EROFS ? "; -o ro mounts it without writing" : "");
         return plan->failure_status;
     }
-    listener = plan->options.fs.journal.read_only ? -1 : outcome_listen(plan->volume);
+    daemon->listener = -1;
     served = serve(daemon, fs, &error);
     if (served)
         log_line(LOG_ERR, "%s", error.text);
@@ -126,7 +130,7 @@ static int run_here(struct daemon *daemon)
                  plan->volume, strerror(-closed));
     else if (!served)
         log_line(LOG_INFO, "unmounted %s", plan->volume);
-    outcome_announce(listener, closed);
+    outcome_announce(daemon->listener, closed);
     return served || closed ? plan->failure_status : EXIT_SUCCESS;
 }
 

@@ -9,16 +9,17 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-static int open_socket(const char *volume, struct sockaddr_un *address)
+/* A device number alone will not do: it is given out again while the old daemon still flushes. */
+static int open_socket(const struct mount_entry *mount, struct sockaddr_un *address)
 {
     struct stat directory;
     int fd;
 
     *address = (struct sockaddr_un){.sun_family = AF_UNIX};
-    if (stat(volume, &directory) != 0)
+    if (stat(mount->volume, &directory) != 0)
         return -errno;
-    snprintf(address->sun_path + 1, sizeof(address->sun_path) - 1, "pagerfs/outcome/%jx/%jx",
-             (uintmax_t)directory.st_dev, (uintmax_t)directory.st_ino);
+    snprintf(address->sun_path + 1, sizeof(address->sun_path) - 1, "pagerfs/outcome/%jx/%jx/%jx",
+             (uintmax_t)directory.st_dev, (uintmax_t)directory.st_ino, (uintmax_t)mount->device);
     fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
     return fd < 0 ? -errno : fd;
 }
@@ -29,10 +30,10 @@ static int close_with(int fd, int code)
     return code;
 }
 
-int outcome_listen(const char *volume)
+int outcome_listen(const struct mount_entry *mount)
 {
     struct sockaddr_un address;
-    int fd = open_socket(volume, &address);
+    int fd = open_socket(mount, &address);
 
     if (fd < 0)
         return fd;
@@ -56,19 +57,19 @@ void outcome_announce(int listener, int result)
     close(listener);
 }
 
-int outcome_connect(const char *volume, uid_t owner)
+int outcome_connect(const struct mount_entry *mount)
 {
     struct sockaddr_un address;
     struct ucred peer;
     socklen_t length = sizeof(peer);
-    int fd = open_socket(volume, &address);
+    int fd = open_socket(mount, &address);
 
     if (fd < 0)
         return fd;
     if (connect(fd, (struct sockaddr *)&address, sizeof(address)) != 0 ||
         getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &length) != 0)
         return close_with(fd, -errno);
-    return peer.uid == owner ? fd : close_with(fd, -EPERM);
+    return peer.uid == mount->owner ? fd : close_with(fd, -EPERM);
 }
 
 bool outcome_receive(int connection, int *result)

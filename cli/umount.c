@@ -88,7 +88,7 @@ static int flush_and_unmount(const struct mount_entry *entry, int connection, st
                          "unmounted here, but %s is still mounted elsewhere: "
                          "by a bind mount, or in another mount namespace",
                          entry->volume);
-    return entry->read_only ? 0 : await_daemon(entry, connection, flushed, error);
+    return await_daemon(entry, connection, flushed, error);
 }
 
 static int unmount(const char *path, bool lazy, struct error *error)
@@ -101,7 +101,7 @@ static int unmount(const char *path, bool lazy, struct error *error)
         return rc ? rc : error_set(error, -EINVAL, "%s is not a mount point", path);
     if (lazy || mounts_stale(&entry))
         return mounts_unmount(&entry, true, error);
-    connection = outcome_connect(entry.volume, entry.owner);
+    connection = outcome_connect(&entry);
     rc = flush_and_unmount(&entry, connection, error);
     if (connection >= 0)
         close(connection);

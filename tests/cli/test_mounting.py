@@ -183,7 +183,12 @@ class Mounting(harness.TestCase):
         self.pagerfs("mount", "-o", "ro", volume, self.dir)
         self.assertEqual((self.dir / "file").read_text(), "kept")
         self.assertIn("ead-only", self.pagerfs("grow", "-s", "1G", self.dir, status=1).stderr)
+        second = self.tmp / "second"
+        second.mkdir()
+        self.pagerfs("mount", "-o", "ro", volume, second)
+        self.pagerfs("umount", second)
         self.pagerfs("umount", self.dir)
+        self.assertTrue(is_free(volume))
         self.assertEqual(digest(volume), before)
 
     def test_grow_mounted_or_not(self):
