@@ -18,7 +18,7 @@ struct index;
 int index_create(const char *path, const struct checkpoint *checkpoint, struct error *error);
 
 /* -EBADMSG if it is missing or damaged. */
-int index_open(const char *path, bool read_only, struct index **index, struct error *error);
+int index_open(const char *path, bool read_only, struct index **result, struct error *error);
 void index_close(struct index *index);
 
 /* The stored checkpoint. Not while index_apply runs. */

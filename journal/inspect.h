@@ -76,7 +76,7 @@ struct journal_segment {
 };
 
 /* -ENOENT past the last one. */
-int journal_get_segment(struct journal *journal, uint64_t number, struct journal_segment *segment);
+int journal_get_segment(struct journal *journal, uint64_t number, struct journal_segment *result);
 
 /* ---- Chunks ---- */
 

@@ -59,7 +59,7 @@ struct journal_options {
  * Locks the volume (shared if read-only, else -EBUSY for everyone else) and recovers it. The
  * message tells apart a volume that is missing, foreign, newer, damaged or in use.
  */
-int journal_open(const char *path, const struct journal_options *options, struct journal **journal,
+int journal_open(const char *path, const struct journal_options *options, struct journal **result,
                  struct error *error);
 
 /* Commits, checkpoints, seals and unlocks. Frees the journal even if it returns an error. */
@@ -150,7 +150,7 @@ struct journal_space {
     uint64_t standing; /* the standing pool's size: at least 512 pages */
 };
 
-void journal_get_space(struct journal *journal, struct journal_space *space);
+void journal_get_space(struct journal *journal, struct journal_space *result);
 
 /* ---- Chunks ---- */
 
@@ -203,7 +203,7 @@ int journal_read(struct journal *journal, struct journal_read *reads, size_t cou
  * Sets bit i of `mask` if dropping one reference to page i of the chunk would free a whole page:
  * it has exactly one, and the chunk is not compressed.
  */
-int journal_chunk_exclusive(struct journal *journal, uint64_t chunk, uint32_t *mask);
+int journal_chunk_exclusive(struct journal *journal, uint64_t id, uint32_t *mask);
 
 /* ---- Transactions ---- */
 
@@ -218,14 +218,14 @@ int journal_delete(struct journal_txn *txn, const struct journal_key *key);
 int journal_adopt(struct journal_txn *txn, const struct journal_chunk *chunk);
 
 /* Clears a chunk's JOURNAL_SWAP, and names the owner that it now has. */
-int journal_unswap(struct journal_txn *txn, uint64_t chunk, uint64_t owner);
+int journal_unswap(struct journal_txn *txn, uint64_t id, uint64_t owner);
 
 /*
  * Adds `delta`, 1 or -1, to the references of some of a chunk's pages. A page is freed with its
  * last reference, and the chunk with its last page. -EMLINK if a count would overflow. A freed page
  * cannot come back, even in the same transaction (-EBADMSG): add references before dropping any.
  */
-int journal_reference(struct journal_txn *txn, uint64_t chunk, unsigned first, unsigned count,
+int journal_reference(struct journal_txn *txn, uint64_t id, unsigned first, unsigned count,
                       int delta);
 
 /* Changes the number of pages held for later writes. Unlike a reservation, this is stored. */

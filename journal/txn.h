@@ -16,7 +16,7 @@ struct journal_txn {
 };
 
 /* As journal_begin, but it waits only for its turn. */
-int txn_open(struct journal *journal, enum journal_claim claim, struct journal_txn **txn);
+int txn_open(struct journal *journal, enum journal_claim claim, struct journal_txn **result);
 
 /* Puts any row, or deletes it if `value` is NULL, and adjusts `totals.row_bytes`. */
 int txn_store(struct journal_txn *txn, const struct journal_key *key, const void *value,
