@@ -116,9 +116,9 @@ const struct verb verb_run = {
     .operands = "[--] COMMAND...",
     .description =
         "Runs an unmodified, dynamically linked program, and its children, so that their\n"
-        "shared mappings of DAX files are the cache's own pages. Space is reserved at each\n"
-        "first store, and msync is durable. Without the right to a full userfaultfd, it\n"
-        "says so and runs the program as it is.\n"
+        "shared mappings of DAX files are the cache's own pages. Space is reserved at\n"
+        "each first store, and msync is durable. Without the right to a full userfaultfd,\n"
+        "it says so and runs the program as it is.\n"
         "\n"
         "The exit status is the program's; 126 if it cannot be run, 127 if it is not\n"
         "found, and 125 if the shim cannot be loaded.\n",
