@@ -155,6 +155,18 @@ class EveryWay:
 class Write(EveryWay, WayTest):
     way = "write"
 
+    def test_ordinary_programs_change_it_only_if_they_sync(self):
+        path = self.make("a")
+        self.run_command("sh", "-c", 'echo lost > "$0"; echo lost >> "$0"', path)
+        self.assert_errno(errno.EPERM, os.truncate, path, 0)
+        self.assertEqual(pages_of(path), "oooo")
+        self.run_command("dd", f"of={path}", "conv=fsync", input="D" * PAGE)
+        fd = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_DSYNC)
+        os.write(fd, b"S" * PAGE)
+        os.close(fd)
+        self.crash()
+        self.assertEqual(pages_of(path), "DS")
+
 
 class PageCache(EveryWay, WayTest):
     way = "cache"

@@ -119,7 +119,8 @@ class Verbs(WayTest):
         self.fs.remount()
         self.assertEqual(
             self.pagerfs("attr", odd, top / "copy").stdout.splitlines(),
-            [f"-dax +atomic -compress {top}/new\\x0aline, too", f"-dax -atomic +compress {top}/copy"],
+            [f"-dax +atomic -compress {top}/new\\x0aline, too",
+             f"-dax -atomic +compress {top}/copy"],
         )
         self.refused("only a regular file can be atomic", "attr", "+atomic", top)
         self.refused("not a regular file", "attr", top / "pipe")

@@ -51,7 +51,7 @@ class Store(harness.TestCase):
         def many(value):
             return [f"set key{i} {value}" for i in range(3000)]  # the file must grow
 
-        self.assertEqual(store("set ada 1815", "commit", "set ada 0", "abort", "list"), ["ada 1815"])
+        self.assertEqual(store("set ada 1815", "commit", "set ada 0", "abort", "get ada"), ["1815"])
         self.assertEqual(store(*many("x"), "delete ada", "abort", "list"), ["ada 1815"])
         store(*many("lost"))
         self.assertEqual(store("list"), ["ada 1815"])
@@ -75,7 +75,8 @@ class Store(harness.TestCase):
         path = self.mount().dir / "db"
 
         def start(*lines):
-            store = self.spawn(STORE, path, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+            store = self.spawn(STORE, path, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                               bufsize=0)
             self.addCleanup(store.stdin.close)
             store.stdin.write("".join(f"{line}\n" for line in lines).encode())
             return store
