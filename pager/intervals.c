@@ -1,7 +1,7 @@
 #include "pager/intervals.h"
 
+#include <assert.h>
 #include <errno.h>
-#include <stdbool.h>
 #include <stdlib.h>
 
 struct interval {
@@ -28,7 +28,9 @@ static struct interval *find(struct intervals *map, uint64_t index)
 static void insert(struct intervals *map, struct interval *node, struct interval contents)
 {
     *node = contents;
-    RB_INSERT(interval_tree, &map->tree, node);
+    const struct interval *twin = RB_INSERT(interval_tree, &map->tree, node);
+    assert(!twin);
+    (void)twin;
     map->count++;
 }
 

@@ -84,7 +84,7 @@ struct address_space;
  * has done UFFDIO_API, with MISSING_SHMEM, MINOR_SHMEM, WP_HUGETLBFS_SHMEM and POISON and no
  * events. Nothing that the client does, or fails to do, is trusted.
  */
-int address_space_create(int uffd, struct address_space **space);
+int address_space_create(int uffd, struct address_space **result);
 
 /* Unmaps everything, and stops the thread. May wait, for the fault that is being served. */
 void address_space_destroy(struct address_space *space);

@@ -33,6 +33,8 @@ struct page *page_after(struct page *page);
 struct page *dirty_page_from(struct object *object, uint64_t index);
 struct page *dirty_page_after(struct page *page);
 
+// NOLINTBEGIN(bugprone-macro-parentheses): `page` is declared
+
 /* Runs over the pages of a range. The body must not drop `page`. */
 #define FOR_PAGES(page, object, first, end)                                                        \
     for (struct page *page = page_from(object, first); (page) && (page)->index < (end);            \
@@ -43,6 +45,8 @@ struct page *dirty_page_after(struct page *page);
     for (struct page *page = dirty_page_from(object, first), *following;                           \
          (page) && (page)->index < (end) && (following = dirty_page_after(page), true);            \
          (page) = following)
+
+// NOLINTEND(bugprone-macro-parentheses)
 
 /* Makes a borrowed page the Clean page at `index`. */
 void page_insert(struct object *object, struct page *page, uint64_t index);

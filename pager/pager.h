@@ -70,7 +70,7 @@ struct pager_config {
 };
 
 /* Returns -EINVAL for a cache under PAGER_MIN_CACHE. Memory is taken as pages come into use. */
-int pager_create(const struct pager_config *config, struct pager **pager);
+int pager_create(const struct pager_config *config, struct pager **result);
 
 /*
  * Fails every waiter and drops all pages. VMOs that are still open stay valid until closed. No
@@ -152,7 +152,7 @@ enum vmo_child_kind {
 };
 
 int vmo_create_child(struct vmo *parent, enum vmo_child_kind kind, uint64_t offset, uint64_t size,
-                     struct vmo **child);
+                     struct vmo **result);
 size_t vmo_child_count(struct vmo *vmo);
 
 /*
@@ -223,7 +223,7 @@ struct vmo_fill {
     bool skip[PAGER_BATCH_PAGES];
 };
 
-int vmo_fill_begin(struct vmo *vmo, uint64_t offset, uint64_t length, struct vmo_fill **fill);
+int vmo_fill_begin(struct vmo *vmo, uint64_t offset, uint64_t length, struct vmo_fill **result);
 void vmo_fill_end(struct vmo *vmo, struct vmo_fill *fill);
 
 /*

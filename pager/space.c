@@ -133,6 +133,17 @@ static void remove_mapping(struct mapping *mapping)
     release_mapping(mapping);
 }
 
+/* No mapping lies across either end. */
+static void remove_mappings(struct address_space *space, uint64_t address, uint64_t end)
+{
+    struct mapping *mapping = mapping_from(space, address);
+    while (mapping && mapping->address < end) {
+        struct mapping *next = RB_NEXT(mapping_tree, &space->mappings, mapping);
+        remove_mapping(mapping);
+        mapping = next;
+    }
+}
+
 static int copy_holds(struct mapping *from, struct mapping *to)
 {
     int error = 0;
@@ -188,8 +199,8 @@ static int clear_range(struct address_space *space, uint64_t address, uint64_t e
         error = split_at(space, end);
     if (!error)
         error = intervals_set(&space->poisoned, pages_down(address), pages_down(end), 0);
-    while (!error && (mapping = mapping_from(space, address)) && mapping->address < end)
-        remove_mapping(mapping);
+    if (!error)
+        remove_mappings(space, address, end);
     return error;
 }
 
@@ -390,8 +401,6 @@ void address_space_destroy(struct address_space *space)
     space->stopping = true;
     (void)eventfd_write(space->stop_event, 1);
     pthread_join(space->thread, NULL);
-    struct mapping *mapping;
-    while ((mapping = mapping_from(space, 0)))
-        remove_mapping(mapping);
+    remove_mappings(space, 0, NO_END);
     free_space(space);
 }

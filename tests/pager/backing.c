@@ -144,7 +144,7 @@ static void handle(void *context, const struct pager_request *request)
 static void release(void *context, uint64_t pages)
 {
     (void)context;
-    REQUIRE((backing.charges -= (int64_t)pages) >= 0);
+    REQUIRE(atomic_fetch_sub(&backing.charges, (int64_t)pages) >= (int64_t)pages);
 }
 
 static uint64_t read_clock(void *context)

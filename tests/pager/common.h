@@ -12,6 +12,7 @@
 #define PAGE PAGER_PAGE_SIZE
 
 /* The parameter of a test that keeps its state in a global. */
+// NOLINTNEXTLINE(bugprone-macro-parentheses)
 #define TEST_STATE void **state __attribute__((unused))
 
 #endif

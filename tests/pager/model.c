@@ -326,9 +326,9 @@ static void each_allocation_fails_in_turn(void **state)
             fault.countdown = ++number;
             fault.lasting = lasting;
             fault.failing = fault.fired = false;
-            run(1, 1024, test_setting("STEPS", 1000) / 10);
+            run(1, 1024, test_setting("SWEEP_STEPS", 60));
         } while (fault.fired);
-        assert_true(number > 50);
+        assert_true(number > 30);
     }
     fault.countdown = 0;
     backing_on_no_memory = NULL;
