@@ -1,265 +1,8 @@
-/* Mappings of a VMO in this very process, through a real userfaultfd. */
-#include "pager/internal.h"
-#include "tests/pager/backing.h"
+/* Trapped mappings. */
+#include "tests/pager/view.h"
 #include "util/clock.h"
-#include "util/macros.h"
 
-#include <errno.h>
 #include <fcntl.h>
-#include <linux/userfaultfd.h>
-#include <signal.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/ioctl.h>
-#include <sys/mman.h>
-#include <sys/stat.h>
-#include <sys/syscall.h>
-#include <unistd.h>
-
-#ifndef UFFD_FEATURE_POISON
-#define UFFD_FEATURE_POISON (1 << 14)
-#endif
-
-#define CACHE 4096
-
-struct view {
-    volatile char *bytes;
-    uint64_t pages;
-};
-
-static struct backing_file *file;
-static struct address_space *space;
-static int uffd;
-static struct view views[4];
-static size_t view_count;
-
-static void open_file(uint64_t cache_pages, uint64_t pages)
-{
-    backing_open(cache_pages, true);
-    file = backing_add(pages * PAGE, 2 * pages + CACHE);
-    assert_ok(vmo_share(file->vmo));
-}
-
-static void open_space(uint64_t cache_pages, uint64_t pages)
-{
-    open_file(cache_pages, pages);
-    struct uffdio_api api = {
-        .api = UFFD_API,
-        .features = UFFD_FEATURE_MISSING_SHMEM | UFFD_FEATURE_MINOR_SHMEM |
-                    UFFD_FEATURE_WP_HUGETLBFS_SHMEM | UFFD_FEATURE_POISON,
-    };
-    uffd = (int)syscall(SYS_userfaultfd, O_CLOEXEC);
-    if (uffd < 0 || ioctl(uffd, UFFDIO_API, &api)) {
-        (void)dprintf(9, "SKIP: trapped mappings need Linux 6.6 and a full userfaultfd\n");
-        assert_null(getenv("CI"));
-        skip();
-    }
-    assert_ok(address_space_create(uffd, &space));
-}
-
-static volatile char *map_memfd(uint64_t pages, bool writable, int flags)
-{
-    int fd = vmo_open_memfd(file->vmo, writable);
-    void *bytes =
-        mmap(NULL, pages * PAGE, PROT_READ | (writable || flags == MAP_PRIVATE ? PROT_WRITE : 0),
-             flags, fd, 0);
-    assert_true(bytes != MAP_FAILED);
-    close(fd);
-    views[view_count++] = (struct view){bytes, pages};
-    return bytes;
-}
-
-static volatile char *map(uint64_t pages, bool writable)
-{
-    volatile char *bytes = map_memfd(pages, writable, writable ? MAP_SHARED : MAP_PRIVATE);
-    struct uffdio_register call = {
-        .range = {(uintptr_t)bytes, pages * PAGE},
-        .mode = UFFDIO_REGISTER_MODE_MISSING | UFFDIO_REGISTER_MODE_MINOR |
-                (writable ? UFFDIO_REGISTER_MODE_WP : 0),
-    };
-    assert_ok(ioctl(uffd, UFFDIO_REGISTER, &call));
-    assert_ok(address_space_map(space, (uintptr_t)bytes, pages * PAGE, file->vmo, 0, writable));
-    return bytes;
-}
-
-static void unmap_all(void)
-{
-    for (; view_count; view_count--)
-        munmap((void *)views[view_count - 1].bytes, views[view_count - 1].pages * PAGE);
-}
-
-static int teardown(void **state)
-{
-    (void)state;
-    unmap_all();
-    address_space_destroy(space);
-    space = NULL;
-    backing_close();
-    return 0;
-}
-
-static sigjmp_buf escape;
-
-static void on_sigbus(int number)
-{
-    siglongjmp(escape, number);
-}
-
-static bool gets_sigbus(volatile char *byte, bool store)
-{
-    struct sigaction old;
-    volatile bool signalled = true;
-    sigaction(SIGBUS, &(struct sigaction){.sa_handler = on_sigbus}, &old);
-    if (sigsetjmp(escape, 1) == 0) {
-        if (store)
-            *byte = 'S';
-        else
-            (void)*byte;
-        signalled = false;
-    }
-    sigaction(SIGBUS, &old, NULL);
-    return signalled;
-}
-
-static struct pager_stats stats(void)
-{
-    struct pager_stats result;
-    pager_get_stats(backing.pager, &result);
-    return result;
-}
-
-static struct address_space_stats faults(void)
-{
-    struct address_space_stats result;
-    address_space_get_stats(space, &result);
-    return result;
-}
-
-static enum vmo_slot_state state_of(uint64_t page)
-{
-    return vmo_slot_state(file->vmo, page * PAGE, NULL);
-}
-
-static bool take_modified(void)
-{
-    struct vmo_stats result;
-    assert_ok(vmo_query_stats(file->vmo, true, &result));
-    return result.modified;
-}
-
-static char stored(uint64_t offset)
-{
-    pthread_mutex_lock(&file->lock);
-    char byte = file->bytes[offset];
-    pthread_mutex_unlock(&file->lock);
-    return byte;
-}
-
-static void store(uint64_t offset, char byte)
-{
-    pthread_mutex_lock(&file->lock);
-    file->bytes[offset] = byte;
-    pthread_mutex_unlock(&file->lock);
-}
-
-static struct stat memfd_status(void)
-{
-    struct stat status;
-    int fd = vmo_open_memfd(file->vmo, false);
-    assert_ok(fstat(fd, &status));
-    close(fd);
-    return status;
-}
-
-/* ---- The memfd ---- */
-
-static void sharing_keeps_bytes_and_states(TEST_STATE)
-{
-    char byte;
-    open_file(CACHE, 3);
-    store(0, 'a');
-    assert_ok(vmo_unshare(file->vmo));
-    assert_ok(vmo_read(file->vmo, &byte, 0, 1));
-    assert_ok(vmo_write(file->vmo, "XY", 2 * PAGE - 1, 2));
-    assert_ok(vmo_writeback_begin(file->vmo, 2 * PAGE, PAGE, false));
-    for (int round = 0; round < 2; round++) {
-        assert_ok(round ? vmo_unshare(file->vmo) : vmo_share(file->vmo));
-        assert_int_equal(state_of(0), VMO_SLOT_CLEAN);
-        assert_int_equal(state_of(1), VMO_SLOT_DIRTY);
-        assert_int_equal(state_of(2), VMO_SLOT_AWAITING_CLEAN);
-        assert_ok(vmo_read(file->vmo, &byte, 2 * PAGE, 1));
-        assert_int_equal(byte, 'Y');
-    }
-    assert_int_equal(vmo_open_memfd(file->vmo, false), -EBADFD);
-}
-
-static void the_memfd_has_the_stream_size_and_no_write_permission(TEST_STATE)
-{
-    open_file(CACHE, 1);
-    assert_int_equal(vmo_stream_write(file->vmo, "X", PAGE + 5, 1), 1);
-    assert_int_equal(memfd_status().st_size, PAGE + 6);
-    assert_ok(vmo_adopt_stream_size(file->vmo, 7));
-    assert_int_equal(memfd_status().st_size, 7);
-    assert_int_equal(memfd_status().st_mode & 0777, 0400);
-    int fd = vmo_open_memfd(file->vmo, false);
-    assert_true(mmap(NULL, PAGE, PROT_WRITE, MAP_SHARED, fd, 0) == MAP_FAILED);
-    close(fd);
-}
-
-static void a_mapping_keeps_the_memfd_in_use(TEST_STATE)
-{
-    open_file(CACHE, 1);
-    assert_int_equal(vmo_memfd_in_use(file->vmo), 0);
-    for (int writable = 0; writable < 2; writable++) {
-        map_memfd(1, writable, MAP_SHARED);
-        assert_int_equal(vmo_memfd_in_use(file->vmo), 1);
-        unmap_all();
-        assert_int_equal(vmo_memfd_in_use(file->vmo), 0);
-    }
-}
-
-static void a_truncated_memfd_does_no_harm_to_the_pager(TEST_STATE)
-{
-    char byte = 'X';
-    open_file(CACHE, 2);
-    assert_ok(vmo_write(file->vmo, &byte, PAGE, 1));
-    int fd = vmo_open_memfd(file->vmo, true);
-    assert_ok(ftruncate(fd, 0));
-    close(fd);
-    assert_ok(vmo_read(file->vmo, &byte, PAGE, 1));
-    assert_int_equal(byte, 0);
-    backing_flush(file, true);
-}
-
-static uint64_t frames_in_memory(void)
-{
-    const struct arena *arena = &backing.pager->arena;
-    unsigned char *resident = malloc(arena->count);
-    uint64_t count = 0;
-    assert_ok(mincore(arena->frames, arena->count * PAGE, resident));
-    for (uint64_t i = 0; i < arena->count; i++)
-        count += resident[i] & 1;
-    free(resident);
-    return count;
-}
-
-static void frames_give_their_memory_up_to_the_memfd(TEST_STATE)
-{
-    open_file(CACHE, CACHE);
-    struct backing_file *plain = backing_add(CACHE * PAGE, CACHE);
-    memset(plain->bytes, 'p', CACHE * PAGE);
-    memset(file->bytes, 's', CACHE * PAGE);
-    assert_ok(vmo_commit(plain->vmo, 0, CACHE * PAGE));
-    assert_true(frames_in_memory() >= CACHE);
-    assert_ok(vmo_commit(file->vmo, 0, CACHE * PAGE));
-    assert_int_equal(memfd_status().st_blocks * 512, CACHE * PAGE);
-    assert_true(frames_in_memory() <= 4 * MIB / PAGE);
-    pager_relieve_pressure(backing.pager);
-    assert_int_equal(frames_in_memory(), 0);
-}
-
-/* ---- Trapped mappings ---- */
 
 static void p9_p17_p58_a_touch_reads_and_a_store_dirties_one_page(TEST_STATE)
 {
@@ -268,13 +11,13 @@ static void p9_p17_p58_a_touch_reads_and_a_store_dirties_one_page(TEST_STATE)
     volatile char *bytes = map(4, true);
     assert_int_equal(bytes[PAGE], 'b');
     assert_int_equal(bytes[3 * PAGE], 0);
-    assert_int_equal(stats().requests[PAGER_DIRTY], 0);
-    assert_false(take_modified());
+    assert_int_equal(cache_stats().requests[PAGER_DIRTY], 0);
+    assert_false(was_modified());
     bytes[PAGE] = 'X';
     bytes[PAGE + 1] = 'Y';
-    assert_int_equal(stats().requests[PAGER_DIRTY], 1);
-    assert_int_equal(stats().dirty_pages, 1);
-    assert_true(take_modified());
+    assert_int_equal(cache_stats().requests[PAGER_DIRTY], 1);
+    assert_int_equal(cache_stats().dirty_pages, 1);
+    assert_true(was_modified());
 }
 
 static void p34_begin_protects_the_page_in_every_mapping(TEST_STATE)
@@ -355,7 +98,7 @@ static void a_sequential_writer_is_served_in_batches(TEST_STATE)
     for (uint64_t page = 0; page < 1000; page++)
         bytes[page * PAGE] = 'X';
     assert_true(faults().write_faults < 10);
-    assert_true(stats().dirty_pages > 1000);
+    assert_true(cache_stats().dirty_pages > 1000);
     backing_flush(file, true);
     assert_int_equal(file->pages_written, 1000);
     assert_int_equal(backing.charges, 0);
@@ -466,7 +209,7 @@ static void a_reserved_range_is_never_refused(TEST_STATE)
     open_space(256, 1024);
     volatile char *bytes = map(1024, true);
     assert_ok(vmo_reserve(file->vmo, 0, 1000 * PAGE, true));
-    assert_int_equal(stats().requests[PAGER_READ], 0);
+    assert_int_equal(cache_stats().requests[PAGER_READ], 0);
     file->full = true;
     for (uint64_t i = 0; i < 2000; i++)
         assert_false(gets_sigbus(bytes + i % 1000 * PAGE, true));
@@ -560,120 +303,9 @@ static void a_clients_false_claims_do_no_harm(TEST_STATE)
     backing_flush(file, true);
 }
 
-/* ---- Untrapped mappings ---- */
-
-static void untrapped_stores_are_found_and_stay_reserved(TEST_STATE)
-{
-    open_file(CACHE, 8);
-    store(PAGE, 'b');
-    assert_ok(vmo_untrapped_begin(file->vmo, true));
-    volatile char *bytes = map_memfd(8, true, MAP_SHARED);
-    assert_int_equal(bytes[PAGE], 'b');
-    file->full = true;
-    for (char round = 1; round < 4; round++) {
-        bytes[3 * PAGE] = round;
-        backing_flush(file, false);
-        backing_flush(file, true);
-        assert_int_equal(stored(3 * PAGE), round);
-        assert_int_equal(file->pages_written, round);
-        assert_int_equal(backing.charges, 8);
-        assert_true(take_modified());
-    }
-    bytes[0] = 'L';
-    vmo_untrapped_end(file->vmo, true);
-    assert_int_equal(backing.charges, 1);
-    backing_flush(file, false);
-    assert_int_equal(stored(0), 'L');
-}
-
-static void a_store_that_is_undone_after_the_copy_is_found(TEST_STATE)
-{
-    char copy[PAGE];
-    open_file(CACHE, 1);
-    assert_ok(vmo_untrapped_begin(file->vmo, true));
-    volatile char *bytes = map_memfd(1, true, MAP_SHARED);
-    bytes[0] = 1;
-    assert_ok(vmo_collect_stores(file->vmo, 0, PAGE, true));
-    assert_ok(vmo_writeback_begin(file->vmo, 0, PAGE, false));
-    bytes[0] = 2;
-    assert_ok(vmo_writeback_copy(file->vmo, copy, 0, 10));
-    bytes[0] = 1;
-    assert_ok(vmo_writeback_end(file->vmo, 0, PAGE));
-    vmo_untrapped_end(file->vmo, true);
-    assert_int_equal(state_of(0), VMO_SLOT_DIRTY);
-}
-
-static void an_untrapped_vmo_must_fit_the_cache_and_the_store(TEST_STATE)
-{
-    open_file(64, 57);
-    assert_int_equal(vmo_untrapped_begin(file->vmo, false), -EFBIG);
-    assert_ok(vmo_adopt_stream_size(file->vmo, 50 * PAGE));
-    file->full = true;
-    assert_int_equal(vmo_untrapped_begin(file->vmo, true), -ENOSPC);
-    file->full = false;
-    assert_ok(vmo_untrapped_begin(file->vmo, true));
-    assert_int_equal(vmo_stream_write(file->vmo, "X", 55 * PAGE, 1), 1);
-    assert_int_equal(backing.charges, 56);
-    assert_int_equal(vmo_stream_write(file->vmo, "X", 56 * PAGE, 1), -ENOSPC);
-    assert_int_equal(vmo_set_stream_size(file->vmo, 57 * PAGE), -ENOSPC);
-    assert_int_equal(vmo_untrapped_prepare(file->vmo, 57 * PAGE), -ENOSPC);
-    backing.now += 60 * SECOND;
-    pager_relieve_pressure(backing.pager);
-    assert_int_equal(stats().evictions, 0);
-    vmo_untrapped_end(file->vmo, true);
-}
-
-static void an_untrapped_mapping_follows_discards_and_growth(TEST_STATE)
-{
-    open_file(CACHE, 2);
-    store(0, 'a');
-    store(PAGE, 'b');
-    assert_ok(vmo_untrapped_begin(file->vmo, true));
-    volatile char *bytes = map_memfd(4, true, MAP_SHARED);
-    store(0, 'n');
-    store(PAGE, 0);
-    assert_ok(vmo_discard(file->vmo, 0, 2 * PAGE));
-    assert_int_equal(bytes[0], 'a');
-    assert_ok(vmo_untrapped_reload(file->vmo));
-    assert_int_equal(bytes[0], 'n');
-    assert_int_equal(bytes[PAGE], 0);
-
-    assert_ok(vmo_untrapped_prepare(file->vmo, 4 * PAGE));
-    assert_ok(vmo_adopt_stream_size(file->vmo, 4 * PAGE));
-    bytes[3 * PAGE] = 'G';
-    backing_flush(file, false);
-    assert_int_equal(stored(3 * PAGE), 'G');
-    assert_int_equal(file->pages_written, 1);
-    vmo_untrapped_end(file->vmo, true);
-}
-
-static void both_kinds_of_mapping_see_each_other(TEST_STATE)
-{
-    open_space(CACHE, 4);
-    volatile char *trapped = map(4, true);
-    trapped[0] = 'T';
-    assert_ok(vmo_untrapped_begin(file->vmo, false));
-    assert_int_equal(backing.charges, 4 + 1);
-    volatile char *untrapped = map_memfd(4, false, MAP_SHARED);
-    for (char round = 1; round < 3; round++) {
-        trapped[0] = round;
-        assert_int_equal(untrapped[0], round);
-        backing_flush(file, false);
-        assert_int_equal(stored(0), round);
-    }
-    vmo_untrapped_end(file->vmo, false);
-    trapped[0] = 'A';
-    assert_int_equal(state_of(0), VMO_SLOT_DIRTY);
-}
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test_teardown(sharing_keeps_bytes_and_states, teardown),
-        cmocka_unit_test_teardown(the_memfd_has_the_stream_size_and_no_write_permission, teardown),
-        cmocka_unit_test_teardown(a_mapping_keeps_the_memfd_in_use, teardown),
-        cmocka_unit_test_teardown(a_truncated_memfd_does_no_harm_to_the_pager, teardown),
-        cmocka_unit_test_teardown(frames_give_their_memory_up_to_the_memfd, teardown),
         cmocka_unit_test_teardown(p9_p17_p58_a_touch_reads_and_a_store_dirties_one_page, teardown),
         cmocka_unit_test_teardown(p34_begin_protects_the_page_in_every_mapping, teardown),
         cmocka_unit_test_teardown(p19_a_refused_store_is_sigbus_in_any_state, teardown),
@@ -691,11 +323,6 @@ int main(void)
         cmocka_unit_test_teardown(a_readers_hold_leaves_stores_trapped, teardown),
         cmocka_unit_test_teardown(part_of_a_mapping_can_be_unmapped, teardown),
         cmocka_unit_test_teardown(a_clients_false_claims_do_no_harm, teardown),
-        cmocka_unit_test_teardown(untrapped_stores_are_found_and_stay_reserved, teardown),
-        cmocka_unit_test_teardown(a_store_that_is_undone_after_the_copy_is_found, teardown),
-        cmocka_unit_test_teardown(an_untrapped_vmo_must_fit_the_cache_and_the_store, teardown),
-        cmocka_unit_test_teardown(an_untrapped_mapping_follows_discards_and_growth, teardown),
-        cmocka_unit_test_teardown(both_kinds_of_mapping_see_each_other, teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
