@@ -69,6 +69,8 @@ static int make_copy(struct diagnosis *diagnosis, enum journal_purpose purpose, 
     int rc = rebuild_index(diagnosis, copy, &rebuilt);
     const char *outcome = rebuilt.lossless ? "every row can be recovered" : "rows may be lost";
 
+    if (rebuilt.stale)
+        outcome = "rows may be lost, and any file may be an older version";
     if (rc == -EBADMSG && purpose == JOURNAL_TO_SALVAGE) {
         rc = salvage_index(diagnosis, copy, &rebuilt);
         outcome = "salvaging what the log still holds";

@@ -133,6 +133,7 @@ struct builder {
     struct checkpoint checkpoint;
     struct index *index;
     struct overlay batch;
+    bool stale;
 };
 
 static int flush_batch(struct builder *builder)
@@ -230,7 +231,8 @@ static struct position find_start(struct builder *builder, struct frame_range ru
 
 /*
  * No frame since the checkpoint is ever overwritten. So if the checkpoint is lost, the run that
- * leads to the seal has all that the index lacks, and replay can start where that ends.
+ * leads to the seal has all that the index lacks, and replay can start where that ends. That
+ * fails if damage has cut the run short: later changes would be mixed with rows that missed some.
  */
 static int fill_with_certainty(struct builder *builder)
 {
@@ -240,6 +242,11 @@ static int fill_with_certainty(struct builder *builder)
 
     if (rc || builder->diagnosis->best.has_checkpoint)
         return rc ? rc : add_records(builder, run);
+    if (!builder->diagnosis->seal.clean) {
+        if (log_survey_broken_before(&builder->log, run, start->sequence))
+            return -EBADMSG;
+        builder->stale = builder->log.has_gaps;
+    }
     *start = find_start(builder, run);
     return log_survey_replay(&builder->log, run, false, add_change, builder, start);
 }
@@ -308,7 +315,7 @@ int rebuild_index(struct diagnosis *diagnosis, const char *path, struct rebuilt 
         return -EBADMSG;
 
     int rc = best->complete ? build(&builder, add_stored_rows) : rebuild_with_log(&builder);
-    *rebuilt = (struct rebuilt){.lossless = has_every_row(&builder)};
+    *rebuilt = (struct rebuilt){.lossless = has_every_row(&builder), .stale = builder.stale};
     return rc;
 }
 

@@ -137,6 +137,22 @@ struct frame_range log_survey_run(const struct log_survey *survey, uint64_t sequ
     return run;
 }
 
+bool log_survey_broken_before(const struct log_survey *survey, struct frame_range run,
+                              uint64_t sequence)
+{
+    const struct found_frame *frames = survey->frames.items;
+    size_t before = run.first;
+
+    if (run.first < run.end) {
+        if ((frames[run.first].address - FIRST_SEGMENT) % survey->walk.super.segment_blocks == 0)
+            return false;
+        sequence = frames[run.first].sequence;
+    }
+    while (before > 0 && frames[before - 1].cold)
+        before--;
+    return before == 0 || sequence - frames[before - 1].sequence < NEW_CHAIN_LEAP;
+}
+
 static int visit_descriptors(const struct walk *walk, change_visitor *visit, void *context)
 {
     uint8_t value[CHUNK_ROW_MAX];

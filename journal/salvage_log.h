@@ -42,6 +42,13 @@ struct frame_range log_survey_before(const struct log_survey *survey, uint64_t s
  */
 struct frame_range log_survey_run(const struct log_survey *survey, uint64_t sequence);
 
+/*
+ * Whether the frames before a run that ends at `sequence` look damaged. If not, the run starts a
+ * chain or a segment, and they may simply have been overwritten.
+ */
+bool log_survey_broken_before(const struct log_survey *survey, struct frame_range run,
+                              uint64_t sequence);
+
 typedef int change_visitor(void *context, const struct journal_change *change);
 
 /*

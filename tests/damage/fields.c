@@ -391,6 +391,10 @@ static void test_damage(void **state)
     struct verdict verdict;
 
     do_damage(damage);
+    if (damage->apply == lose_extent) {
+        assert_ok(sample_read(sample, true, &verdict));
+        assert_int_equal(verdict.refused, damage->absent);
+    }
     assert_ok(sample_check(sample, CHECK_PREEN, &transcript));
     assert_told(&transcript, damage->told);
     assert_int_equal(transcript.summary.remaining, damage->safe ? 0 : transcript.summary.found);

@@ -212,6 +212,15 @@ static void test_lost_checkpoint(void **state)
     }
 }
 
+/* The commits after the damaged one must not be applied to rows that lack it. */
+static void test_lost_checkpoint_and_commit(void **state)
+{
+    (void)state;
+    flip_checkpoint(crashed);
+    sample_flip(crashed, "log", sample_locate_commit(crashed, 2) + 20, 0);
+    assert_int_equal(sample_check(crashed, CHECK_REPAIR, &transcript), -EBADMSG);
+}
+
 static struct verdict extract_without_index(struct sample *sample, const char *inner,
                                             const char *told)
 {
@@ -498,6 +507,7 @@ int main(void)
         damage_test(test_row_comes_back_from_the_log),
         damage_test(test_row_that_the_log_has_lost),
         damage_test(test_lost_checkpoint),
+        damage_test(test_lost_checkpoint_and_commit),
         damage_test(test_salvage_of_a_whole_log),
         damage_test(test_salvage_of_a_reused_log),
         damage_test(test_superblocks),
