@@ -51,7 +51,7 @@ uint32_t chunk_live_mask(const struct journal_chunk_info *chunk)
 {
     uint32_t mask = 0;
 
-    for (unsigned page = 0; page < chunk->pages; page++)
+    for (unsigned page = 0; page < chunk->pages && page < JOURNAL_CHUNK_PAGES; page++)
         mask |= (uint32_t)(chunk->references[page] != 0) << page;
     return mask;
 }
