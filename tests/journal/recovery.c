@@ -340,23 +340,22 @@ static int ignore_row(void *context, const struct journal_row *row)
 static void a_damaged_key_hides_no_row(void **state)
 {
     struct fixture *fixture = *state;
-    struct journal_key key = row_key(0x1234);
+    struct journal_key key = row_key(0x5234);
     struct journal_key first = row_key(0);
     uint8_t *bytes;
     size_t size;
 
-    for (uint64_t number = 0x1200; number < 0x1260; number++)
+    for (uint64_t number = 0x5200; number < 0x5260; number++)
         store_row(fixture, number, number, 8);
-    close_volume(fixture);
+    /* It stays open: a small index is checked whole when it is opened. */
+    assert_ok(journal_checkpoint(fixture->journal));
     size = read_index(fixture, &bytes);
     for (uint8_t *at = bytes; (at = memmem(at, size - (size_t)(at - bytes), key.bytes, 9)); at++)
-        at[7] ^= 0x02;
-    write_index(fixture, bytes, size);
+        flip_byte(fixture, "index", (uint64_t)(at - bytes) + 7);
     free(bytes);
 
-    assert_ok(try_open(fixture));
-    assert_int_equal(find_row(fixture, 0x1234), -EBADMSG);
-    for (uint64_t number = 0x1200; number < 0x1260; number++)
+    assert_int_equal(find_row(fixture, 0x5234), -EBADMSG);
+    for (uint64_t number = 0x5200; number < 0x5260; number++)
         assert_int_not_equal(find_row(fixture, number), -ENOENT);
     assert_int_equal(journal_scan(fixture->journal, &first, 1, ignore_row, NULL), -EBADMSG);
 }
