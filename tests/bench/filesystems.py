@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -109,16 +109,15 @@ class Filesystem:
     @contextmanager
     def fresh(self, mib: int) -> Iterator[None]:
         """A new, mounted filesystem that is gone afterwards."""
-        self.backing.mkdir()
-        self.root.mkdir(exist_ok=True)
-        try:
+        with ExitStack() as undo:
+            self.backing.mkdir()
+            undo.callback(shutil.rmtree, self.backing)
+            self.root.mkdir(exist_ok=True)
             self.format(mib)
+            undo.callback(self.unmount)
             self.mount()
             self.settle()
             yield
-        finally:
-            self.unmount()
-            shutil.rmtree(self.backing)
 
 
 class Mounted(Filesystem):

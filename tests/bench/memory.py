@@ -44,12 +44,13 @@ def peak_mib(fs: Pagerfs, fields: tuple[str, ...], workload: str, name: str,
     peak = 0
     with subprocess.Popen(fs.load_command(workload, name, **settings), text=True,
                           stdout=subprocess.PIPE, stderr=subprocess.PIPE) as client:
-        while client.poll() is None:
-            held = status_bytes(fs.daemon.pid, fields) + status_bytes(client.pid, fields)
-            peak = max(peak, held + memfd_bytes(fs.daemon.pid))
-            if time.monotonic() > deadline:
-                client.kill()
-            time.sleep(SAMPLE_SECONDS)
+        try:
+            while client.poll() is None and time.monotonic() < deadline:
+                held = status_bytes(fs.daemon.pid, fields) + status_bytes(client.pid, fields)
+                peak = max(peak, held + memfd_bytes(fs.daemon.pid))
+                time.sleep(SAMPLE_SECONDS)
+        finally:
+            client.kill()
         output, errors = client.communicate()
     if client.returncode != 0:
         raise Failure(f"{workload}: status {client.returncode}: {errors.strip()}")
