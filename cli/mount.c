@@ -1,5 +1,6 @@
 #include "cli/daemon.h"
 #include "cli/mounts.h"
+#include "cli/remount.h"
 #include "cli/verb.h"
 #include "util/suggest.h"
 
@@ -87,6 +88,28 @@ static int refuse_second_mount(const struct daemon_plan *plan, struct error *err
                      entry.point);
 }
 
+static int prepare_mount(char *const *operands, struct daemon_plan *plan, struct error *error)
+{
+    int rc = clear_stale_mounts(operands[1], error);
+
+    if (rc == 0)
+        rc = resolve_paths(operands, plan, error);
+    return rc ? rc : refuse_second_mount(plan, error);
+}
+
+/* mount(8) repeats the options of /etc/fstab, so those that cannot change are not an error. */
+static int change_mount(const char *directory, const struct mount_options *options,
+                        struct error *error)
+{
+    const struct fs_options *fs = &options->fs;
+
+    if (fs->cache_size || fs->flush_ms || fs->compress || fs->no_pool || options->dax_given ||
+        options->passthrough)
+        fail("note: a remount leaves cache, flush, dax, passthrough, compress and nopool as they "
+             "were");
+    return remount(directory, options, error);
+}
+
 static int run_mount(const struct arguments *arguments)
 {
     struct daemon_plan plan = {
@@ -100,12 +123,12 @@ static int run_mount(const struct arguments *arguments)
     if (status || option_given(arguments, "fake"))
         return status;
     if ((namespace && mounts_enter_namespace(namespace, &error)) ||
-        clear_stale_mounts(arguments->operands[1], &error) ||
-        resolve_paths(arguments->operands, &plan, &error) || refuse_second_mount(&plan, &error)) {
+        (plan.options.remount ? change_mount(arguments->operands[1], &plan.options, &error)
+                              : prepare_mount(arguments->operands, &plan, &error))) {
         fail("%s", error.text);
         return plan.failure_status;
     }
-    return daemon_run(&plan);
+    return plan.options.remount ? EXIT_SUCCESS : daemon_run(&plan);
 }
 
 const struct verb verb_mount = {

@@ -70,13 +70,6 @@ static int parse_dax(struct mount_options *options, const char *value, struct er
     return 0;
 }
 
-static int refuse_remount(struct mount_options *options, const char *value, struct error *error)
-{
-    (void)options;
-    (void)value;
-    return error_set(error, -EINVAL, "not supported: unmount the volume, and mount it again");
-}
-
 #define SWITCH(word, field, setting)                                                               \
     {                                                                                              \
         .name = (word), .offset = offsetof(struct mount_options, field), .is_switch = true,        \
@@ -87,7 +80,7 @@ static const struct known_option known[] = {
     {.name = "cache", .parse = parse_cache},
     {.name = "flush", .parse = parse_flush},
     {.name = "dax", .parse = parse_dax},
-    {.name = "remount", .parse = refuse_remount},
+    SWITCH("remount", remount, true),
     SWITCH("passthrough", passthrough, true),
     SWITCH("compress", fs.compress, true),
     SWITCH("nopool", fs.no_pool, true),
@@ -123,6 +116,8 @@ static const struct known_option known[] = {
     {.name = "owner"},
     {.name = "group"},
     {.name = "comment"},
+    {.name = "user_id"},
+    {.name = "group_id"},
     {.name = "diratime"},
     {.name = "nodiratime"},
     {.name = "norelatime"},

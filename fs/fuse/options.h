@@ -23,6 +23,7 @@ struct mount_options {
     bool exec;
     bool sync;
     bool dirsync;
+    bool remount; /* change a live mount, instead of making one */
 
     bool sloppy;                   /* set by the caller: ignore options that are not known */
     char unknown[MOUNT_WORD_SIZE]; /* the name that made the parser fail, or "" */

@@ -94,7 +94,7 @@ static void bad_options_name_their_cause(void **state)
         {"cache=big", "'big' is not"},  {"flush=0", "from 0.001"},
         {"flush=nan", "from 0.001"},    {"flush=5m", "'5m' is not"},
         {"dax=yes", "always or never"}, {"compress=zlib", "takes no value"},
-        {"remount", "mount it again"},  {"ro,cahce=1G", "unknown mount option 'cahce'"},
+        {"ro=0", "takes no value"},     {"ro,cahce=1G", "unknown mount option 'cahce'"},
     };
     struct mount_options options = options_of("");
     struct error error;

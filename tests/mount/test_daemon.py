@@ -96,6 +96,28 @@ class Lifetime(harness.TestCase):
             self.addCleanup(os.close, descriptor)
             os.fsync(descriptor)
 
+    def test_a_remount_changes_the_kernels_flags(self):
+        def remount(options, status=0):
+            words = ("mount", "-o", f"remount,{options}", mount.volume, mount.dir)
+            return self.pagerfs(*words, status=status).stderr
+
+        harness.need_root()
+        mount = self.mount(options="flush=1000")
+        self.assertIn("as they were", remount("ro,cache=1G"))
+        self.assert_errno(errno.EROFS, (mount.dir / "file").touch)
+        self.assertEqual(remount("rw,noexec,user_id=0"), "")
+        self.assertTrue(os.statvfs(mount.dir).f_flag & os.ST_NOEXEC)
+        self.assertEqual(os.listxattr(mount.dir), [])
+        with open(mount.dir / "file", "w") as file:
+            file.write("flushed")
+            self.assertIn("busy", remount("ro", status=1))
+        remount("ro")
+        mount.kill()
+        mount.start("ro")
+        self.assertEqual((mount.dir / "file").read_text(), "flushed")
+        self.assertIn("opened read-only", remount("rw", status=1))
+        self.assertTrue(os.statvfs(mount.dir).f_flag & os.ST_RDONLY)
+
 
 class Costs(harness.TestCase):
     def trace(self, mount, *words):
