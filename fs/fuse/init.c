@@ -5,13 +5,14 @@
 /*
  * Left out on purpose:
  * - the writeback cache, which would hide a write until it is too late to refuse it;
+ * - asynchronous direct I/O, after which the kernel keeps pages that were read during the write;
  * - remote locks, since the kernel's own serve every program on the machine;
  * - dropping cached pages when mtime moves, since it moves with every write.
  */
 #define CAPABILITIES                                                                               \
-    (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_ATOMIC_O_TRUNC |                          \
-     FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_DONT_MASK | FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_IOCTL_DIR | \
-     FUSE_CAP_POSIX_ACL | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO)
+    (FUSE_CAP_ASYNC_READ | FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_CACHE_SYMLINKS |                     \
+     FUSE_CAP_DONT_MASK | FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_IOCTL_DIR | FUSE_CAP_POSIX_ACL |      \
+     FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO)
 
 /* A RELEASE that the kernel held back behind this limit could be overtaken by the next OPEN. */
 #define BACKGROUND_MAX UINT16_MAX
