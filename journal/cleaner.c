@@ -34,7 +34,7 @@ static int clean_one(struct journal *journal, unsigned percent, bool greedy)
         return 0;
     rc = evacuate_segment(journal, victim);
     segments_get(&journal->segments, victim, &after);
-    if (after.live == 0)
+    if (after.live == 0 && after.unadopted == 0)
         counter_add(&journal->counters.segments_cleaned, 1);
     else if (rc == 0)
         segments_stick(&journal->segments, victim);

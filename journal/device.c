@@ -42,6 +42,8 @@ int device_open(struct device *device, int directory, const char *name, int flag
     device->fd = openat(directory, name, flags | O_CLOEXEC, 0600);
     if (device->fd < 0)
         return -errno;
+    if (flags & O_CREAT)
+        file_keep_in_place(device->fd);
     device->direct = try_direct(device->fd);
     if (filter)
         device->filter = *filter;
@@ -89,6 +91,16 @@ bool file_is_sparse(int fd)
 
     return fstat(fd, &status) == 0 && S_ISREG(status.st_mode) &&
            status.st_blocks * 512 < status.st_size;
+}
+
+void file_keep_in_place(int fd)
+{
+    int flags = 0;
+
+    if (ioctl(fd, FS_IOC_GETFLAGS, &flags) != 0)
+        return;
+    flags |= FS_NOCOW_FL;
+    ioctl(fd, FS_IOC_SETFLAGS, &flags); /* other hosts refuse it, and need none */
 }
 
 int device_allocate(const struct device *device, uint64_t size)

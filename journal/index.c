@@ -278,6 +278,7 @@ int index_create(const char *path, const struct checkpoint *checkpoint, struct e
 
     if (fd < 0)
         return error_errno(error, -errno, "cannot create the index");
+    file_keep_in_place(fd);
     close(fd);
     index = index_new(SIZE_STEP);
     rc = index ? attach(index, path, false, NULL) : -ENOMEM;
