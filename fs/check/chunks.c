@@ -3,18 +3,10 @@
 
 #include "fs/check/rows.h"
 #include "journal/device.h"
+#include "journal/format.h"
 
 #include <errno.h>
 #include <inttypes.h>
-
-static uint32_t live_pages(const struct journal_chunk_info *chunk)
-{
-    uint32_t live = 0;
-
-    for (unsigned page = 0; page < chunk->pages; page++)
-        live |= (uint32_t)(chunk->references[page] != 0) << page;
-    return live;
-}
 
 static int add_tally(void *context, const struct journal_chunk_info *chunk)
 {
@@ -24,7 +16,7 @@ static int add_tally(void *context, const struct journal_chunk_info *chunk)
     if (!tally)
         return -ENOMEM;
     tally->chunk = chunk->id;
-    tally->live = live_pages(chunk);
+    tally->live = chunk_live_mask(chunk);
     checker->summary->pages += (unsigned)__builtin_popcount(tally->live);
     return tick(checker, checker->tallies.count, 0);
 }
@@ -55,8 +47,8 @@ static int note_bad_pages(void *context, const struct journal_chunk_info *chunk)
     struct verification *verification = context;
     struct checker *checker = verification->checker;
     uint32_t mask;
-    int rc =
-        read_pages(checker->journal, chunk->id, live_pages(chunk), verification->buffer, &mask);
+    int rc = read_pages(checker->journal, chunk->id, chunk_live_mask(chunk), verification->buffer,
+                        &mask);
 
     if (!rc && mask) {
         struct bad_pages *bad = ARRAY_ADD(&checker->bad);
