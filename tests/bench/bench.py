@@ -66,7 +66,10 @@ def describe(plan: Plan) -> str:
     model = next((line.split(":")[1].strip() for line in cpus if line.startswith("model name")),
                  platform.machine())
     gib = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
-    host = run("findmnt", "-n", "-o", "FSTYPE", "--target", plan.site.scratch).split()[-1]
+    host, options = run("findmnt", "-n", "-o", "FSTYPE,OPTIONS", "--target",
+                        plan.site.scratch).split()[-2:]
+    if "discard" in options.split(","):  # it makes the host's and bindfs's unlinks slow
+        host += " with `discard`"
     text = (f"Measured on {time.strftime('%Y-%m-%d')}: Linux {platform.release().split('-')[0]}, "
             f"{os.cpu_count()} cores ({model}), {gib:.0f} GiB of memory, {host} on the host's "
             f"disk. Repeats: {plan.repeats}.")
