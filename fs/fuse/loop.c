@@ -219,7 +219,10 @@ static bool is_being_released(struct loop *loop, uint64_t ino)
 /* Lets a quick request's listener be deposed. Returns the value that `listener` then has. */
 static uint64_t begin_quick(struct loop *loop, const struct wire_buffer *buffer)
 {
-    return loop->listener = FIRST_REQUEST + buffer->header.unique;
+    uint64_t request = FIRST_REQUEST + buffer->header.unique;
+
+    loop->listener = request;
+    return request;
 }
 
 static uint64_t run_release(struct loop *loop, struct wire_buffer *buffer)
