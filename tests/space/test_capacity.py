@@ -62,8 +62,7 @@ class Capacity(SpaceTest):
             seeds[place] = number
             data = pattern(number, place * unit, unit)
             self.assertEqual(timed(os.pwrite, data, place * unit), unit)
-            if number % OVERWRITE_PERCENT = harness.setting("SPACE_OVERWRITE_PERCENT", 90)
-WRITES_PER_SYNC == 0 or number == count:
+            if number % WRITES_PER_SYNC == 0 or number == count:
                 timed(os.fsync)
         return slowest.values()
 
