@@ -41,7 +41,7 @@ struct content {
     uint64_t cut;       /* the least size since the extents last agreed with it, or NO_CUT */
     struct inode *swap; /* where an atomic file's uncommitted pages go under pressure, or NULL */
 
-    _Atomic bool zeroing;       /* a hole is being punched, so DIRTY may use the standing pool */
+    _Atomic bool zeroing;       /* a hole is being punched, so DIRTY may borrow more freely */
     _Atomic unsigned mappers;   /* opens that may store through a mapping */
     _Atomic uint64_t unflushed; /* bytes written since the last writeback began */
 

@@ -117,6 +117,15 @@ static uint64_t self_funding_pages(struct journal *journal, const struct extent 
     return count;
 }
 
+/* A copy of a shared page gives nothing back, so the last quarter is kept for overwrites. */
+static bool standing_pool_can_lend(struct journal *journal)
+{
+    struct journal_space room;
+
+    journal_get_space(journal, &room);
+    return room.live + room.held + room.reserved < room.capacity + room.standing * 3 / 4;
+}
+
 /*
  * How many pages from `first` may use the standing pool. An atomic file's may not: it keeps both
  * versions until its program commits, and could hold the pool for ever.
@@ -130,7 +139,7 @@ static uint64_t replaceable_pages(struct content *content, uint64_t first, uint6
 
     if (content_is_atomic(content))
         return 0;
-    if (content->zeroing)
+    if (content->zeroing && standing_pool_can_lend(content->inode->fs->journal))
         return count;
     pthread_rwlock_rdlock(&content->map);
     content_read_extents(content->inode, &row, &map);
@@ -164,6 +173,7 @@ static int64_t reserve_when_short(struct content *content, uint64_t first, uint6
 
         if (reserved != -ENOSPC || tries >= (replaceable ? REPLACE_TRIES : 1))
             return reserved;
+        flush_list(content); /* a write lists it only at its end, and may hold the space itself */
         space_gather(fs);
     }
 }

@@ -431,6 +431,57 @@ static void a_discard_ignores_the_writebacks_that_it_provokes(void **state)
     assert_memory_equal(bytes, "\0s", 2);
 }
 
+/* ---- A full volume ---- */
+
+#define LONG_WRITE (3 * MIB) /* more than the standing pool, and too little to press the cache */
+
+static const struct fs_options ROOMY_CACHE = {.cache_size = 32 * MIB, .journal.manual = true};
+static uint8_t long_write[LONG_WRITE];
+
+static struct fs_file *fill_volume(struct fs *fs)
+{
+    struct fs_file *file = new_file(fs, "filler");
+    ssize_t put;
+
+    do
+        put = fs_write(file, long_write, LONG_WRITE, 0, FS_APPEND);
+    while (put > 0);
+    assert_int_equal(put, -ENOSPC);
+    assert_ok(fs_sync(fs));
+    return file;
+}
+
+static void an_overwrite_may_be_longer_than_the_standing_pool(void **state)
+{
+    struct test_volume *volume = test_volume_make(16 * MIB, &ROOMY_CACHE);
+    struct fs_file *filler = fill_volume(volume->fs);
+
+    (void)state;
+    assert_int_equal(fs_write(filler, long_write, LONG_WRITE, 0, FS_WRITEPAGE), LONG_WRITE);
+    test_volume_free(volume);
+}
+
+static void punching_shared_pages_leaves_room_for_overwrites(void **state)
+{
+    struct test_volume *volume = test_volume_make(16 * MIB, &ROOMY_CACHE);
+    struct fs_file *original = new_file(volume->fs, "original");
+    struct fs_file *clone = new_file(volume->fs, "clone");
+    struct fs_file *filler;
+    int rc = 0;
+
+    (void)state;
+    memset(long_write, 'x', LONG_WRITE);
+    assert_int_equal(fs_write(original, long_write, LONG_WRITE, 0, 0), LONG_WRITE);
+    assert_int_equal(fs_copy(original, 0, clone, 0, LONG_WRITE), LONG_WRITE);
+    filler = fill_volume(volume->fs);
+    for (uint64_t offset = 0; rc == 0 && offset < LONG_WRITE; offset += PAGE)
+        rc = fs_fallocate(clone, PUNCH, offset, 1);
+    assert_int_equal(rc, -ENOSPC);
+    assert_int_equal(fs_write(filler, long_write, LONG_WRITE, 0, 0), LONG_WRITE);
+    assert_ok(fs_fallocate(filler, PUNCH, 0, 1));
+    test_volume_free(volume);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -442,6 +493,8 @@ int main(void)
         volume_test(a_lost_extent_row_is_an_error_and_not_a_hole),
         volume_test(the_largest_file_can_be_written_to_its_last_byte),
         volume_test(a_discard_ignores_the_writebacks_that_it_provokes),
+        cmocka_unit_test(an_overwrite_may_be_longer_than_the_standing_pool),
+        cmocka_unit_test(punching_shared_pages_leaves_room_for_overwrites),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
