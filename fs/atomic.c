@@ -58,6 +58,8 @@ int atomic_may_commit(struct fs_file *file)
 {
     int rc = 0;
 
+    if (!content_is_atomic(file->content))
+        return 0;
     pthread_mutex_lock(&file->inode->lock);
     if (file->content->lost)
         rc = -EIO;

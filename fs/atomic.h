@@ -30,7 +30,7 @@ bool atomic_is_discarding(struct content *content, uint64_t offset);
 /* Makes every commit fail until the transaction is discarded. */
 void atomic_lose(struct content *content);
 
-/* 0 if this open may commit the transaction now. */
+/* 0 if this open may commit now, as it always may if the file is not atomic. Under `change`. */
 int atomic_may_commit(struct fs_file *file);
 
 /* Frees memory by moving dirty pages to the swap inode. The caller holds `writeback`. */

@@ -431,6 +431,17 @@ static void a_discard_ignores_the_writebacks_that_it_provokes(void **state)
     assert_memory_equal(bytes, "\0s", 2);
 }
 
+static void a_reader_may_commit_an_ordinary_file_that_is_mapped(void **state)
+{
+    struct test_volume *volume = *state;
+    struct fs_file *writer = new_file(volume->fs, "mapped");
+    struct fs_span span = {.length = UINT64_MAX};
+
+    assert_ok(fs_file_map_writable(writer));
+    assert_ok(fs_file_open(volume->fs, fs_file_ino(writer), O_RDONLY, 2, &span.file));
+    assert_ok(fs_sync_spans(&span, 1));
+}
+
 /* ---- A full volume ---- */
 
 #define LONG_WRITE (3 * MIB) /* more than the standing pool, and too little to press the cache */
@@ -493,6 +504,7 @@ int main(void)
         volume_test(a_lost_extent_row_is_an_error_and_not_a_hole),
         volume_test(the_largest_file_can_be_written_to_its_last_byte),
         volume_test(a_discard_ignores_the_writebacks_that_it_provokes),
+        volume_test(a_reader_may_commit_an_ordinary_file_that_is_mapped),
         cmocka_unit_test(an_overwrite_may_be_longer_than_the_standing_pool),
         cmocka_unit_test(punching_shared_pages_leaves_room_for_overwrites),
     };
