@@ -157,8 +157,11 @@ static struct content *take(struct fs *fs, struct pass *pass)
     return content;
 }
 
+/* A pass with nothing to write succeeds on a failed volume too, where no wait would ever end. */
 static void report(struct fs *fs, int rc)
 {
+    if (rc == 0 && journal_failure(fs->journal))
+        return;
     if (rc == fs->flusher.last_error)
         return;
     fs->flusher.last_error = rc;
