@@ -144,6 +144,7 @@ static void reclaim(struct inode *inode)
         pthread_mutex_lock(&content->writeback);
         pthread_rwlock_wrlock(&content->map);
         vmo_adopt_stream_size(content->vmo, 0);
+        content->cut = NO_CUT; /* applying it later would store the inode's row again */
     }
     while (rc == 0 && !deletion.done)
         rc = txn_try(inode->fs, JOURNAL_REPLACE, delete_step, &deletion);
