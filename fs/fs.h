@@ -195,7 +195,7 @@ enum fs_write_flag {
 ssize_t fs_write(struct fs_file *file, const void *buffer, size_t length, uint64_t offset,
                  unsigned flags);
 
-/* Sets the size, mtime and ctime. Never lacks space. */
+/* Sets the size, mtime and ctime. Only growth under an untrapped mapping can lack space. */
 int fs_truncate(struct fs_file *file, uint64_t size);
 
 /* `mode` is 0 or KEEP_SIZE, PUNCH_HOLE and ZERO_RANGE, combined as for fallocate. */
@@ -217,7 +217,10 @@ struct fs_span {
     uint64_t length; /* rounded out to pages, and cut at the end of the file */
 };
 
-/* Makes the spans, and the sizes of their files, durable as one. A file may have many spans. */
+/*
+ * Makes the spans, and the sizes of their files, durable as one. A file may have many spans. If the
+ * log cannot be written, the commit may still follow, whole, and no discard takes it back.
+ */
 int fs_sync_spans(const struct fs_span *spans, size_t count);
 
 /*
