@@ -3,8 +3,8 @@
  *
  * A handler unpacks a request, calls fs/, and replies exactly once, on the thread that received the
  * request. It may block: another thread then takes over the listening (loop.c). A node id is an
- * inode number. The kernel has checked permissions, except for ioctls. An OPEN is not handled until
- * every earlier RELEASE of its inode has been.
+ * inode number. The kernel has checked permissions, except for ioctls. An OPEN, GETATTR or FSYNC is
+ * not handled until every earlier RELEASE of its inode has been.
  */
 #ifndef FS_FUSE_FRONT_H
 #define FS_FUSE_FRONT_H

@@ -7,8 +7,8 @@
  * then woken only if a second request really comes. If a quick request waits after all, the
  * supervisor deposes its listener within two ticks. With no requests, no thread runs.
  *
- * Requests are read one at a time, in the kernel's order. That lets an OPEN or GETATTR wait for an
- * earlier RELEASE of its inode, which the kernel sends without waiting for the answer.
+ * Requests are read one at a time, in the kernel's order. That lets a request wait for an earlier
+ * RELEASE of its inode, which the kernel sends without waiting for the answer.
  */
 #include "fs/fuse/loop.h"
 
@@ -244,6 +244,17 @@ static uint64_t run_release(struct loop *loop, struct wire_buffer *buffer)
 }
 
 /*
+ * These could see or commit a transaction that a RELEASE is discarding, or let a new one begin
+ * while writebacks are still ignored. A READ or a WRITE cannot wait: the discard needs its pages.
+ */
+static bool follows_release(const struct wire_buffer *buffer)
+{
+    uint32_t opcode = buffer->header.opcode;
+
+    return opcode == FUSE_OPEN || opcode == FUSE_GETATTR || opcode == FUSE_FSYNC;
+}
+
+/*
  * A RELEASE may discard a transaction, and then waits for the kernel to write back the file's dirty
  * pages. The kernel holds those back during an open with O_TRUNC, so that one cannot wait for ever.
  */
@@ -259,6 +270,13 @@ static void await_release(struct loop *loop, const struct wire_buffer *buffer)
     pthread_mutex_unlock(&loop->lock);
 }
 
+static void dispatch(struct loop *loop, struct wire_buffer *buffer)
+{
+    if (follows_release(buffer))
+        await_release(loop, buffer);
+    wire_dispatch(loop->server, buffer);
+}
+
 static uint64_t run_quick(struct loop *loop, struct wire_buffer *buffer)
 {
     if (buffer->header.opcode == FUSE_RELEASE)
@@ -266,9 +284,7 @@ static uint64_t run_quick(struct loop *loop, struct wire_buffer *buffer)
 
     uint64_t request = begin_quick(loop, buffer);
 
-    if (buffer->header.opcode == FUSE_OPEN || buffer->header.opcode == FUSE_GETATTR)
-        await_release(loop, buffer);
-    wire_dispatch(loop->server, buffer);
+    dispatch(loop, buffer);
     return request;
 }
 
@@ -280,7 +296,7 @@ static bool be_listener(struct loop *loop, struct wire_buffer *buffer)
             resign(loop);
             if (loop->idle == 0 && loop->workers < WORKERS_EAGER)
                 add_worker(loop, NULL); /* if it fails, the supervisor tries again */
-            wire_dispatch(loop->server, buffer);
+            dispatch(loop, buffer);
             return true;
         }
         if (!change_listener(loop, run_quick(loop, buffer), POLLING))
