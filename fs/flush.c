@@ -23,6 +23,11 @@ void flusher_init(struct flusher *flusher)
 
 /* ---- The list ---- */
 
+static bool is_overlong_locked(const struct flusher *flusher)
+{
+    return flusher->count > flusher->kept + LISTED_MAX;
+}
+
 /* The flush starts early, so that it can end within the interval. */
 static void arm_locked(struct fs *fs)
 {
@@ -56,7 +61,7 @@ static void add(struct content *content, bool pressed)
         TAILQ_INSERT_TAIL(&flusher->pressed, content, pressed_link);
         content->pressed = true;
     }
-    if (pressed || flusher->count > LISTED_MAX)
+    if (pressed || is_overlong_locked(flusher))
         pthread_cond_signal(&flusher->wake);
     arm_locked(fs);
     pthread_mutex_unlock(&flusher->lock);
@@ -178,6 +183,7 @@ static int run_pass(struct fs *fs, bool all)
     struct flusher *flusher = &fs->flusher;
     struct pass pass = {.all = all};
     struct content *content;
+    size_t kept = 0;
     int first_error = 0;
 
     pthread_mutex_lock(&flusher->pass);
@@ -187,12 +193,18 @@ static int run_pass(struct fs *fs, bool all)
     while ((content = take(fs, &pass))) {
         int rc = write_back(content, pass.took_pressed);
 
-        if (rc || content->mappers)
+        if (rc || content->mappers) {
             flush_list(content);
+            kept++;
+        }
         if (first_error == 0)
             first_error = rc;
         inode_put(content->inode);
     }
+    pthread_mutex_lock(&flusher->lock);
+    if (all || kept > flusher->kept)
+        flusher->kept = kept;
+    pthread_mutex_unlock(&flusher->lock);
     if (all || first_error)
         report(fs, first_error);
     pthread_mutex_unlock(&flusher->pass);
@@ -255,7 +267,7 @@ static enum duty await_duty(struct flusher *flusher, uint64_t not_before)
 
     pthread_mutex_lock(&flusher->lock);
     while (duty == DUTY_STOP && !flusher->stopping) {
-        bool pressed = !TAILQ_EMPTY(&flusher->pressed) || flusher->count > LISTED_MAX;
+        bool pressed = !TAILQ_EMPTY(&flusher->pressed) || is_overlong_locked(flusher);
         uint64_t now = clock_now();
 
         if (flusher->deadline && now >= flusher->deadline) {

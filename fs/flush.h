@@ -17,6 +17,7 @@ struct flusher {
     TAILQ_HEAD(, content) dirty;   /* oldest first; each holds a reference to its inode */
     TAILQ_HEAD(, content) pressed; /* those of them that are wanted now */
     size_t count;
+    size_t kept; /* how many of them a pass had to list again: another would gain nothing */
     uint64_t listings;
     uint64_t deadline; /* of the next timed flush, or 0 */
     bool stopping;
