@@ -104,21 +104,27 @@ static int replay_frame(struct replay *replay)
     return rc;
 }
 
+/* A repair takes a frame that cannot be read for a damaged one, and never for a torn tail. */
+static int blame_frame(struct replay *replay, int rc, uint64_t sequence)
+{
+    if (rc != -EIO || !replay->journal->repair)
+        return rc;
+    replay->durable = max_u64(replay->durable, sequence);
+    return 0;
+}
+
 static int replay_chain(struct replay *replay, struct error *error)
 {
     struct journal *journal = replay->journal;
     int rc = survey(replay);
 
-    /* A repair takes an unreadable block for a damaged one. */
-    if (rc == -EIO && journal->repair) {
-        replay->durable = max_u64(replay->durable, replay->end);
-        rc = 0;
-    }
+    rc = blame_frame(replay, rc, replay->end);
     while (rc == 0 && replay->at.sequence < replay->end) {
         rc = replay_frame(replay);
         if (rc == 0)
             replay->at = walk_next(&replay->walk);
     }
+    rc = blame_frame(replay, rc, replay->at.sequence);
     if (rc && rc != -EBADMSG)
         return error_errno(error, rc, "cannot replay the log");
     if (replay->at.sequence > replay->durable)

@@ -1,7 +1,7 @@
 /* Torn tails, damage, and failed I/O. */
 #include "tests/journal/fixture.h"
 
-#include "journal/format.h"
+#include "journal/internal.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
@@ -230,6 +230,27 @@ static void a_read_error_is_not_a_torn_tail(void **state)
     assert_row(fixture, 1, 1, 8);
 }
 
+static void a_repair_gets_past_an_unreadable_block(void **state)
+{
+    struct fixture *fixture = *state;
+
+    /* Its header, its page, and the end of its record. */
+    for (uint64_t block = 0; block < 3; block++) {
+        commit_row(fixture, 2 * block, 8);
+        fixture->bad_block = commit_row(fixture, 2 * block + 1, 6000) + block;
+        kill_volume(fixture);
+        assert_int_equal(try_open(fixture), -EIO);
+        fixture->options.repair = true;
+        assert_ok(try_open(fixture));
+        assert_non_null(strstr(fixture->journal->log_damage.text, "breaks off"));
+        fixture->options.repair = false;
+        fixture->bad_block = 0;
+        reopen(fixture);
+        assert_row(fixture, 2 * block, 2 * block, 8);
+        assert_int_equal(find_row(fixture, 2 * block + 1), -ENOENT);
+    }
+}
+
 static void a_read_only_open_replays_and_writes_nothing(void **state)
 {
     struct fixture *fixture = *state;
@@ -374,6 +395,7 @@ int main(void)
         JOURNAL_TEST(a_failed_write_is_tried_again),
         JOURNAL_TEST(a_failed_flush_is_final),
         JOURNAL_TEST(a_read_error_is_not_a_torn_tail),
+        JOURNAL_TEST(a_repair_gets_past_an_unreadable_block),
         JOURNAL_TEST(a_read_only_open_replays_and_writes_nothing),
         JOURNAL_TEST(one_superblock_and_one_seal_are_enough),
         JOURNAL_TEST(an_old_index_is_caught_up_or_refused),
