@@ -20,7 +20,7 @@
 #define PATIENCE (10 * SECOND)
 #define RETRY_US 500
 
-/* Returns 1 if it cleaned a segment, and 0 if none is worth it. */
+/* Returns 1 if it cleaned a segment, and 0 if none is worth it or its pages have nowhere to go. */
 static int clean_one(struct journal *journal, unsigned percent, bool greedy)
 {
     uint32_t payload = space_payload(&journal->volume.super);
@@ -39,6 +39,8 @@ static int clean_one(struct journal *journal, unsigned percent, bool greedy)
     else if (rc == 0)
         segments_stick(&journal->segments, victim);
     segments_unpin(&journal->segments, victim, 0);
+    if (rc == NO_ROOM)
+        return 0;
     return rc ? rc : 1;
 }
 
@@ -92,10 +94,12 @@ int cleaner_make_room(struct journal *journal)
 {
     uint64_t start = clock_now();
     int rc = work_until(journal, FLOOR_CHUNKS + 1);
+    /* Not from `start`: on a slow device, the queue for the cleaner alone can take that long. */
+    uint64_t deadline = clock_now() + PATIENCE;
 
     if (rc == 0)
         segments_unstick(&journal->segments);
-    while (rc == 0 && clock_now() - start < PATIENCE) {
+    while (rc == 0 && clock_now() < deadline) {
         usleep(RETRY_US);
         rc = work_until(journal, FLOOR_CHUNKS + 1);
     }

@@ -296,16 +296,19 @@ static int copy_chunk(struct evacuation *evacuation, struct move *move)
     return 0;
 }
 
+/* After NO_ROOM too, what was copied is durable. */
 static int copy_chunks(struct evacuation *evacuation)
 {
+    int stored;
     int rc = 0;
 
     evacuation->walk.ahead = FRAME_BLOCKS_MAX;
     for (size_t i = 0; rc == 0 && i < evacuation->count; i++)
         rc = copy_chunk(evacuation, &evacuation->moves[i]);
-    if (rc >= 0)
-        rc = write_frame(evacuation);
-    return rc || evacuation->destination_count == 0 ? rc : commit_flush(evacuation->journal);
+    stored = rc < 0 ? rc : write_frame(evacuation);
+    if (stored == 0 && evacuation->destination_count)
+        stored = commit_flush(evacuation->journal);
+    return stored ? stored : rc;
 }
 
 /* ---- Pointing rows and handles at the copies ---- */
@@ -370,6 +373,7 @@ static int evacuate(struct evacuation *evacuation)
 {
     struct journal *journal = evacuation->journal;
     struct segment segment;
+    int copied;
     int rc;
 
     /* The segment's last frames may not have left memory yet. */
@@ -379,8 +383,9 @@ static int evacuate(struct evacuation *evacuation)
         rc = find_moves(evacuation);
     if (rc || evacuation->count == 0)
         return rc;
-    rc = copy_chunks(evacuation);
-    return rc ? rc : redirect(evacuation);
+    copied = copy_chunks(evacuation);
+    rc = copied < 0 ? copied : redirect(evacuation);
+    return rc ? rc : copied;
 }
 
 int evacuate_segment(struct journal *journal, uint64_t segment)

@@ -1,6 +1,8 @@
 /* Reservations, a full volume, and the cleaner. */
 #include "tests/journal/fixture.h"
 
+#include "journal/internal.h"
+
 #include <inttypes.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -247,6 +249,23 @@ static void the_cleaner_leaves_what_it_cannot_read(void **state)
     assert_ok(read_page(fixture, id, 1, 11, 0));
 }
 
+/* As when readers still pin the segments that it has just emptied. */
+static void the_cleaner_comes_back_to_what_it_had_no_room_for(void **state)
+{
+    struct fixture *fixture = *state;
+    struct segments *segments = &fixture->journal->segments;
+    uint64_t id = strand_chunk(fixture);
+    uint64_t address = chunk_of(fixture, id).address;
+    uint64_t taken = segments->free;
+
+    assert_true(segments_promise(segments, taken, FLOOR_CLEANER));
+    assert_int_equal(journal_clean(fixture->journal), 0);
+    segments_give_back(segments, taken);
+    assert_int_equal(journal_clean(fixture->journal), 1);
+    assert_int_not_equal(chunk_of(fixture, id).address, address);
+    assert_ok(read_page(fixture, id, 1, 11, 0));
+}
+
 static void a_segment_is_not_reused_before_its_deletes_are_durable(void **state)
 {
     struct fixture *fixture = *state;
@@ -330,6 +349,7 @@ int main(void)
         JOURNAL_TEST(unadopted_chunks_in_every_segment_stop_nothing),
         JOURNAL_TEST(the_cleaner_drops_dead_pages_and_keeps_bad_ones_bad),
         JOURNAL_TEST(the_cleaner_leaves_what_it_cannot_read),
+        JOURNAL_TEST(the_cleaner_comes_back_to_what_it_had_no_room_for),
         JOURNAL_TEST(a_segment_is_not_reused_before_its_deletes_are_durable),
         JOURNAL_TEST(growing_adds_room),
         JOURNAL_TEST(a_full_host_refuses_only_new_rows),
