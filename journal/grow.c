@@ -37,7 +37,7 @@ static int store_superblock(struct journal *journal, const struct superblock *su
     rc = journal->failure ? -EROFS : device_flush(&journal->volume.device);
     if (rc == 0)
         rc = volume_write_superblocks(&journal->volume.device, super);
-    if (rc && rc != -ENOMEM)
+    if (rc)
         journal_fail(journal, rc, "cannot write the superblock");
     pthread_mutex_unlock(&journal->commits.flush_lock);
     return rc;

@@ -17,8 +17,8 @@
  *       segments but a few, so it can always free one.
  *
  * Locks, in order: clean_lock, checkpoint_lock or the transaction's lock, log.append_lock,
- * rows.apply_lock, rows.lock, the index's own. commits.flush_lock comes after log.append_lock, and
- * handles_lock after that and the transaction's lock. The rest are leaves.
+ * rows.apply_lock, rows.lock, the index's own. commits.flush_lock comes after log.append_lock or
+ * grow_lock, and handles_lock after log.append_lock or the transaction's lock. The rest are leaves.
  */
 #ifndef JOURNAL_INTERNAL_H
 #define JOURNAL_INTERNAL_H

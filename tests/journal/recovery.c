@@ -218,6 +218,24 @@ static void a_failed_flush_is_final(void **state)
     assert_int_equal(journal_close(journal), -EIO);
 }
 
+static int fail_flush_for_memory(void *context, const struct device_request *request)
+{
+    (void)context;
+    return request->operation == DEVICE_FLUSH ? -ENOMEM : device_perform(request);
+}
+
+static void a_failed_flush_in_a_grow_is_final(void **state)
+{
+    struct fixture *fixture = *state;
+    struct device *device = &fixture->journal->volume.device;
+
+    store_row(fixture, 1, 1, 8);
+    device->filter.intercept = fail_flush_for_memory;
+    assert_int_equal(journal_grow(fixture->journal, 32 * MIB, NULL), -ENOMEM);
+    device->filter = fixture->filter;
+    assert_int_equal(journal_commit(fixture->journal), -EIO);
+}
+
 static void a_read_error_is_not_a_torn_tail(void **state)
 {
     struct fixture *fixture = *state;
@@ -394,6 +412,7 @@ int main(void)
         JOURNAL_TEST(a_record_larger_than_the_log_commits),
         JOURNAL_TEST(a_failed_write_is_tried_again),
         JOURNAL_TEST(a_failed_flush_is_final),
+        JOURNAL_TEST(a_failed_flush_in_a_grow_is_final),
         JOURNAL_TEST(a_read_error_is_not_a_torn_tail),
         JOURNAL_TEST(a_repair_gets_past_an_unreadable_block),
         JOURNAL_TEST(a_read_only_open_replays_and_writes_nothing),
