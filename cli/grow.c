@@ -31,7 +31,8 @@ static int grow_mounted(int fd, struct growth *growth, struct error *error)
 
 static int grow_unmounted(const char *path, struct growth *growth, struct error *error)
 {
-    const struct journal_options options = {.manual = true, .lock_wait_ms = LOCK_WAIT_MS};
+    const struct journal_options options = {
+        .manual = true, .to_grow = true, .lock_wait_ms = LOCK_WAIT_MS};
     struct journal_info info;
     struct journal *journal;
     int rc = journal_open(path, &options, &journal, error);

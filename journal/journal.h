@@ -50,6 +50,7 @@ struct journal_options {
     bool read_only; /* replays into memory, and writes no byte of the volume */
     bool manual;    /* no threads: a call that needs a checkpoint or cleaning does it itself */
     bool repair;    /* for the checker: gets past a damaged log or counters, and appends nothing */
+    bool to_grow;   /* only for journal_grow: needs no free segment, and may append nothing */
     unsigned lock_wait_ms;  /* how long to wait for another process to let go of the volume */
     const char *index_path; /* or NULL: the checker's copy, to use in place of the volume's index */
     const struct device_filter *filter; /* or NULL: lets a test stand before the log's I/O */

@@ -142,12 +142,17 @@ static int size_tables(struct journal *journal, struct error *error)
     return 0;
 }
 
-/* A repair leaves the log with no head, since it cannot know that the rest of one is unused. */
-static int place_head(struct journal *journal, struct error *error)
+/*
+ * A repair leaves the log with no head, since it cannot know that the rest of one is unused. If it
+ * left no segment free either, growing is the way out, and goes on as the repair did.
+ */
+static int place_head(struct journal *journal, bool to_grow, struct error *error)
 {
     struct log *log = &journal->log;
     uint64_t segment;
 
+    if (to_grow && !log->head.address && journal->segments.free == 0)
+        journal->repair = journal->manual = true;
     if (journal->repair) {
         log->head.address = 0;
     } else if (log->head.address) {
@@ -210,7 +215,7 @@ static int load(struct journal *journal, const char *path, const struct journal_
     if (rc == 0)
         rc = replay_counters(journal, error);
     if (rc == 0)
-        rc = place_head(journal, error);
+        rc = place_head(journal, options->to_grow, error);
     if (rc || journal->read_only)
         return rc;
     rc = start_writing(journal, known_durable, error);

@@ -337,6 +337,31 @@ static void growing_adds_room(void **state)
     free(second.pages);
 }
 
+/* Salvage can bring back deleted chunks, and so find live pages in every segment. */
+static void a_repaired_volume_with_no_free_segment_can_grow(void **state)
+{
+    struct fixture *fixture = *state;
+    struct journal_txn *txn;
+
+    fixture->options.repair = true;
+    reopen(fixture);
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
+    for (uint64_t number = 0; number < fixture->journal->segments.count; number++)
+        assert_ok(txn_account(txn, segment_start(&fixture->journal->volume, number), 1));
+    assert_ok(journal_end(txn));
+    close_volume(fixture);
+    fixture->options.repair = false;
+    assert_int_equal(try_open(fixture), -ENOSPC);
+    assert_non_null(strstr(fixture->error.text, "grow"));
+
+    fixture->options.to_grow = true;
+    assert_ok(try_open(fixture));
+    assert_ok(journal_grow(fixture->journal, 32 * MIB, NULL));
+    fixture->options.to_grow = false;
+    reopen(fixture);
+    assert_ok(read_page(fixture, store_chunk(fixture, 1, 1, 0), 0, 1, 0));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -352,6 +377,7 @@ int main(void)
         JOURNAL_TEST(the_cleaner_comes_back_to_what_it_had_no_room_for),
         JOURNAL_TEST(a_segment_is_not_reused_before_its_deletes_are_durable),
         JOURNAL_TEST(growing_adds_room),
+        JOURNAL_TEST(a_repaired_volume_with_no_free_segment_can_grow),
         JOURNAL_TEST(a_full_host_refuses_only_new_rows),
     };
 
