@@ -163,10 +163,10 @@ int mapping_map_refused(struct mapping_request *request)
 
     direct_follow_forks();
     client_lock();
-    int rc = table_has_room() ? direct_map_private(&file, &request->address, request->length,
-                                                   request->protection, request->flags,
-                                                   request->offset)
-                              : -ENOMEM;
+    int rc = table_has_room()
+                 ? direct_map_private(&file, &request->address, request->length,
+                                      request->protection, request->flags, request->offset)
+                 : -ENOMEM;
     if (!rc)
         direct_forget(request->address, request->address + whole_pages(request->length), 0);
     client_unlock();

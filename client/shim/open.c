@@ -15,12 +15,10 @@
 #include <stdlib.h>
 
 /* The C library calls these in place of open when a program is built with _FORTIFY_SOURCE. */
-/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 int __open_2(const char *path, int flags);
 int __open64_2(const char *path, int flags);
-int __openat_2(int directory, const char *path, int flags);
-int __openat64_2(int directory, const char *path, int flags);
-/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+int __openat_2(int at, const char *path, int flags);
+int __openat64_2(int at, const char *path, int flags);
 
 /* After a failure the file is simply opened as any other program's would be. */
 static void register_for(int directory, const char *path, int flags)

@@ -1,7 +1,6 @@
 /* Defaults that let a program built with a sanitizer run under the shim. Its own settings win. */
 #include "client/shim/next.h"
 
-/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 const char *__asan_default_options(void);
 const char *__tsan_default_options(void);
 
@@ -16,4 +15,3 @@ EXPORTED const char *__tsan_default_options(void)
 {
     return "die_after_fork=0";
 }
-/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */

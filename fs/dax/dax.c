@@ -8,28 +8,28 @@
 #include <errno.h>
 #include <stdlib.h>
 
-int dax_create(const struct dax_config *config, struct dax **created)
+int dax_create(const struct dax_config *config, struct dax **dax)
 {
-    struct dax *dax = calloc(1, sizeof(*dax));
+    struct dax *new = calloc(1, sizeof(*new));
 
-    if (!dax)
+    if (!new)
         return -ENOMEM;
-    dax->config = *config;
-    pthread_mutex_init(&dax->lock, NULL);
-    clock_cond_init(&dax->use_ended);
-    clock_cond_init(&dax->connection_ended);
-    clock_cond_init(&dax->linger_changed);
-    TAILQ_INIT(&dax->lingering);
+    new->config = *config;
+    pthread_mutex_init(&new->lock, NULL);
+    clock_cond_init(&new->use_ended);
+    clock_cond_init(&new->connection_ended);
+    clock_cond_init(&new->linger_changed);
+    TAILQ_INIT(&new->lingering);
 
-    int rc = linger_start(dax);
+    int rc = linger_start(new);
     if (!rc)
-        rc = control_start(dax);
+        rc = control_start(new);
     if (rc) {
-        dax_stop(dax);
-        dax_destroy(dax);
+        dax_stop(new);
+        dax_destroy(new);
         return rc;
     }
-    *created = dax;
+    *dax = new;
     return 0;
 }
 

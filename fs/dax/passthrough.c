@@ -118,5 +118,6 @@ void dax_explain_no_space(struct dax *dax, uint64_t ino)
     if (first)
         log_line(LOG_NOTICE,
                  "inode %" PRIu64 " was refused space: a passthrough file must fit whole in the "
-                 "cache as well as in the volume; see the mount option cache=", ino);
+                 "cache as well as in the volume; see the mount option cache=",
+                 ino);
 }

@@ -158,7 +158,8 @@ static uint64_t next_in_use(struct dax *dax, uint64_t after)
     return next;
 }
 
-/* A descriptor that was opened before its inode became passthrough cannot give a client an anchor. */
+/* A descriptor that was opened before its inode became passthrough cannot give a client an anchor.
+ */
 bool dax_has_hidden_mappings(struct dax *dax)
 {
     for (uint64_t ino = 0; (ino = next_in_use(dax, ino)) != 0;) {

@@ -45,7 +45,7 @@ static void stores_and_writes(const char *path)
     int fd = make_file(path, 4);
     char *map = map_file(fd, 4);
 
-    for (char round = 'a'; round < 'd'; round++) {
+    for (char round = 'a'; round != 'd'; round++) {
         map[PAGE + round] = round;
         CHECK(byte_in_file(fd, PAGE + round) == round);
         CHECK(pwrite(fd, &round, 1, 2 * PAGE) == 1 && map[2 * PAGE] == round);
@@ -176,7 +176,7 @@ static void private_copy(const char *path)
     int fd = make_file(path, 2);
     char *shared = map_file(fd, 2);
 
-    for (char round = 'a'; round < 'c'; round++) {
+    for (char round = 'a'; round != 'c'; round++) {
         shared[0] = round;
         char *copy = map_at(NULL, 2, BOTH, MAP_PRIVATE, fd, 0);
         CHECK(copy[0] == round && copy[PAGE] == 2);

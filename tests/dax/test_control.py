@@ -15,7 +15,8 @@ REGISTER, SESSION, MEMFD, ATTACH, DETACH, SYNC, RESERVE, HOLD, ADVISE = range(1,
 
 
 def request(kind, ticket=b"", *, version=1, argument=0, address=0, offset=0, length=PAGE):
-    return struct.pack("=HHI16s32sQQQ", version, kind, argument, b"", ticket, address, offset, length)
+    fields = version, kind, argument, b"", ticket, address, offset, length
+    return struct.pack("=HHI16s32sQQQ", *fields)
 
 
 def connect(name):

@@ -53,7 +53,7 @@ def fio(run, path):
 
 def fsx(run, path):
     operations = harness.setting("FSX_OPERATIONS", 10000)
-    assert "A-OK" in run(Path(FSX), "-q", "-S", 1, "-N", operations, path)
+    assert "A-OK" in run(Path(FSX).resolve(), "-q", "-S", 1, "-N", operations, path)
 
 
 PROGRAMS = [sqlite, lmdb, python] + [fio] * EVERY_PROGRAM + [fsx] * bool(FSX)

@@ -151,7 +151,8 @@ class Shim(support.TestCase):
 class Command(support.TestCase):
     def test_exit_status(self):
         self.run_command(*RUN, "sh", "-c", "exit 7", status=7)
-        self.assertIn("no-such-program", self.run_command(*RUN, "no-such-program", status=127).stderr)
+        missing = self.run_command(*RUN, "no-such-program", status=127)
+        self.assertIn("no-such-program", missing.stderr)
         self.run_command(*RUN, self.tmp, status=126)
 
     def test_it_stands_aside_for_an_ordinary_user(self):

@@ -117,7 +117,8 @@ class Stress(support.TestCase):
         groups = len(data) // PAGE // 8
         for number in range(max(1, last - groups + 1), last + 1):
             for page in range(number % groups * 8, number % groups * 8 + 8):
-                self.assertIn(struct.unpack_from("=Q", data, page * PAGE)[0], (number, number + groups))
+                (found,) = struct.unpack_from("=Q", data, page * PAGE)
+                self.assertIn(found, (number, number + groups))
 
 
 if __name__ == "__main__":
