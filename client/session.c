@@ -6,12 +6,13 @@
 
 #include <linux/close_range.h>
 #include <pthread.h>
+#include <semaphore.h>
 #include <sys/prctl.h>
 
 /* On the stack of the thread that starts the session, which holds the lock until `done`. */
 struct startup {
     struct daemon *daemon;
-    pthread_barrier_t done;
+    sem_t done;
     int rc;
 };
 
@@ -76,7 +77,7 @@ static void *guard_session(void *argument)
     prctl(PR_SET_NAME, GUARD_NAME);
     int socket = open_session(daemon);
     startup->rc = socket < 0 ? socket : 0;
-    pthread_barrier_wait(&startup->done);
+    sem_post(&startup->done);
     if (socket < 0)
         return NULL;
 
@@ -84,6 +85,16 @@ static void *guard_session(void *argument)
         continue;
     end_session(daemon);
     return NULL;
+}
+
+static void wait_without_cancelling(sem_t *semaphore)
+{
+    int state;
+
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &state);
+    while (sem_wait(semaphore) != 0)
+        continue;
+    pthread_setcancelstate(state, NULL);
 }
 
 int session_start(struct daemon *daemon)
@@ -95,13 +106,13 @@ int session_start(struct daemon *daemon)
         return 0;
 
     /* The thread inherits the lock's mask, so it takes none of the program's signals. */
-    pthread_barrier_init(&startup.done, NULL, 2);
+    sem_init(&startup.done, 0, 0);
     int rc = -pthread_create(&thread, NULL, guard_session, &startup);
     if (!rc) {
         pthread_detach(thread);
-        pthread_barrier_wait(&startup.done);
+        wait_without_cancelling(&startup.done);
         rc = startup.rc;
     }
-    pthread_barrier_destroy(&startup.done);
+    sem_destroy(&startup.done);
     return rc;
 }

@@ -9,6 +9,14 @@
 #include <string.h>
 #include <unistd.h>
 
+const char *__tsan_default_options(void);
+
+/* A forked child starts a thread to guard its mappings. */
+const char *__tsan_default_options(void)
+{
+    return "die_after_fork=0";
+}
+
 static char *map_as(int fd, size_t pages, unsigned flags, int way)
 {
     void *map;

@@ -52,7 +52,7 @@ class Library(support.TestCase):
         self.assertTrue(os.WIFSTOPPED(os.waitpid(client.pid, os.WUNTRACED)[1]))
         mount.kill()
         client.send_signal(signal.SIGCONT)
-        self.assertEqual(client.communicate()[0], b"daemon_dies\n")
+        self.assertEqual((client.communicate()[0], client.returncode), (b"daemon_dies\n", 0))
 
 
 if __name__ == "__main__":
