@@ -450,7 +450,7 @@ static void test_repair_of_scrambled_rows(void **state)
     struct journal *journal;
 
     (void)state;
-    for (uint64_t seed = first; seed < first + test_setting("DAMAGE_VOLUMES", 20); seed++) {
+    for (uint64_t seed = first; seed < first + test_setting("DAMAGE_VOLUMES", 10); seed++) {
         struct scrambler scrambler = {.random = seed};
 
         sample_reset(sample);

@@ -80,7 +80,8 @@ static void set_bytes(struct sample_file *file, const void *bytes, size_t size, 
         memset(file->bytes + file->size, 0, offset + size - file->size);
         file->size = offset + size;
     }
-    memcpy(file->bytes + offset, bytes, size);
+    if (size && file->bytes)
+        memcpy(file->bytes + offset, bytes, size);
 }
 
 static void add(struct builder *builder, const char *path, mode_t type)
