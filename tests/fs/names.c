@@ -302,13 +302,15 @@ static void a_full_volume_still_changes_names(void **state)
 {
     struct fs *fs = fs_in(state);
     uint64_t file = test_create(fs, ROOT, "file", FILE_MODE);
-    struct journal_space space;
+    uint64_t reserved = 0;
     char name[32];
     int rc = 0;
 
     test_create(fs, ROOT, "dir", DIR_MODE);
-    journal_get_space(fs_journal(fs), &space);
-    assert_ok(fs_reserve(fs, space.available));
+    for (uint64_t pages = 1 << 20; pages > 0; pages /= 2) {
+        while (fs_reserve(fs, pages) == 0)
+            reserved += pages;
+    }
     for (int i = 0; rc == 0; i++) {
         snprintf(name, sizeof(name), "filler%d", i);
         rc = create_error(fs, ROOT, name, FILE_MODE);
@@ -319,7 +321,7 @@ static void a_full_volume_still_changes_names(void **state)
     assert_ok(fs_rename(fs, ROOT, "file", ROOT, "a much longer name than it had", 0));
     assert_ok(fs_unlink(fs, ROOT, "a much longer name than it had"));
     assert_ok(fs_rmdir(fs, ROOT, "dir"));
-    fs_release(fs, space.available);
+    fs_release(fs, reserved);
 }
 
 int main(void)
