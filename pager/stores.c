@@ -22,6 +22,7 @@
 #include <string.h>
 
 #define LEAK_EPOCHS 4 /* at least 30 seconds, when the block layer gives up on a request */
+#define LONGEST_WALK 4096
 
 /* ---- Fingerprints ---- */
 
@@ -224,9 +225,26 @@ static int check_suspect(struct object *object, struct page *page, bool clear)
     return 0;
 }
 
-/* Checks every suspect that has had no sync. It drops the lock between batches. */
-static int check_fresh_suspects(struct object *object)
+/* A sync must not use up the check of a page outside its range, where I/O may be in flight. */
+static int check_fresh_suspects_in(struct object *object, uint64_t first, uint64_t end)
 {
+    FOR_PAGES (page, object, first, end) {
+        bool fresh = page->state == PAGE_CLEAN && page->leaky && !page->checked;
+        int error = fresh ? check_suspect(object, page, false) : 0;
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+/*
+ * Checks the suspects of a range that have had no sync or, if the range is too long to walk, all
+ * that have had none. It drops the lock between batches.
+ */
+static int check_fresh_suspects(struct object *object, uint64_t first, uint64_t end)
+{
+    if (end - first <= LONGEST_WALK && (first > 0 || end < stream_end(object)))
+        return check_fresh_suspects_in(object, first, end);
     int error = 0;
     struct page *page;
     for (size_t count = 1; !error && (page = TAILQ_FIRST(&object->suspects[false])); count++) {
@@ -270,7 +288,7 @@ static int collect(struct object *object, uint64_t first, uint64_t end, bool syn
     int error = object->writers ? untrapped_scan(object, first, end) : 0;
     if (error || !is_shared(object))
         return error;
-    error = sync ? check_fresh_suspects(object) : clear_suspects(object, LEAK_EPOCHS);
+    error = sync ? check_fresh_suspects(object, first, end) : clear_suspects(object, LEAK_EPOCHS);
     struct page *page;
     while (!error && (page = dirty_page_from(object, first)) && page->index < end) {
         first = min_u64(page->index + PAGER_BATCH_PAGES, end);

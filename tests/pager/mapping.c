@@ -204,6 +204,22 @@ static void a_store_that_escapes_protection_is_found(TEST_STATE)
     assert_int_equal(bytes[0], 'e');
 }
 
+/* The I/O is one thread's, and is still in flight when another syncs pages of its own. */
+static void a_sync_of_other_pages_leaves_a_suspect_to_its_own_sync(TEST_STATE)
+{
+    open_space(CACHE, 2);
+    volatile char *bytes = map(2, true);
+    bytes[1] = 'X';
+    backing_flush(file, false);
+    assert_ok(vmo_collect_stores(file->vmo, PAGE, PAGE, true));
+
+    int fd = vmo_open_memfd(file->vmo, true);
+    assert_int_equal(pwrite(fd, "s", 1, 0), 1);
+    close(fd);
+    assert_ok(vmo_collect_stores(file->vmo, 0, PAGE, true));
+    assert_int_equal(state_of(0), VMO_SLOT_DIRTY);
+}
+
 static void a_reserved_range_is_never_refused(TEST_STATE)
 {
     open_space(256, 1024);
@@ -317,6 +333,7 @@ int main(void)
         cmocka_unit_test_teardown(p91_no_store_is_lost_to_a_racing_flush_or_eviction, teardown),
         cmocka_unit_test_teardown(p94_a_discard_shows_in_every_mapping, teardown),
         cmocka_unit_test_teardown(a_store_that_escapes_protection_is_found, teardown),
+        cmocka_unit_test_teardown(a_sync_of_other_pages_leaves_a_suspect_to_its_own_sync, teardown),
         cmocka_unit_test_teardown(a_reserved_range_is_never_refused, teardown),
         cmocka_unit_test_teardown(an_unused_grant_gives_its_reservation_back, teardown),
         cmocka_unit_test_teardown(held_pages_never_fault, teardown),
