@@ -239,6 +239,7 @@ struct object {
     int memfd;       /* or -1 */
     int memfd_error; /* a dirty page was lost */
     bool stale;      /* see I7 */
+    bool unloaded;   /* the last reload failed to bring back what was discarded */
     uint64_t drops;  /* counts punches */
     LIST_HEAD(, mapping) mappings;
     size_t writers; /* writable mappings of both kinds */

@@ -68,7 +68,8 @@ void vmo_untrapped_end(struct vmo *vmo, bool writable);
  * vmo_adopt_stream_size and vmo_discard cannot wait, so an untrapped VMO needs these two around
  * them. Both may wait, and do nothing for any other VMO. The first makes room for a larger stream
  * size, or returns -ENOSPC. The second loads what was discarded: until then mappings see the old
- * bytes, and their stores to those pages are lost.
+ * bytes, and their stores to those pages are lost. So if it fails, vmo_collect_stores answers a
+ * sync with -EIO until it has succeeded.
  */
 int vmo_untrapped_prepare(struct vmo *vmo, uint64_t size);
 int vmo_untrapped_reload(struct vmo *vmo);

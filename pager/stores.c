@@ -285,6 +285,10 @@ int stores_settle(struct object *object)
 
 static int collect(struct object *object, uint64_t first, uint64_t end, bool sync)
 {
+    /* Stores to the pages that are missing cannot be found, so no sync may vouch for them. */
+    if (sync && object->writers && object->unloaded &&
+        object->untrapped_ready < min_u64(end, stream_end(object)))
+        return -EIO;
     int error = object->writers ? untrapped_scan(object, first, end) : 0;
     if (error || !is_shared(object))
         return error;

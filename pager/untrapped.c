@@ -57,9 +57,11 @@ int64_t untrapped_extend(struct access *access, uint64_t end)
 /* Covers the stream, and `size` bytes if that is more. */
 static int extend_fully(struct access *access, uint64_t size)
 {
+    struct object *object = access->object;
     int64_t step = 0;
     while (step == 0)
-        step = untrapped_extend(access, max_u64(pages_up(size), stream_end(access->object)));
+        step = untrapped_extend(access, max_u64(pages_up(size), stream_end(object)));
+    object->unloaded = step < 0 && object->stale && object->untrapped_ready < stream_end(object);
     return step < 0 ? (int)step : 0;
 }
 
@@ -182,7 +184,7 @@ static void punch_stale_slots(struct object *object)
             memfd_punch(object, to_bytes(index), to_bytes(end - index));
         index = end + 1;
     }
-    object->stale = false;
+    object->stale = object->unloaded = false;
 }
 
 static void retrap_all(struct object *object, bool stored_to)

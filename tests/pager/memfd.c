@@ -180,6 +180,27 @@ static void an_untrapped_mapping_follows_discards_and_growth(TEST_STATE)
     vmo_untrapped_end(file->vmo, true);
 }
 
+static void no_sync_succeeds_while_a_failed_reload_hides_stores(TEST_STATE)
+{
+    open_file(CACHE, 2);
+    assert_ok(vmo_untrapped_begin(file->vmo, true));
+    volatile char *bytes = map_memfd(2, true, MAP_SHARED);
+    assert_ok(vmo_discard(file->vmo, 0, 2 * PAGE));
+    assert_ok(vmo_collect_stores(file->vmo, 0, 2 * PAGE, true));
+    file->bad_page = 0;
+    assert_true(vmo_untrapped_reload(file->vmo) < 0);
+    bytes[0] = 'X';
+    int error = vmo_collect_stores(file->vmo, 0, 2 * PAGE, true);
+
+    file->bad_page = NO_PAGE;
+    assert_ok(vmo_untrapped_reload(file->vmo));
+    bytes[0] = 'Y';
+    backing_flush(file, true);
+    vmo_untrapped_end(file->vmo, true);
+    assert_int_equal(error, -EIO);
+    assert_int_equal(stored(0), 'Y');
+}
+
 static void both_kinds_of_mapping_see_each_other(TEST_STATE)
 {
     open_space(CACHE, 4);
@@ -211,6 +232,7 @@ int main(void)
         cmocka_unit_test_teardown(a_store_that_is_undone_after_the_copy_is_found, teardown),
         cmocka_unit_test_teardown(an_untrapped_vmo_must_fit_the_cache_and_the_store, teardown),
         cmocka_unit_test_teardown(an_untrapped_mapping_follows_discards_and_growth, teardown),
+        cmocka_unit_test_teardown(no_sync_succeeds_while_a_failed_reload_hides_stores, teardown),
         cmocka_unit_test_teardown(both_kinds_of_mapping_see_each_other, teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
