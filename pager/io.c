@@ -83,11 +83,15 @@ int vmo_write(struct vmo *vmo, const void *buffer, uint64_t offset, size_t lengt
 
 /* ---- Zeroing ---- */
 
-/* Where the slots that can be freed end: pinned and untrapped pages have to be written. */
+/*
+ * Where the slots that can be freed end: pinned and untrapped pages have to be written. So do all
+ * pages of an untrapped object that is still loading, since dropping one would not punch it.
+ */
 static uint64_t freeable_end(struct object *object, uint64_t first, uint64_t end)
 {
-    FOR_PAGES (page, object, first, object->pins || object->untrapped_pages ? end : first) {
-        if (page->pins || page->untrapped)
+    bool any = object->pins || object->untrapped_pages || object->untrapped;
+    FOR_PAGES (page, object, first, any ? end : first) {
+        if (page->pins || page->untrapped || object->untrapped)
             return page->index;
     }
     return end;

@@ -201,6 +201,33 @@ static void no_sync_succeeds_while_a_failed_reload_hides_stores(TEST_STATE)
     assert_int_equal(stored(0), 'Y');
 }
 
+static void *begin_untrapped(void *unused)
+{
+    REQUIRE(vmo_untrapped_begin(file->vmo, false) == 0);
+    return unused;
+}
+
+static void zeroing_shows_at_once_while_an_untrapped_vmo_loads(TEST_STATE)
+{
+    pthread_t loader;
+    open_file(CACHE, 2);
+    assert_ok(vmo_write(file->vmo, "X", PAGE, 1));
+    volatile char *bytes = map_memfd(2, false, MAP_SHARED);
+    uint64_t reads = cache_stats().requests[PAGER_READ];
+
+    pthread_mutex_lock(&file->lock);
+    assert_ok(pthread_create(&loader, NULL, begin_untrapped, NULL));
+    while (cache_stats().requests[PAGER_READ] == reads)
+        usleep(1000);
+    REQUIRE(vmo_zero(file->vmo, PAGE, PAGE) == 0);
+    char seen = bytes[PAGE];
+    pthread_mutex_unlock(&file->lock);
+
+    assert_ok(pthread_join(loader, NULL));
+    vmo_untrapped_end(file->vmo, false);
+    assert_int_equal(seen, 0);
+}
+
 static void both_kinds_of_mapping_see_each_other(TEST_STATE)
 {
     open_space(CACHE, 4);
@@ -233,6 +260,7 @@ int main(void)
         cmocka_unit_test_teardown(an_untrapped_vmo_must_fit_the_cache_and_the_store, teardown),
         cmocka_unit_test_teardown(an_untrapped_mapping_follows_discards_and_growth, teardown),
         cmocka_unit_test_teardown(no_sync_succeeds_while_a_failed_reload_hides_stores, teardown),
+        cmocka_unit_test_teardown(zeroing_shows_at_once_while_an_untrapped_vmo_loads, teardown),
         cmocka_unit_test_teardown(both_kinds_of_mapping_see_each_other, teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
