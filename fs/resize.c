@@ -132,14 +132,18 @@ static int zero_bytes(struct fs_file *file, uint64_t offset, uint64_t end)
 
 static int punch_pages(struct content *content, uint64_t first, uint64_t end)
 {
+    int reloaded;
     int rc;
 
     if (content_is_atomic(content)) {
         rc = atomic_punch(content, first, end);
         return rc ? rc : convert_pages(content, PUNCH_HELD, first, end);
     }
+
+    /* A punch that fails has still dropped the pages of its earlier steps. */
     rc = convert_pages(content, PUNCH_ALL, first, end);
-    return rc ? rc : vmo_untrapped_reload(content->vmo);
+    reloaded = vmo_untrapped_reload(content->vmo);
+    return rc ? rc : reloaded;
 }
 
 /* Whole pages go first: what they free pays for the partial ones. */
