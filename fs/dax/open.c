@@ -9,6 +9,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <sys/random.h>
 
 /* Only a descriptor that can be read can be mapped. */
 static bool may_map(const struct dax_open *open)
@@ -107,14 +108,14 @@ static int join_vmo(struct dax *dax, struct dax_open *open)
     return rc;
 }
 
-static void add_open(struct dax *dax, struct dax_open *open)
+static void add_open(struct dax *dax, struct dax_open *open, uint64_t serial)
 {
     struct dax_inode *inode = open->inode;
 
     open->on_vmo = inode->mode == MODE_VMO;
     open->backing_id = inode->passthrough ? inode->backing_id : 0;
     pthread_mutex_lock(&dax->lock);
-    open->serial = ++dax->last_serial;
+    open->serial = serial;
     LIST_INSERT_HEAD(&inode->opens, open, link);
     if (open->backing_id)
         dax->stats.passthrough_opens++;
@@ -125,8 +126,14 @@ static void add_open(struct dax *dax, struct dax_open *open)
     pthread_mutex_unlock(&dax->lock);
 }
 
+/* A ticket names its open by the serial. That is random, so a past opener cannot name another. */
 int dax_open(struct dax *dax, struct dax_open *open)
 {
+    uint64_t serial;
+
+    if (getrandom(&serial, sizeof(serial), 0) != sizeof(serial))
+        return -EIO;
+
     struct dax_inode *inode = inodes_get(dax, fs_file_ino(open->file));
     int rc = 0;
 
@@ -142,7 +149,7 @@ int dax_open(struct dax *dax, struct dax_open *open)
     else if (inode->mode == MODE_VMO)
         rc = join_vmo(dax, open);
     if (!rc)
-        add_open(dax, open);
+        add_open(dax, open, serial | 1);
     pthread_mutex_unlock(&inode->lock);
     return rc == -EFBIG ? -ENOSPC : rc;
 }

@@ -79,7 +79,6 @@ struct dax {
     pthread_mutex_t lock;
     pthread_cond_t use_ended;
     struct dax_inode *inodes;
-    uint64_t last_serial;
     struct dax_stats stats; /* with the faults of ended sessions only */
 
     /* control.c */

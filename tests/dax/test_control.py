@@ -78,6 +78,12 @@ class Control(support.TestCase):
         self.path.read_bytes()  # an open waits for earlier closes
         self.refuses(errno.EBADF, MEMFD, expired)
 
+        # Nor does an expired ticket lead to an open that is still there, such as `writer`.
+        ino, serial, secret = struct.unpack("=QQ16s", expired)
+        for step in range(-8, 9):
+            near = struct.pack("=QQ16s", ino, (serial + step) % 2**64, secret)
+            self.refuses(errno.EBADF, MEMFD, near)
+
     def test_a_file_in_the_page_cache_has_no_memfd(self):
         self.channel.close()
         ticket = self.ticket(os.O_RDWR)
