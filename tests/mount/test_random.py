@@ -62,7 +62,8 @@ class Player:
             return name, None, errno.errorcode[error.errno]
 
     def tree(self):
-        return {path.relative_to(self.root): describe(path) for path in self.root.rglob("*")}
+        paths = (self.root, *self.root.rglob("*"))
+        return {path.relative_to(self.root): describe(path) for path in paths}
 
     def close_all(self):
         while self.held:
@@ -135,8 +136,8 @@ class Player:
         with self.file() as source, self.file() as target:
             count, start, to = self.amount(), self.amount(), self.amount()
             done = 0
-            while copied := os.copy_file_range(source, target, count - done, start + done, to + done):
-                done += copied
+            while part := os.copy_file_range(source, target, count - done, start + done, to + done):
+                done += part
             return done
 
     def sync_and_drop_cache(self):
@@ -179,10 +180,10 @@ class Player:
     def setxattr(self):
         flags = self.random.choice((0, 0, os.XATTR_CREATE, os.XATTR_REPLACE))
         value = self.data(self.random.randrange(300))
-        os.setxattr(self.path(), "user." + self.random.choice("abc"), value, flags)
+        os.setxattr(self.path("fgd."), "user." + self.random.choice("abc"), value, flags)
 
     def removexattr(self):
-        os.removexattr(self.path(), "user." + self.random.choice("abc"))
+        os.removexattr(self.path("fgd."), "user." + self.random.choice("abc"))
 
     def look(self):
         return describe(self.path())
