@@ -28,9 +28,19 @@ class Puppet:
         prefix = [harness.PAGERFS, "run", "--"] if way == "shim" else []
         self.way = way
         self.test = test
-        self.process = test.spawn(*prefix, harness.BUILD / "tests/txn/puppet", way, user=user,
-                                  stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+        self.log = test.new_path("puppet")
+        with open(self.log, "wb") as log:
+            self.process = test.spawn(*prefix, harness.BUILD / "tests/txn/puppet", way, user=user,
+                                      stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log,
+                                      bufsize=0)
+        test.addCleanup(self.check_log)
         test.addCleanup(self.kill)
+
+    def check_log(self):
+        """A puppet is always killed, so its status cannot tell that a sanitizer spoke."""
+        text = self.log.read_text(errors="replace")
+        if harness.SANITIZER_REPORT.search(text):
+            self.test.fail(text)
 
     def __getattr__(self, command):
         def call(*words):
