@@ -97,15 +97,16 @@ bool operation_applies(const struct operation *operation, const struct model *mo
         return false;
     switch (operation->kind) {
     case OP_RENAME:
-        return file != other && (!other || other->type == file->type);
+        return file && file != other && (!other || other->type == file->type);
     case OP_EXCHANGE:
         return file != other;
     case OP_CLONE:
-        return file != other && operation->source < other->visible->size;
+        return other && file != other && operation->source < other->visible->size;
     case OP_DISCARD:
-        return file->atomic;
+        return file && file->atomic;
     case OP_SYNC_RANGE:
-        return !file->atomic && operation->offset + operation->length <= file->visible->size;
+        return file && !file->atomic &&
+               operation->offset + operation->length <= file->visible->size;
     default:
         return true;
     }

@@ -68,7 +68,7 @@ static int list_names(const struct model *model, struct fs *fs, struct listing *
 /* Fills `found`. */
 static int read_file(struct fs *fs, const struct model_file *file, struct error *error)
 {
-    struct fs_file *handle;
+    struct fs_file *handle = NULL;
     struct stat attr;
     int rc = fs_getattr(fs, file->ino, &attr);
 
