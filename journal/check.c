@@ -131,8 +131,8 @@ int journal_examine(const char *path, enum journal_purpose purpose,
         rc = volume_open(&volume, path, &options, error);
     if (rc)
         return drop_advice(error, rc);
-    if (volume.copies_differ)
-        tell(examiner, false, "one superblock is damaged or old", "the other is sound");
+    if (volume.copy_damaged)
+        tell(examiner, false, "one superblock is damaged", "the other is sound");
     rc = diagnose_index(&diagnosis, &volume, examiner);
     if (rc)
         error_errno(error, rc, "cannot read the index");

@@ -146,8 +146,8 @@ static int choose_superblock(struct volume *volume, struct error *error)
             return refuse_newer(&copies[copy], error);
     if (results[0] && results[1])
         return refuse_unsound(volume, results, error);
-    volume->copies_differ =
-        results[0] || results[1] || copies[0].generation != copies[1].generation;
+    volume->copy_damaged = results[0] || results[1];
+    volume->copies_differ = volume->copy_damaged || copies[0].generation != copies[1].generation;
     volume->super =
         copies[results[0] || (!results[1] && copies[1].generation > copies[0].generation)];
     return 0;

@@ -10,7 +10,8 @@ struct volume {
     int directory; /* holds the lock */
     struct device device;
     struct superblock super; /* only `blocks` and `generation` ever change */
-    bool copies_differ;      /* one superblock is damaged or old */
+    bool copy_damaged;       /* one superblock is */
+    bool copies_differ;      /* that, or a crash while the log grew left one of them old */
 };
 
 /* Opens a directory and locks it. Returns the descriptor. */

@@ -1,5 +1,6 @@
 #include "tests/crash/disk.h"
 
+#include "journal/format.h"
 #include "tests/support/test.h"
 #include "util/macros.h"
 
@@ -12,7 +13,7 @@
 
 #define COPY_BLOCKS 32
 
-static const char *const file_names[VOLUME_FILES] = {"log", "index"};
+static const char *const file_names[VOLUME_FILES] = {LOG_NAME, INDEX_NAME};
 
 static uint64_t size_of(const struct disk *disk, enum volume_file file)
 {
@@ -90,6 +91,7 @@ static size_t restore_run(struct disk *disk, const struct disk *base, enum volum
 
 void disk_restore(struct disk *disk, const struct disk *base)
 {
+    disk->superblock_spoiled = false;
     for (enum volume_file file = 0; file < VOLUME_FILES; file++) {
         const uint8_t *touched = disk->touched[file];
         const uint8_t *next;
@@ -222,6 +224,8 @@ static void spoil(struct disk *disk, struct chooser *chooser, uint64_t offset)
 
     random_fill(&chooser->random, noise, sizeof(noise));
     put(disk, LOG_FILE, noise, sizeof(noise), align_down(offset, DISK_SECTOR));
+    for (unsigned copy = 0; disk && copy < 2; copy++)
+        disk->superblock_spoiled |= offset / BLOCK == superblock_address(copy);
 }
 
 static void tear(struct disk *disk, struct chooser *chooser, const struct event *event)

@@ -19,6 +19,7 @@
 struct disk {
     char path[PATH_MAX];
     int fd[VOLUME_FILES];
+    bool superblock_spoiled; /* by a cut, since the last disk_restore */
     uint8_t touched[VOLUME_FILES][DISK_BLOCKS_MAX];
 };
 

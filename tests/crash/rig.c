@@ -12,7 +12,6 @@
 #include <unistd.h>
 
 #define TRIES_MAX 64
-#define FULL_CHECK_ONE_IN 16
 #define SECOND_CUT_ONE_IN 6
 
 static void ignore_line(int priority, const char *line)
@@ -35,6 +34,7 @@ struct rig *rig_create(uint64_t size)
     rig->options =
         (struct fs_options){.journal.manual = true, .cache_size = FS_CACHE_MIN, .no_atime = true};
     rig->tries = rig->one_in = 1;
+    rig->fsck_one_in = 16;
     snprintf(rig->directory, sizeof(rig->directory), "%s/pagerfs-crash-XXXXXX",
              access("/dev/shm", W_OK) == 0 ? "/dev/shm" : P_tmpdir);
     assert_non_null(mkdtemp(rig->directory));
@@ -155,8 +155,11 @@ static int check_unrecovered(struct rig *rig)
 {
     struct check_options options = {.data = true};
     struct check_summary summary;
-    int rc = check_volume(rig->trial.path, &options, &summary, &rig->error);
 
+    /* That is true damage, which fsck must report and a mount must mend. */
+    if (rig->trial.superblock_spoiled)
+        return 0;
+    int rc = check_volume(rig->trial.path, &options, &summary, &rig->error);
     return judge_check(rc, &summary, &rig->error);
 }
 
@@ -227,7 +230,7 @@ static int try_state(struct rig *rig, const struct cut *cut)
     struct trace recovery = {0};
 
     build_state(rig, cut);
-    int rc = random_one_in(&rig->random, FULL_CHECK_ONE_IN) ? check_unrecovered(rig) : 0;
+    int rc = random_one_in(&rig->random, rig->fsck_one_in) ? check_unrecovered(rig) : 0;
     if (rc == 0)
         rc = recover(rig, again, &recovery);
     if (rc == 0 && again)

@@ -27,8 +27,9 @@ struct rig {
     rig_verifier *verify;
     void *context;
     uint64_t random;
-    unsigned tries;  /* crash states for each moment, of which the repeats are left out */
-    unsigned one_in; /* tries only this share of the moments */
+    unsigned tries;       /* crash states for each moment, of which the repeats are left out */
+    unsigned one_in;      /* tries only this share of the moments */
+    unsigned fsck_one_in; /* the states that are checked in full before they are recovered, too */
     bool settles; /* forgets the events that are durable, so a long workload's trials stay cheap */
     bool flushes_fail_silently; /* the log's flushes do nothing: every test must then fail */
 

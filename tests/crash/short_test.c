@@ -70,7 +70,7 @@ static bool run_numbered(struct workload *workload, unsigned length, uint64_t nu
         if (!operation_applies(operation, &workload->model))
             return false;
         if (i == length)
-            workload->rig->tries = (unsigned)test_setting("CRASH_TRIES", 2);
+            workload->rig->tries = (unsigned)test_setting("CRASH_TRIES", 1);
         workload_run(workload, operation);
     }
     workload_unmount(workload);
@@ -91,9 +91,20 @@ static void every_short_workload_survives(void **state)
     }
     print_message("%" PRIu64 " workloads, %" PRIu64 " crash states, %" PRIu64 " in recovery\n", ran,
                   workload->rig->states, workload->rig->recovery_states);
-    assert_true(workload->rig->states >= test_setting("CRASH_STATES", 1000));
+    assert_true(workload->rig->states >= test_setting("CRASH_STATES", 1500));
     assert_true(workload->rig->recovery_states > 0);
     workload_require(workload, rig_audit(workload->rig), "audit");
+}
+
+static void a_cut_while_growing_needs_no_repair(void **state)
+{
+    struct workload *workload = *state;
+
+    begin(workload, 1);
+    workload->rig->tries = 32;
+    workload->rig->fsck_one_in = 1;
+    workload_run(workload, &(struct operation){.kind = OP_GROW, .offset = 2 * JOURNAL_MIN_SIZE});
+    assert_true(workload->rig->states > 0);
 }
 
 /* Shows that the simulator can fail. */
@@ -115,6 +126,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         workload_test(a_commit_without_its_flush_is_caught),
+        workload_test(a_cut_while_growing_needs_no_repair),
         workload_test(every_short_workload_survives),
     };
 
