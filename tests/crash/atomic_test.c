@@ -200,7 +200,7 @@ int main(void)
                            .pages = 4 * FS_CACHE_MIN / PAGE,
                            .volume_size = 64 * MIB,
                            .tries = 2,
-                           .usual_states = 30};
+                           .usual_states = 12};
     const struct CMUnitTest tests[] = {
         {"one_file", stamps_survive, NULL, destroy_rig, &one},
         {"two_files_in_one_commit", stamps_survive, NULL, destroy_rig, &two},

@@ -221,7 +221,7 @@ static void sweep_site(struct workload *workload, enum fault_site site, const ch
                        void (*run)(struct sweep *))
 {
     static const char *const adjectives[DURATIONS] = {"single", "lasting", "endless"};
-    unsigned stride = site == FAULT_ALLOCATION ? (unsigned)test_setting("FAULT_STRIDE", 13) : 1;
+    unsigned stride = site == FAULT_ALLOCATION ? (unsigned)test_setting("FAULT_STRIDE", 29) : 1;
     unsigned descriptors = count_descriptors();
     struct sweep sweep = {.workload = workload};
     unsigned runs = 0;

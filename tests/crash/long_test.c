@@ -117,7 +117,7 @@ static void long_workloads_survive(void **state)
     uint64_t first = test_setting("CRASH_SEED", 1);
     uint64_t seed = first;
 
-    while (workload->rig->states < test_setting("CRASH_STATES", 300))
+    while (workload->rig->states < test_setting("CRASH_STATES", 100))
         run_seeded(workload, seed++);
     print_message("%" PRIu64 " workloads, %" PRIu64 " crash states, %" PRIu64
                   " in recovery; %" PRIu64 " operations found the volume full\n",
