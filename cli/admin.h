@@ -1,4 +1,5 @@
-/* Asking the daemon of a mount for something. `fd` is a directory there, as from mounts_open_root.
+/*
+ * Asking the daemon of a mount for something. `fd` is a directory there, as from mounts_open_root.
  */
 #ifndef CLI_ADMIN_H
 #define CLI_ADMIN_H

@@ -1,4 +1,5 @@
-/* The life of the process that serves a mount: fork, recovery, signals, logging and the last flush.
+/*
+ * The life of the process that serves a mount: fork, recovery, signals, logging and the last flush.
  */
 #ifndef CLI_DAEMON_H
 #define CLI_DAEMON_H

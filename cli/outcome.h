@@ -13,7 +13,8 @@
 /* Returns the listening socket, or an error. */
 int outcome_listen(const struct mount_entry *mount);
 
-/* Sends `result`, 0 or a negative errno, and closes `listener`. Does nothing if that is negative.
+/*
+ * Sends `result`, 0 or a negative errno, and closes `listener`. Does nothing if that is negative.
  */
 void outcome_announce(int listener, int result);
 

@@ -51,7 +51,8 @@ static int unmount_when_idle(const struct mount_entry *entry, struct error *erro
     return rc;
 }
 
-/* `flushed` is the result of the sync before the unmount. It stands if the daemon cannot be heard.
+/*
+ * `flushed` is the result of the sync before the unmount. It stands if the daemon cannot be heard.
  */
 static int await_daemon(const struct mount_entry *entry, int connection, int flushed,
                         struct error *error)

@@ -23,7 +23,8 @@ int atomic_join(struct fs_file *file, bool any_process);
 /* For an open that is ending: discards the transaction if the open was part of it. */
 void atomic_leave(struct fs_file *file);
 
-/* Whether a kernel writeback of the page at `offset` is to be ignored. The caller holds `change`.
+/*
+ * Whether a kernel writeback of the page at `offset` is to be ignored. The caller holds `change`.
  */
 bool atomic_is_discarding(struct content *content, uint64_t offset);
 

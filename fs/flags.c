@@ -41,7 +41,8 @@ static int store_flags(struct txn *txn, void *context)
     return rc;
 }
 
-/* Neither half a transaction nor stores that cannot be seen may cross from one kind to the other.
+/*
+ * Neither half a transaction nor stores that cannot be seen may cross from one kind to the other.
  */
 static int prepare_switch(struct content *content)
 {

@@ -69,8 +69,7 @@ void inode_read(struct inode *inode, struct inode_row *row);
 /* The same by number, as inode_get finds it. */
 int inode_read_row(struct fs *fs, uint64_t ino, struct inode_row *row);
 
-/* The same with the time of the last write folded in. Returns the count `writes` that this covers.
- */
+/* inode_read, with the last write's time folded in. Returns the count `writes` it covers. */
 uint64_t inode_read_current(struct inode *inode, struct inode_row *row);
 
 /* Moves mtime and ctime to now, in memory. The next transaction on the inode stores them. */

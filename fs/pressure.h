@@ -1,4 +1,5 @@
-/* Tells the pager when the system is short of memory, as Linux's pressure stall information says.
+/*
+ * Tells the pager when the system is short of memory, as Linux's pressure stall information says.
  */
 #ifndef FS_PRESSURE_H
 #define FS_PRESSURE_H

@@ -3,7 +3,8 @@
 #include <errno.h>
 #include <string.h>
 
-/* From the index, where it changes together with the rows. The cached row follows a moment later.
+/*
+ * From the index, where it changes together with the rows. The cached row follows a moment later.
  */
 static int read_inode(struct fs *fs, uint64_t ino, uint8_t value[INODE_ROW_SIZE],
                       struct inode_row *inode)

@@ -1,4 +1,5 @@
-/* The filesystem's side of the pager protocol. Requests are served on the thread that raises them.
+/*
+ * The filesystem's side of the pager protocol. Requests are served on the thread that raises them.
  */
 #ifndef FS_USER_PAGER_H
 #define FS_USER_PAGER_H

@@ -47,7 +47,8 @@ static void drop(struct checker *checker, uint64_t dir, const struct entry_row *
     plan_unlink(checker, STAGE_ENTRIES, dir, entry);
 }
 
-/* Of a directory's two names, the one in its recorded parent stays. Returns whether `entry` does.
+/*
+ * Of a directory's two names, the one in its recorded parent stays. Returns whether `entry` does.
  */
 static bool settle_second_name(struct checker *checker, uint64_t dir, const struct entry_row *entry,
                                struct node *node)

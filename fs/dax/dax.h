@@ -3,8 +3,9 @@
  * the control socket through which programs map VMOs. It knows no FUSE: the front end does what is
  * needed of the kernel, through `struct dax_kernel`.
  *
- *   D1  An inode is in the page cache or on its VMO, never both, until its last open and mapping
- * end. D2  Once one open of an inode is passthrough, every later one is, until the inode is idle.
+ *   D1  An inode is in the page cache or on its VMO, never both, until its last open and
+ *       mapping end.
+ *   D2  Once one open of an inode is passthrough, every later one is, until the inode is idle.
  *   D3  A ticket gives no more than the open that it came from.
  *   D4  No lock that another client needs is held while waiting for a client.
  *
@@ -51,7 +52,8 @@ int dax_create(const struct dax_config *config, struct dax **dax);
 /* Passthrough is off until this says that the kernel can do it. Call it before any open. */
 void dax_enable_passthrough(struct dax *dax);
 
-/* Ends every client's mappings, and makes no more calls to the kernel. Opens may still be closed.
+/*
+ * Ends every client's mappings, and makes no more calls to the kernel. Opens may still be closed.
  */
 void dax_stop(struct dax *dax);
 
@@ -89,7 +91,8 @@ struct dax_open {
  */
 void dax_reap(struct dax *dax, uint64_t ino);
 
-/* Chooses how an open is served. Passthrough loads the file, and is -ENOSPC if it cannot reserve.
+/*
+ * Chooses how an open is served. Passthrough loads the file, and is -ENOSPC if it cannot reserve.
  */
 int dax_open(struct dax *dax, struct dax_open *open);
 

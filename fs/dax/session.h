@@ -6,7 +6,8 @@
 
 struct session;
 
-/* Takes over `uffd`, even on failure. `socket` stays open until session_close. Gives a reference.
+/*
+ * Takes over `uffd`, even on failure. `socket` stays open until session_close. Gives a reference.
  */
 int session_create(struct dax *dax, int uffd, int socket, struct session **created,
                    struct pagerfs_token *name);

@@ -39,7 +39,8 @@ int dax_get_ticket(struct dax *dax, struct dax_open *open, struct pagerfs_open_i
     open->settled = open->replied = true;
     *info = (struct pagerfs_open_info){.flags = open_flags_of(dax, open)};
 
-    /* Every memfd can be read, so an open that cannot read gets a ticket that is good for nothing.
+    /*
+     * Every memfd can be read, so an open that cannot read gets a ticket that is good for nothing.
      */
     if (!(info->flags & PAGERFS_OPEN_READABLE))
         return 0;
@@ -158,7 +159,8 @@ static uint64_t next_in_use(struct dax *dax, uint64_t after)
     return next;
 }
 
-/* A descriptor that was opened before its inode became passthrough cannot give a client an anchor.
+/*
+ * A descriptor that was opened before its inode became passthrough cannot give a client an anchor.
  */
 bool dax_has_hidden_mappings(struct dax *dax)
 {

@@ -84,8 +84,7 @@ static inline struct handle *handle_of(const struct fuse_file_info *info)
     return (struct handle *)(uintptr_t)info->fh; /* NOLINT(performance-no-int-to-ptr) */
 }
 
-/* ---- reply.c. `rc` is 0 or a negative errno; on an error the other arguments are not read. ----
- */
+/* ---- reply.c. `rc` is 0 or a negative errno; on an error the other arguments are unread. ---- */
 
 void reply_status(fuse_req_t req, int rc); /* damage is shown as EIO */
 void reply_entry(fuse_req_t req, int rc, const struct stat *attr);

@@ -8,7 +8,8 @@ void reply_status(fuse_req_t req, int rc)
     fuse_reply_err(req, rc == -EBADMSG ? EIO : -rc);
 }
 
-/* An atomic file's size goes back when its writer closes it, and the kernel does not wait for that.
+/*
+ * An atomic file's size goes back when its writer closes it, and the kernel does not wait for that.
  */
 static double cache_seconds(fuse_req_t req, const struct stat *attr)
 {
