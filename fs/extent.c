@@ -19,7 +19,8 @@ static struct extent slice(const struct extent *whole, uint64_t start, uint64_t 
     return part;
 }
 
-int extent_find(const struct extent_map *map, uint64_t page, struct extent *extent)
+/* The whole extent that holds `page`. Past the last one it is a hole up to EXTENT_PAGES_MAX. */
+static int extent_find(const struct extent_map *map, uint64_t page, struct extent *extent)
 {
     uint8_t value[EXTENT_ROW_SIZE];
     struct journal_row row = {.value = value, .capacity = sizeof(value)};

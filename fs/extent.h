@@ -24,9 +24,6 @@ static inline uint64_t extent_pages(const struct extent *extent)
     return extent->end - extent->start;
 }
 
-/* The whole extent that holds `page`. Past the last one it is a hole up to EXTENT_PAGES_MAX. */
-int extent_find(const struct extent_map *map, uint64_t page, struct extent *extent);
-
 /* The same, cut to [page, end). */
 int extent_next(const struct extent_map *map, uint64_t page, uint64_t end, struct extent *extent);
 

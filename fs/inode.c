@@ -241,7 +241,8 @@ static void add_unflushed(struct content *content, struct inode_row *row)
         row->pages, min_u64(row->pages + stats.dirty_pages, divide_up(row->size, FS_PAGE_SIZE)));
 }
 
-void inode_stat(struct inode *inode, struct stat *attr)
+/* The attributes that a program sees, with the size and times that are not flushed yet. */
+static void inode_stat(struct inode *inode, struct stat *attr)
 {
     struct content *content = content_of(inode);
     struct inode_row row;

@@ -75,9 +75,6 @@ uint64_t inode_read_current(struct inode *inode, struct inode_row *row);
 /* Moves mtime and ctime to now, in memory. The next transaction on the inode stores them. */
 void inode_written(struct inode *inode);
 
-/* The attributes that a program sees, with the size and times that are not flushed yet. */
-void inode_stat(struct inode *inode, struct stat *attr);
-
 /* Moves atime if relatime would. Call it outside a transaction; a failure is ignored. */
 void inode_accessed(struct inode *inode);
 

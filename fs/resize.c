@@ -10,8 +10,11 @@
 #include <errno.h>
 #include <fcntl.h>
 
-/* The new part is absent, and the extents say that it is a hole. The size follows at a flush. */
-int resize_grow(struct content *content, uint64_t size)
+/*
+ * Raises the size to `size` if it is lower. The caller holds `change` exclusively, and no more. The
+ * new part is absent, and the extents say that it is a hole. The stored size follows at a flush.
+ */
+static int resize_grow(struct content *content, uint64_t size)
 {
     int rc;
 

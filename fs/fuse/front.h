@@ -106,8 +106,6 @@ struct fs_new_inode new_inode_of(fuse_req_t req, mode_t mode); /* owned by the c
 
 /* ---- open.c ---- */
 
-pid_t caller_process(fuse_req_t req); /* 0 if it is outside our pid namespace */
-
 void handle_close(struct server *server, struct handle *handle);
 bool handle_any_writer(struct server *server, uint64_t ino); /* looks at every open */
 

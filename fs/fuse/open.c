@@ -33,8 +33,11 @@ static pid_t read_process_of(pid_t thread)
     return line ? (pid_t)strtol(strchr(line, ':') + 1, NULL, 10) : thread;
 }
 
-/* A request names a thread. The null signal tells cheaply whether that is its process's first. */
-pid_t caller_process(fuse_req_t req)
+/*
+ * 0 if the caller is outside our pid namespace. A request names a thread, and the null signal tells
+ * cheaply whether that is its process's first.
+ */
+static pid_t caller_process(fuse_req_t req)
 {
     pid_t thread = fuse_req_ctx(req)->pid;
 

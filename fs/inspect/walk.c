@@ -20,23 +20,11 @@ struct walk {
     char *path;
 };
 
-static int read_inode(struct fs *fs, uint64_t ino, struct inode_row *row)
-{
-    struct inode *inode;
-    int rc = inode_get(fs, ino, &inode);
-
-    if (rc)
-        return rc;
-    inode_read(inode, row);
-    inode_put(inode);
-    return 0;
-}
-
 static int resolve_name(struct fs *fs, const char *name, uint64_t *ino)
 {
     struct inode_row row;
     struct stat attr;
-    int rc = read_inode(fs, *ino, &row);
+    int rc = inode_read_row(fs, *ino, &row);
 
     if (rc || !S_ISDIR(row.mode))
         return rc ? rc : -ENOTDIR;
@@ -109,7 +97,7 @@ static bool may_enter(struct fs *fs, uint64_t top, uint64_t dir, const struct en
 {
     struct inode_row row;
 
-    return S_ISDIR(entry->type) && entry->ino != top && read_inode(fs, entry->ino, &row) == 0 &&
+    return S_ISDIR(entry->type) && entry->ino != top && inode_read_row(fs, entry->ino, &row) == 0 &&
            row.parent == dir;
 }
 
