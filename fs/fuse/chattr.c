@@ -7,14 +7,10 @@
 /* Sets the flags in `mask` to `wanted`. */
 static int change_flags(const struct ioctl_call *call, unsigned old, unsigned mask, unsigned wanted)
 {
-    uid_t caller = fuse_req_ctx(call->req)->uid;
-    struct stat attr;
-    int rc = fs_getattr(call->server->fs, call->ino, &attr);
+    int rc = ioctl_require_owner(call);
 
     if (rc)
         return rc;
-    if (caller != 0 && caller != attr.st_uid)
-        return -EPERM;
     rc = fs_set_flags(call->server->fs, call->ino, (old & ~mask) | wanted);
     notify_attributes(call->server, call->ino);
     return rc;

@@ -19,17 +19,6 @@ static int get_flags(struct ioctl_call *call)
     return rc;
 }
 
-static int require_owner(struct ioctl_call *call)
-{
-    uid_t caller = fuse_req_ctx(call->req)->uid;
-    struct stat attr;
-    int rc = fs_getattr(call->server->fs, call->ino, &attr);
-
-    if (rc < 0)
-        return rc;
-    return caller == 0 || caller == attr.st_uid ? 0 : -EPERM;
-}
-
 static int change_flags(struct ioctl_call *call)
 {
     const struct pagerfs_flag_change *change = call->data;
@@ -37,7 +26,7 @@ static int change_flags(struct ioctl_call *call)
 
     if ((change->set | change->clear) & ~KNOWN_FLAGS || change->set & change->clear)
         return -EINVAL;
-    int rc = require_owner(call);
+    int rc = ioctl_require_owner(call);
     if (rc == 0)
         rc = fs_get_flags(call->server->fs, call->ino, &flags);
     if (rc == 0)

@@ -124,6 +124,9 @@ struct ioctl_call {
     void *data; /* _IOC_SIZE(command) aligned bytes: the argument or zeros, and then the result */
 };
 
+/* -EPERM unless the caller is root or owns the inode. */
+int ioctl_require_owner(const struct ioctl_call *call);
+
 /* Each returns what ioctl should, or a negative errno: -ENOTTY for a command that is not known. */
 int ioctl_chattr(struct ioctl_call *call);  /* FS_IOC_GETFLAGS and its kin */
 int ioctl_file(struct ioctl_call *call);    /* 0x00-0x1f of client/protocol.h */

@@ -60,3 +60,14 @@ void on_ioctl(fuse_req_t req, fuse_ino_t ino, unsigned command, void *argument,
     else
         fuse_reply_ioctl(req, rc, call.data, out_size);
 }
+
+int ioctl_require_owner(const struct ioctl_call *call)
+{
+    uid_t caller = fuse_req_ctx(call->req)->uid;
+    struct stat attr;
+    int rc = fs_getattr(call->server->fs, call->ino, &attr);
+
+    if (rc < 0)
+        return rc;
+    return caller == 0 || caller == attr.st_uid ? 0 : -EPERM;
+}
