@@ -40,7 +40,8 @@ static inline bool same_token(const struct pagerfs_token *a, const struct pagerf
     return memcmp(a, b, sizeof(*a)) == 0;
 }
 
-/* Finds or adds one; NULL if there is no room. Unless in session, it is valid only under the lock.
+/*
+ * Finds or adds one; NULL if there is no room. Unless in session, it is valid only under the lock.
  */
 struct daemon *daemon_named(const struct pagerfs_token *name);
 

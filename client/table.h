@@ -49,7 +49,8 @@ struct region *table_next(uintptr_t address);
 /* The region that holds `address`, or NULL. */
 struct region *table_find(uintptr_t address);
 
-/* True if there is room for any one operation: a new region, and a split at each end of two ranges.
+/*
+ * True if there is room for any one operation: a new region, and a split at each end of two ranges.
  */
 bool table_has_room(void);
 

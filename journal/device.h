@@ -69,7 +69,8 @@ void *device_buffer(size_t blocks);
 int file_allocate(int fd, uint64_t from, uint64_t size);
 bool file_is_sparse(int fd);
 
-/* Asks a copy-on-write host to overwrite an empty file in place, or its allocation holds nothing.
+/*
+ * Asks a copy-on-write host to overwrite an empty file in place, or its allocation holds nothing.
  */
 void file_keep_in_place(int fd);
 

@@ -1,4 +1,5 @@
-/* Bounding how much of LMDB's map counts as the process's memory. The host's cache keeps the rest.
+/*
+ * Bounding how much of LMDB's map counts as the process's memory. The host's cache keeps the rest.
  */
 #include "journal/index_private.h"
 

@@ -132,7 +132,8 @@ struct journal_change {
     size_t length;
 };
 
-/* Decodes the change at `*offset`, and moves that on. Returns 1, 0 at the end, or -EBADMSG. Pure.
+/*
+ * Decodes the change at `*offset`, and moves that on. Returns 1, 0 at the end, or -EBADMSG. Pure.
  */
 int journal_next_change(const uint8_t *changes, size_t length, size_t *offset,
                         struct journal_change *change);

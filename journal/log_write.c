@@ -107,7 +107,8 @@ static int write_frame(struct journal *journal, const struct staged *staged)
     return 0;
 }
 
-/* With queue_lock held: writes the first frame, which is closed, or waits for the thread that is.
+/*
+ * With queue_lock held: writes the first frame, which is closed, or waits for the thread that is.
  */
 static int advance_queue(struct journal *journal)
 {

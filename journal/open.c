@@ -167,7 +167,8 @@ static int place_head(struct journal *journal, bool to_grow, struct error *error
     return 0;
 }
 
-/* What was replayed may only be in the host's cache, so it is made durable before it is built on.
+/*
+ * What was replayed may only be in the host's cache, so it is made durable before it is built on.
  */
 static int start_writing(struct journal *journal, uint64_t known_durable, struct error *error)
 {

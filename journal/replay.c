@@ -15,7 +15,8 @@ struct replay {
     uint64_t end;           /* the first frame whose header is not whole */
 };
 
-/* Gives -EBADMSG for the damage that `error` names; or keeps the message, and lets a repair go on.
+/*
+ * Gives -EBADMSG for the damage that `error` names; or keeps the message, and lets a repair go on.
  */
 static int refuse(const struct journal *journal, struct error *kept, struct error *error)
 {

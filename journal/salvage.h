@@ -35,7 +35,8 @@ struct rebuilt {
  */
 int rebuild_index(struct diagnosis *diagnosis, const char *path, struct rebuilt *rebuilt);
 
-/* The same, with every row and chunk that the log or the index has, however old. For reading only.
+/*
+ * The same, with every row and chunk that the log or the index has, however old. For reading only.
  */
 int salvage_index(struct diagnosis *diagnosis, const char *path, struct rebuilt *rebuilt);
 

@@ -46,7 +46,8 @@ struct segments {
 void segments_init(struct segments *segments);
 void segments_destroy(struct segments *segments);
 
-/* Gets the memory for `count` segments. Then segments_extend, which adds them as free, can't fail.
+/*
+ * Gets the memory for `count` segments. Then segments_extend, which adds them as free, can't fail.
  */
 int segments_prepare(struct segments *segments, uint64_t count);
 void segments_extend(struct segments *segments, uint64_t count);

@@ -1,4 +1,5 @@
-/* A volume's directory, its lock, its log and the fixed blocks there. Nothing here needs the index.
+/*
+ * A volume's directory, its lock, its log and the fixed blocks there. Nothing here needs the index.
  */
 #ifndef JOURNAL_VOLUME_H
 #define JOURNAL_VOLUME_H

@@ -179,7 +179,8 @@ struct vmo {
     uint64_t base;
     uint64_t pages;
 
-    /* A clone sees `visible` pages of `origin` from `origin_base` on, but for its forks and zeros.
+    /*
+     * A clone sees `visible` pages of `origin` from `origin_base` on, but for its forks and zeros.
      */
     struct vmo *origin;
     uint64_t origin_base;

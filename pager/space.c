@@ -17,7 +17,8 @@
 /* One fault is mostly followed by another, and going to sleep costs more than serving it. */
 #define SPIN_TIME (50 * MICROSECOND)
 
-/* On a busy machine a thread that yields waits a whole time slice, and one that is woken does not.
+/*
+ * On a busy machine a thread that yields waits a whole time slice, and one that is woken does not.
  */
 #define LONG_YIELD MILLISECOND
 #define BUSY_TIME (100 * MILLISECOND)

@@ -190,7 +190,8 @@ static int install(struct object *object, struct fill *fill)
     return status;
 }
 
-/* A supply may be one of several; a fill is taken as the whole answer to the requests it touches.
+/*
+ * A supply may be one of several; a fill is taken as the whole answer to the requests it touches.
  */
 static int end_fill(struct object *object, struct fill *fill, bool whole_answer)
 {

@@ -13,7 +13,8 @@ struct uffd_fault {
 
 bool uffd_is_genuine(int fd);
 
-/* Never blocks. Returns 0, -EAGAIN if there is no fault, or another error if there never will be.
+/*
+ * Never blocks. Returns 0, -EAGAIN if there is no fault, or another error if there never will be.
  */
 int uffd_next_fault(int uffd, struct uffd_fault *fault);
 

@@ -1,4 +1,5 @@
-/* Pages that stay resident and writable: all of an untrapped VMO's, and those that a client holds.
+/*
+ * Pages that stay resident and writable: all of an untrapped VMO's, and those that a client holds.
  */
 #include "pager/cache.h"
 #include "pager/charge.h"

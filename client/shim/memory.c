@@ -237,7 +237,8 @@ EXPORTED int madvise(void *addr, size_t len, int advice)
     return finish(mapping_visit((uintptr_t)addr, end_of(addr, len), advise_piece, advice), saved);
 }
 
-/* POSIX_MADV_DONTNEED must lose nothing, so for other memory it does nothing, as in the C library.
+/*
+ * POSIX_MADV_DONTNEED must lose nothing, so for other memory it does nothing, as in the C library.
  */
 EXPORTED int posix_madvise(void *addr, size_t len, int advice)
 {
