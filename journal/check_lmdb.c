@@ -420,8 +420,6 @@ static int walk_both(struct walk *walk, lmdb_visitor *visit, void *context)
 
     if (!rc)
         rc = walk_tree(walk, &walk->meta->main, 0, visit, context);
-    for (size_t number = LMDB_METAS; number < walk->pages; number++)
-        reader->leaked += !walk->uses[number];
     if (!rc && sound_free_list &&
         (walk->method == LMDB_NOT_FREE || (walk->method == LMDB_CAUTIOUS && !walk->clash)))
         rc = walk_strays(walk);
@@ -438,7 +436,6 @@ int lmdb_walk(struct lmdb_reader *reader, unsigned meta, enum lmdb_method method
     if (!walk.uses)
         return -ENOMEM;
     reader->faults = 0;
-    reader->leaked = 0;
 
     int rc = walk_both(&walk, visit, context);
     free(walk.uses);

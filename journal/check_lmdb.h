@@ -60,7 +60,6 @@ struct lmdb_reader {
 
     /* Of the last walk. */
     size_t faults;
-    size_t leaked; /* pages that are neither in a tree nor free: harmless to LMDB */
     struct error first_fault;
 };
 

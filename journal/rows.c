@@ -40,7 +40,7 @@ static int copy_value(const struct entry *entry, struct journal_row *row)
     return 0;
 }
 
-int rows_get(struct rows *rows, const struct overlay *own, struct journal_row *row)
+static int rows_get(struct rows *rows, const struct overlay *own, struct journal_row *row)
 {
     const struct journal_key *key = &row->key;
     const struct entry *entry = own ? overlay_find(own, key->bytes, key->length) : NULL;

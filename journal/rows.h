@@ -24,7 +24,6 @@ void rows_init(struct rows *rows);
 void rows_destroy(struct rows *rows);
 
 /* `own` is a transaction's changes, or NULL. */
-int rows_get(struct rows *rows, const struct overlay *own, struct journal_row *row);
 int rows_seek(struct rows *rows, const struct overlay *own, const struct query *query,
               struct journal_row *row);
 
