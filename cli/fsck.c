@@ -24,7 +24,8 @@ static int conclude(const char *volume, const struct check_options *options,
     if (summary->found)
         printf(": %" PRIu64 " problem%s", summary->found, plural(summary->found));
     if (summary->remaining && options->mode != CHECK_REPAIR) {
-        puts(", not repaired; run 'pagerfs fsck -y' to repair");
+        printf(", not repaired; run 'pagerfs fsck -y%s' to repair\n",
+               options->data ? " --data" : "");
         return FSCK_DAMAGED;
     }
     if (summary->remaining) {

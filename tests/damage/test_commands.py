@@ -64,7 +64,9 @@ class Commands(harness.TestCase):
         before = fingerprint(mount.volume)
         self.pagerfs("fsck", mount.volume)  # it reads no data
         for mode in ("-n", "-p"):
-            self.assertIn(told, self.pagerfs("fsck", mode, "--data", mount.volume, status=4).stdout)
+            said = self.pagerfs("fsck", mode, "--data", mount.volume, status=4).stdout
+            self.assertIn(told, said)
+            self.assertIn("'pagerfs fsck -y --data'", said)  # without --data it would find nothing
         copy = self.new_path("copy")
         self.assertIn(told, self.pagerfs("extract", mount.volume, copy, status=3).stdout)
         self.assertEqual(fingerprint(mount.volume), before)
