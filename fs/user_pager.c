@@ -3,8 +3,11 @@
 #include "fs/content.h"
 #include "fs/page_in.h"
 #include "fs/volume.h"
+#include "util/macros.h"
 
 #include <errno.h>
+
+#define RECYCLE_SIZE (8 * MIB) /* of pages that the kernel's cache holds too */
 
 static void refuse(struct content *content, uint64_t offset, uint64_t length, int error)
 {
@@ -96,6 +99,7 @@ int user_pager_create(struct fs *fs)
         .context = fs,
         .handler = handle_request,
         .release = release_pages,
+        .recycle_size = RECYCLE_SIZE,
     };
 
     return pager_create(&config, &fs->pager);

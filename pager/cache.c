@@ -19,10 +19,16 @@ static void announce_room(struct pager *pager)
         pthread_cond_broadcast(&pager->room_changed);
 }
 
+bool cache_should_recycle(const struct pager *pager)
+{
+    uint64_t kept = pager->config.recycle_size;
+    return kept && to_bytes(pager->queue_lengths[QUEUE_INACTIVE]) > kept;
+}
+
 bool cache_try_credit(struct pager *pager, uint64_t count)
 {
     pager_lock(pager);
-    bool fits = count <= pager->capacity - pager->used;
+    bool fits = count <= pager->capacity - pager->used && !cache_should_recycle(pager);
     if (fits) {
         pager->used += count;
         pager->in_transit += count;

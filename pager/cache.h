@@ -50,4 +50,7 @@ int reclaim_pace(struct pager *pager);
 /* Notes that `count` pages are about to be dirtied, and says whether to call reclaim_pace first. */
 bool reclaim_pace_due(struct pager *pager, uint64_t count);
 
+/* Whether to evict DONT_NEED pages before taking more memory. The caller has the pager's lock. */
+bool cache_should_recycle(const struct pager *pager);
+
 #endif

@@ -67,6 +67,12 @@ struct pager_config {
 
     /* Optional. Monotonic nanoseconds, by which pages age. The same rules hold as for `release`. */
     uint64_t (*clock)(void *context);
+
+    /*
+     * Optional. Past this many bytes of Clean DONT_NEED pages, new pages take their memory even
+     * while the cache has room: memory that is reused is many times faster to fill than fresh.
+     */
+    uint64_t recycle_size;
 };
 
 /* Returns -EINVAL for a cache under PAGER_MIN_CACHE. Memory is taken as pages come into use. */

@@ -19,6 +19,7 @@
 #define WRITEBACK_INTERVAL_AFTER_PROGRESS (200 * MICROSECOND)
 #define WRITEBACK_OBJECTS 16
 #define WRITEBACK_PAGES 1024
+#define RECYCLE_PAGES 32
 #define PACE_PAGES 32
 #define LONGEST_PAUSE_PER_PAGE (40 * MICROSECOND)
 
@@ -205,6 +206,8 @@ int64_t reclaim_credit(struct pager *pager, uint64_t count)
     int error = 0;
     bool stalled = false;
     pager_lock(pager);
+    if (cache_should_recycle(pager))
+        stalled = !evict(pager, QUEUE_INACTIVE, max_u64(count, RECYCLE_PAGES), 0);
     while (!error && pager->capacity - pager->used < count) {
         uint64_t room = pager->capacity - pager->used;
         enum page_queue queue = queue_to_evict(pager, stalled);

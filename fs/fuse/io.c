@@ -21,10 +21,14 @@ static void reply_count(fuse_req_t req, uint64_t ino, int64_t count)
         fuse_reply_write(req, (size_t)count);
 }
 
+static bool is_buffered(const struct fuse_file_info *info)
+{
+    return !(handle_of(info)->reply_flags & FOPEN_DIRECT_IO) && !(info->flags & O_DIRECT);
+}
+
 void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *info)
 {
     const struct handle *handle = handle_of(info);
-    bool buffered = !(handle->reply_flags & FOPEN_DIRECT_IO) && !(info->flags & O_DIRECT);
     char *buffer = wire_scratch();
     ssize_t count =
         size > FRONT_IO_MAX ? -EINVAL : fs_read(handle->file, buffer, size, (uint64_t)offset);
@@ -35,7 +39,7 @@ void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct f
         return;
     }
     /* The kernel is about to hold these pages. Once it has the reply, the handle may be closed. */
-    if (buffered && count > 0)
+    if (is_buffered(info) && count > 0)
         fs_hint(handle->file, VMO_DONT_NEED, (uint64_t)offset, (uint64_t)count);
     fuse_reply_buf(req, buffer, (size_t)count);
 }
@@ -55,8 +59,12 @@ void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off
     const struct handle *handle = handle_of(info);
     unsigned flags = info->writepage ? FS_WRITEPAGE : 0;
     int rc = info->writepage ? 0 : drop_privileges(req, handle);
+    ssize_t count = rc ? rc : fs_write(handle->file, data, size, (uint64_t)offset, flags);
 
-    reply_count(req, ino, rc ? rc : fs_write(handle->file, data, size, (uint64_t)offset, flags));
+    /* The kernel keeps whole pages. One that is written in part is likely to be written again. */
+    if (is_buffered(info) && count > 0 && (uint64_t)(offset | count) % FS_PAGE_SIZE == 0)
+        fs_hint(handle->file, VMO_DONT_NEED, (uint64_t)offset, (uint64_t)count);
+    reply_count(req, ino, count);
 }
 
 void on_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *info)

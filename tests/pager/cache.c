@@ -44,6 +44,21 @@ static void p70_dont_need_goes_first_until_it_is_used(TEST_STATE)
     assert_states(".CCCCCCCCCCCCCC.CC");
 }
 
+static void unneeded_pages_are_recycled_before_the_cache_is_full(TEST_STATE)
+{
+    struct pager_config config = {.cache_size = 1024 * PAGE, .recycle_size = 4 * PAGE};
+    rig = (struct rig){0};
+    assert_ok(pager_create(&config, &rig.pager));
+    assert_ok(vmo_create(rig.pager, 0, KEY, 12 * PAGE, &rig.vmo));
+    supply(0, 8);
+    assert_ok(vmo_hint(rig.vmo, VMO_DONT_NEED, 0, 4 * PAGE));
+    supply(8, 1);
+    assert_states("CCCCCCCCC.");
+    assert_ok(vmo_hint(rig.vmo, VMO_DONT_NEED, 4 * PAGE, PAGE));
+    supply(9, 1);
+    assert_states(".....CCCCC");
+}
+
 static void p71_always_need_loads_and_shields(TEST_STATE)
 {
     rig_open_with_cache(0, 200, SMALL_CACHE);
@@ -299,6 +314,7 @@ int main(void)
         RULE(p69_the_oldest_clean_page_goes_first),
         RULE(p69_pages_age_through_four_queues),
         RULE(p70_dont_need_goes_first_until_it_is_used),
+        RULE(unneeded_pages_are_recycled_before_the_cache_is_full),
         RULE(p71_always_need_loads_and_shields),
         RULE(p71_always_need_cannot_break_the_bound),
         RULE(p72_always_need_beats_dont_need),
