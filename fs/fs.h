@@ -54,7 +54,7 @@ struct fs_options {
 };
 
 /* Recovers the volume and, unless it is read-only, reclaims its orphans. */
-int fs_open(const char *path, const struct fs_options *options, struct fs **fs,
+int fs_open(const char *path, const struct fs_options *options, struct fs **opened,
             struct error *error);
 
 /* Closes files left open, makes all but atomic files durable, and frees `fs` even on an error. */
@@ -170,7 +170,7 @@ int fs_readdir(struct fs *fs, uint64_t dir, uint64_t offset, fs_entry_visitor *v
 /* ---- Contents of regular files ---- */
 
 /* `flags` are those of open; O_ACCMODE and O_NOATIME count. `opener` is a process id, or 0. */
-int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs_file **file);
+int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs_file **opened);
 
 /* Another reference to the same open, for a mapping: the open ends with its last reference. */
 struct fs_file *fs_file_hold(struct fs_file *file);

@@ -113,7 +113,8 @@ static void write_behind(struct content *content, uint64_t offset, uint64_t leng
 {
     if (offset + length < vmo_stream_size(content->vmo))
         return;
-    if ((content->unflushed += length) >= WRITE_BEHIND && !content_is_atomic(content))
+    content->unflushed += length;
+    if (content->unflushed >= WRITE_BEHIND && !content_is_atomic(content))
         flush_press(content);
 }
 
