@@ -7,6 +7,7 @@
 #include <errno.h>
 
 #define POOL_MIN_PAGES PAGER_BATCH_PAGES
+#define PAGES_PER_PAGE_OF_ROWS 16 /* at the worst, when each is a chunk of its own */
 #define INODE_COST 512 /* bytes of rows, roughly, for df's count of free inodes */
 
 /* Other writers may take the standing pool as fast as a flush returns it. */
@@ -178,6 +179,21 @@ static int64_t reserve_when_short(struct content *content, uint64_t first, uint6
     }
 }
 
+/*
+ * A page's rows are priced only when it is flushed. So as the room shrinks to what those may need,
+ * flush: a volume filled past its capacity would not give back the first files deleted.
+ */
+static void price_unflushed_rows(struct fs *fs)
+{
+    struct journal_space room;
+    struct pager_stats stats;
+
+    journal_get_space(fs->journal, &room);
+    pager_get_stats(fs->pager, &stats);
+    if (room.available < stats.dirty_pages / PAGES_PER_PAGE_OF_ROWS)
+        flush_all(fs);
+}
+
 int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t count)
 {
     struct fs *fs = content->inode->fs;
@@ -187,7 +203,10 @@ int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t co
         rc = journal_reserve(fs->journal, JOURNAL_NEW, count);
     if (rc == -ENOSPC)
         return reserve_when_short(content, first, count);
-    return rc ? rc : (int64_t)count;
+    if (rc)
+        return rc;
+    price_unflushed_rows(fs);
+    return (int64_t)count;
 }
 
 int fs_statfs(struct fs *fs, struct statvfs *space)

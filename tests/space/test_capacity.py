@@ -43,6 +43,14 @@ class Capacity(SpaceTest):
     def test_tiny_files_lose_no_capacity(self):
         self.fill_rounds(TINY_MIB, 100)
 
+    def test_the_first_tiny_files_deleted_give_room(self):
+        """The rows of pages that were not yet flushed must not take the volume past its capacity."""
+        mount = self.mount(size="16M")
+        self.fill_with_files(mount, mount.dir / "files", 100)
+        for number in range(4):
+            (mount.dir / "files" / str(number)).unlink()
+        self.write(mount.dir / "next", 100)
+
     def test_a_volume_of_4_gib_offers_85_percent(self):
         self.assertGreaterEqual(available(self.mount(size="4G")), 0.85 * 4096 * MIB)
 
