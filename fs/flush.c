@@ -5,11 +5,14 @@
 #include "fs/writeback.h"
 #include "util/clock.h"
 #include "util/log.h"
+#include "util/macros.h"
 
 #include <errno.h>
 #include <string.h>
 
 #define LISTED_MAX 8192 /* listed inodes cannot leave the cache */
+#define WRITE_BEHIND (4 * MIB)
+#define STREAM_WRITE_MIN (64 * KIB)
 #define RETRY_DELAY (100 * MILLISECOND)
 
 void flusher_init(struct flusher *flusher)
@@ -223,6 +226,19 @@ void flush_press(struct content *content)
     add(content, true);
     if (fs->options.journal.manual)
         run_pass(fs, false);
+}
+
+/* The kernel has several writebacks in flight, so a large one near the last is in sequence. */
+void flush_behind(struct content *content, uint64_t offset, uint64_t length)
+{
+    uint64_t last_end = atomic_exchange(&content->stream_end, offset + length);
+    bool near = offset <= last_end + 4 * length && offset + 4 * length >= last_end;
+
+    if (length >= STREAM_WRITE_MIN ? !near : offset != last_end)
+        return;
+    content->unflushed += length;
+    if (content->unflushed >= WRITE_BEHIND && !content_is_atomic(content))
+        flush_press(content);
 }
 
 void flush_count(struct fs *fs, uint64_t start)

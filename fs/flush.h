@@ -42,6 +42,12 @@ void flush_list(struct content *content);
  */
 void flush_press(struct content *content);
 
+/*
+ * Notes that a range is written. What is written in sequence is seldom written again soon, so every
+ * few MiB of that are pressed, and the disk works while the writer goes on.
+ */
+void flush_behind(struct content *content, uint64_t offset, uint64_t length);
+
 void flush_unlist(struct content *content);
 
 /* Puts every change in the journal, except atomic files' transactions. It does not commit. */

@@ -11,7 +11,6 @@
 
 #define READ_AHEAD_MAX (8 * MIB)
 #define READ_RUN_MIN (64 * KIB) /* read in sequence before anything is read ahead */
-#define WRITE_BEHIND (4 * MIB)  /* appended before the flusher is started on it */
 
 /*
  * Keeps twice what has been read in sequence loading ahead. The kernel has several reads in flight,
@@ -108,16 +107,6 @@ static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length
     return rc;
 }
 
-/* What is appended is seldom written again, so the disk may as well start on it. */
-static void write_behind(struct content *content, uint64_t offset, uint64_t length)
-{
-    if (offset + length < vmo_stream_size(content->vmo))
-        return;
-    content->unflushed += length;
-    if (content->unflushed >= WRITE_BEHIND && !content_is_atomic(content))
-        flush_press(content);
-}
-
 static ssize_t store(struct fs_file *file, const void *buffer, size_t length, uint64_t *offset,
                      unsigned flags)
 {
@@ -153,7 +142,7 @@ ssize_t fs_write(struct fs_file *file, const void *buffer, size_t length, uint64
     file_end_change(file, put > 0 || (flags & FS_WRITEPAGE));
     if (put > 0) {
         file->fs->counters.bytes_written += (uint64_t)put;
-        write_behind(file->content, offset, (uint64_t)put);
+        flush_behind(file->content, offset, (uint64_t)put);
     }
     return put;
 }

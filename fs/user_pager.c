@@ -14,6 +14,14 @@ static void refuse(struct content *content, uint64_t offset, uint64_t length, in
     vmo_op_fail(content->vmo, offset, length, error == -ENOSPC ? -ENOSPC : -EIO);
 }
 
+/* Pooled stores raise no request, so a mapping that is being filled shows only by its READs. */
+static void serve_read(struct content *content, uint64_t offset, uint64_t length)
+{
+    page_in(content, offset, length);
+    if (content->mappers && !content->inode->fs->options.journal.manual)
+        flush_behind(content, offset, length);
+}
+
 /*
  * Grants what could be reserved and refuses the rest. The writer then stores the granted part and
  * asks again, so a refusal is final only at the page that it needs next.
@@ -53,7 +61,7 @@ static void serve(struct content *content, const struct pager_request *request)
 {
     switch (request->command) {
     case PAGER_READ:
-        page_in(content, request->offset, request->length);
+        serve_read(content, request->offset, request->length);
         break;
     case PAGER_DIRTY:
         serve_dirty(content, request->offset, request->length);

@@ -1,14 +1,18 @@
 #include "journal/device.h"
 
 #include "journal/format.h"
+#include "util/macros.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/fs.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
+
+#define HUGE_PAGE (UINT64_C(2) << 20)
 
 /* Some hosts accept O_DIRECT, and then refuse the I/O. */
 static bool try_direct(int fd)
@@ -196,4 +200,17 @@ int device_flush(const struct device *device)
 void *device_buffer(size_t blocks)
 {
     return aligned_alloc(BLOCK, blocks * BLOCK);
+}
+
+void *device_stream_buffer(size_t blocks)
+{
+    size_t size = align_up(blocks * BLOCK, HUGE_PAGE);
+    void *buffer;
+
+    if (blocks * BLOCK < HUGE_PAGE / 2)
+        return device_buffer(blocks);
+    buffer = aligned_alloc(HUGE_PAGE, size);
+    if (buffer)
+        madvise(buffer, size, MADV_HUGEPAGE);
+    return buffer;
 }

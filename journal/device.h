@@ -65,6 +65,12 @@ int device_flush(const struct device *device);
 /* An aligned buffer, to be given to free; or NULL. */
 void *device_buffer(size_t blocks);
 
+/*
+ * The same for a buffer that is kept and written whole again and again. A large one lies in a huge
+ * page where it can: a disk takes one piece of memory much faster than hundreds.
+ */
+void *device_stream_buffer(size_t blocks);
+
 /* Gives any file its bytes from `from` to `size`; only the length, on a host with no fallocate. */
 int file_allocate(int fd, uint64_t from, uint64_t size);
 bool file_is_sparse(int fd);

@@ -13,6 +13,7 @@
 #define SMALL_WRITE_BLOCKS 32
 #define SMALL_WRITES_RUN 4
 #define ZERO_BLOCKS_MAX 128
+#define FRAME_SPARE (SMALL_WRITE_BLOCKS * BLOCK)
 
 void log_init(struct log *log)
 {
@@ -54,7 +55,7 @@ int log_stock(struct journal *journal, unsigned count)
     while (rc == 0 && log->spare_count < count) {
         struct staged *staged = calloc(1, sizeof(*staged));
 
-        if (staged && (staged->blocks = device_buffer(blocks))) {
+        if (staged && (staged->blocks = device_stream_buffer(blocks))) {
             TAILQ_INSERT_TAIL(&log->spares, staged, link);
             log->spare_count++;
         } else {
@@ -68,11 +69,11 @@ int log_stock(struct journal *journal, unsigned count)
 
 /*
  * The first write to fallocated space changes the host's own records, which doubles the cost of
- * the flush. In a run of small commits, zeros written ahead pay that once for many.
+ * the flush. In a run of small commits, zeros written ahead pay that once for many. They come from
+ * the part of the frame's buffer that a small frame leaves unused.
  */
 static void zero_ahead(struct journal *journal, const struct staged *staged)
 {
-    static uint8_t zeros[ZERO_BLOCKS_MAX * BLOCK] __attribute__((aligned(BLOCK)));
     const struct volume *volume = &journal->volume;
     struct log *log = &journal->log;
     uint64_t end = staged->frame.address + frame_blocks(&staged->frame);
@@ -86,7 +87,8 @@ static void zero_ahead(struct journal *journal, const struct staged *staged)
         return;
     blocks = min_u64(blocks, ZERO_BLOCKS_MAX);
     log->zeroed = end + blocks;
-    if (device_write(&volume->device, end, zeros, blocks) == 0)
+    memset(staged->blocks + FRAME_SPARE, 0, blocks * BLOCK);
+    if (device_write(&volume->device, end, staged->blocks + FRAME_SPARE, blocks) == 0)
         counter_add(&journal->counters.written_bytes, blocks * BLOCK);
 }
 

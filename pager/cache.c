@@ -3,6 +3,8 @@
 #include "pager/arena.h"
 #include "util/clock.h"
 
+#include <stdlib.h>
+
 unsigned cache_tick(struct pager *pager)
 {
     const struct pager_config *config = &pager->config;
@@ -51,12 +53,22 @@ void cache_return_credit(struct pager *pager, uint64_t count)
     pager_unlock(pager);
 }
 
+static int compare_addresses(const void *a, const void *b)
+{
+    const struct page *left = *(struct page *const *)a;
+    const struct page *right = *(struct page *const *)b;
+    return (left > right) - (left < right);
+}
+
+/* In order, neighbouring frames make one piece of memory, which a disk fills much faster. */
 void cache_borrow(struct pager *pager, struct page **pages, size_t count, bool in_memfd)
 {
     pager_lock(pager);
     for (size_t i = 0; i < count; i++)
         pages[i] = arena_take(&pager->arena, in_memfd);
     pager_unlock(pager);
+    if (!in_memfd)
+        qsort(pages, count, sizeof(struct page *), compare_addresses);
 }
 
 void cache_return(struct pager *pager, struct page *page)
