@@ -31,7 +31,7 @@ static uint64_t usable_end(const struct mapping *mapping)
 /* How many pages a fault should serve. */
 static uint64_t widen(struct streak *streak, uint64_t index)
 {
-    bool follows = streak->window && index == streak->next;
+    bool follows = streak->window && (index == streak->next || index + 1 == streak->first);
     streak->window = follows ? min_u64(streak->window * WINDOW_GROWTH, PAGER_BATCH_PAGES) : 1;
     return streak->window;
 }
@@ -161,14 +161,31 @@ static uint64_t grant_ahead(struct access *access, struct mapping *mapping, uint
     return first;
 }
 
+/* memmove often runs backwards. Finds where the pages before `index` that are still to come start.
+ */
+static uint64_t untouched_before(struct mapping *mapping, uint64_t index, uint64_t count,
+                                 bool mapped)
+{
+    uint64_t limit = index - min_u64(count, index - mapping->first);
+    for (; index > limit; index--) {
+        const struct page *page = slot_at(mapping->object, index - 1).page;
+        if (page && (!mapped || page->state != PAGE_CLEAN))
+            break;
+    }
+    return index;
+}
+
 static int64_t serve_write(struct access *access, struct mapping *mapping, uint64_t index,
                            bool mapped)
 {
     struct object *object = mapping->object;
-    uint64_t end = index + min_u64(widen(&mapping->writes, index), object->pager->batch);
+    bool backwards = index + 1 == mapping->writes.first;
+    uint64_t more = min_u64(widen(&mapping->writes, index), object->pager->batch) - 1;
+    uint64_t first = backwards ? untouched_before(mapping, index, more, mapped) : index;
+    uint64_t end = index + 1 + (backwards ? 0 : more);
     /* One READ for the whole window. If it fails, the page is asked for again by itself. */
-    if (end > index + 1 && index < usable_end(mapping))
-        (void)access_load(access, index, min_u64(end, usable_end(mapping)));
+    if (end > first + 1 && index < usable_end(mapping))
+        (void)access_load(access, first, min_u64(end, usable_end(mapping)));
 
     int64_t step = 0;
     while (step == 0 && index < usable_end(mapping))
@@ -180,6 +197,9 @@ static int64_t serve_write(struct access *access, struct mapping *mapping, uint6
     int error = map_for_writing(mapping, index, index + 1, mapped);
     if (error)
         return error;
+    if (first < index)
+        grant_ahead(access, mapping, first, index, mapped);
+    mapping->writes.first = first;
     mapping->writes.next = grant_ahead(access, mapping, index + 1, end, mapped);
     return (int64_t)mapping->writes.next;
 }

@@ -8,6 +8,7 @@
 
 /* Recognises sequential faults of one kind. */
 struct streak {
+    uint64_t first; /* of the pages that the last fault served */
     uint64_t next;
     uint64_t window;
 };

@@ -107,6 +107,19 @@ static void a_sequential_writer_is_served_in_batches(TEST_STATE)
     assert_int_equal(stored(1000 * PAGE), 'Y');
 }
 
+static void so_is_one_that_goes_backwards(TEST_STATE)
+{
+    open_space(4 * CACHE, 2048);
+    volatile char *bytes = map(2048, true);
+    for (uint64_t page = 2000; page > 1000; page--)
+        bytes[page * PAGE] = 'X';
+    assert_true(faults().write_faults < 10);
+    backing_flush(file, true);
+    assert_int_equal(file->pages_written, 1000);
+    assert_int_equal(backing.charges, 0);
+    assert_int_equal(stored(1001 * PAGE), 'X');
+}
+
 static void an_unused_grant_leaves_a_dirty_zero_as_it_was(TEST_STATE)
 {
     open_space(CACHE, 16);
@@ -328,6 +341,7 @@ int main(void)
         cmocka_unit_test_teardown(p19_a_bad_page_is_sigbus_and_spares_its_neighbours, teardown),
         cmocka_unit_test_teardown(past_the_end_is_sigbus_until_the_file_grows, teardown),
         cmocka_unit_test_teardown(a_sequential_writer_is_served_in_batches, teardown),
+        cmocka_unit_test_teardown(so_is_one_that_goes_backwards, teardown),
         cmocka_unit_test_teardown(an_unused_grant_leaves_a_dirty_zero_as_it_was, teardown),
         cmocka_unit_test_teardown(a_mapping_may_be_far_larger_than_the_cache, teardown),
         cmocka_unit_test_teardown(p91_no_store_is_lost_to_a_racing_flush_or_eviction, teardown),
