@@ -10,7 +10,7 @@
 #define SPARES_MAX 4
 #define CLOSED_MAX 3 /* appends wait beyond this */
 
-#define SMALL_WRITE_BLOCKS 32
+#define SMALL_WRITE_BLOCKS 8
 #define SMALL_WRITES_RUN 4
 #define ZERO_BLOCKS_MAX 128
 #define FRAME_SPARE (SMALL_WRITE_BLOCKS * BLOCK)
