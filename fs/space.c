@@ -8,7 +8,7 @@
 
 #define POOL_MIN_PAGES PAGER_BATCH_PAGES
 #define PAGES_PER_PAGE_OF_ROWS 16 /* at the worst, when each is a chunk of its own */
-#define INODE_COST 512 /* bytes of rows, roughly, for df's count of free inodes */
+#define INODE_COST 512            /* bytes of rows, roughly, for df's count of free inodes */
 
 /* Other writers may take the standing pool as fast as a flush returns it. */
 #define REPLACE_TRIES 1000
