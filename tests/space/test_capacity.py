@@ -32,7 +32,7 @@ class Capacity(SpaceTest):
             shutil.rmtree(directory)
             harness.wait_until(lambda: available(mount) >= offered - PAGE, "the space to return")
         print(f"{volume_mib} MiB in files of {file_size} bytes: df offers {offered}; stored {stored}")
-        self.assertGreaterEqual(min(stored), 0.99 * stored[0])
+        self.assertGreaterEqual(min(stored), 0.995 * stored[0])
         return min(stored)
 
     def test_large_files_lose_no_capacity(self):
