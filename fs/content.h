@@ -41,10 +41,11 @@ struct content {
     uint64_t cut;       /* the least size since the extents last agreed with it, or NO_CUT */
     struct inode *swap; /* where an atomic file's uncommitted pages go under pressure, or NULL */
 
-    _Atomic bool zeroing;        /* a hole is being punched, so DIRTY may borrow more freely */
-    _Atomic unsigned mappers;    /* opens that may store through a mapping */
-    _Atomic uint64_t unflushed;  /* bytes written in sequence since the last writeback began */
-    _Atomic uint64_t stream_end; /* where the last write ended */
+    _Atomic bool zeroing;         /* a hole is being punched, so DIRTY may borrow more freely */
+    _Atomic unsigned mappers;     /* opens that may store through a mapping */
+    _Atomic uint64_t unflushed;   /* bytes written in sequence since the last writeback began */
+    _Atomic uint64_t stream_end;  /* where the last write ended */
+    _Atomic uint64_t quiet_until; /* a failed page-in is not logged before this time */
 
     /* An atomic file's transaction (fs/atomic.h). Under the inode's lock. */
     uint64_t transaction; /* counts them, from 1 */

@@ -1,6 +1,7 @@
 #include "fs/page_in.h"
 
 #include "fs/volume.h"
+#include "util/clock.h"
 #include "util/log.h"
 #include "util/macros.h"
 
@@ -8,6 +9,7 @@
 #include <inttypes.h>
 
 #define READS_MAX 32 /* extents in one call to the journal */
+#define LOG_INTERVAL (60 * SECOND)
 
 struct load {
     struct vmo_fill *fill;
@@ -99,21 +101,27 @@ static void load_from(struct load *load, struct inode *inode, uint64_t cut)
     run_reads(load, map.journal);
 }
 
+/* A program may retry a damaged page without end, so a file gets one line in each interval. */
+static void log_failure(struct content *content, uint64_t offset, int error)
+{
+    uint64_t quiet_until = content->quiet_until;
+    uint64_t now = clock_now();
+
+    if (now < quiet_until ||
+        !atomic_compare_exchange_strong(&content->quiet_until, &quiet_until, now + LOG_INTERVAL))
+        return;
+    log_line(LOG_ERR, "inode %" PRIu64 ", offset %" PRIu64 ": %s", content->inode->ino, offset,
+             error == -EBADMSG ? "damaged: run pagerfs fsck --data" : strerror(-error));
+}
+
 static void fail_skipped(struct content *content, const struct load *load)
 {
-    bool logged = false;
-
     for (size_t i = 0; i < load->fill->count; i++) {
         uint64_t offset = (load->first + i) * FS_PAGE_SIZE;
 
         if (!load->fill->skip[i])
             continue;
-        if (!logged)
-            log_line(LOG_ERR, "inode %" PRIu64 ", offset %" PRIu64 ": %s", content->inode->ino,
-                     offset,
-                     load->error == -EBADMSG ? "damaged: run pagerfs fsck --data"
-                                             : strerror(-load->error));
-        logged = true;
+        log_failure(content, offset, load->error);
         content->inode->fs->counters.read_errors++;
         vmo_op_fail(content->vmo, offset, FS_PAGE_SIZE, load->error == -EBADMSG ? -EBADMSG : -EIO);
     }

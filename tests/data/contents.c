@@ -2,6 +2,7 @@
 #include "fs/check/check.h"
 #include "fs/format.h"
 #include "tests/support/volume.h"
+#include "util/log.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -369,6 +370,14 @@ static void an_orphan_lasts_until_it_is_closed_or_a_crash(void **state)
     assert_int_equal(live_pages(volume->fs), 0);
 }
 
+static unsigned errors_logged;
+
+static void count_errors(int priority, const char *line)
+{
+    print_message("%s\n", line);
+    errors_logged += priority == LOG_ERR;
+}
+
 static void a_lost_extent_row_is_an_error_and_not_a_hole(void **state)
 {
     struct test_volume *volume = *state;
@@ -385,7 +394,10 @@ static void a_lost_extent_row_is_an_error_and_not_a_hole(void **state)
     assert_ok(journal_end(txn));
     test_volume_reopen(volume);
     file = open_file(volume->fs, ino);
-    assert_int_equal(fs_read(file, &byte, 1, 2 * PAGE), -EBADMSG);
+    errors_logged = 0;
+    for (int tries = 0; tries < 3; tries++)
+        assert_int_equal(fs_read(file, &byte, 1, 2 * PAGE), -EBADMSG);
+    assert_int_equal(errors_logged, 1);
     assert_int_equal(fs_read(file, &byte, 1, 4 * PAGE), 1);
 }
 
@@ -509,5 +521,6 @@ int main(void)
         cmocka_unit_test(punching_shared_pages_leaves_room_for_overwrites),
     };
 
+    log_set_sink(count_errors);
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
