@@ -24,7 +24,7 @@ static inline uint64_t extent_pages(const struct extent *extent)
     return extent->end - extent->start;
 }
 
-/* The same, cut to [page, end). */
+/* The extent that holds `page`, cut to [page, end). Past the last one it is a hole. */
 int extent_next(const struct extent_map *map, uint64_t page, uint64_t end, struct extent *extent);
 
 /* How far into [start, end) one transaction of moderate size can reach. */

@@ -166,9 +166,7 @@ static int64_t seek_extents(struct content *content, uint64_t offset, uint64_t s
     return data ? -ENXIO : (int64_t)size;
 }
 
-/*
- * A file whose changes cannot be put in its extents now is all data, which is always true enough.
- */
+/* A file whose changes cannot be put in its extents now counts as all data, as lseek allows. */
 int64_t fs_seek(struct fs_file *file, uint64_t offset, int whence)
 {
     struct content *content = file->content;

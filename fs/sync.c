@@ -38,12 +38,13 @@ static struct part part_of(const struct fs_span *span)
 {
     uint64_t offset = min_u64(span->offset, FS_SIZE_MAX);
     uint64_t end = offset + min_u64(span->length, FS_SIZE_MAX - offset);
-    struct part part = {span->file, align_down(offset, FS_PAGE_SIZE), 0, {0}};
+    struct part part = {.file = span->file, .offset = align_down(offset, FS_PAGE_SIZE)};
 
     part.end = span->length ? align_up(end, FS_PAGE_SIZE) : part.offset;
     return part;
 }
 
+/* Sorts the spans into parts, merging those that meet, and lists their files. */
 static int plan(struct commit *commit, const struct fs_span *spans, size_t count)
 {
     commit->parts = calloc(count, sizeof(*commit->parts));
@@ -72,6 +73,7 @@ static int plan(struct commit *commit, const struct fs_span *spans, size_t count
     return 0;
 }
 
+/* Takes `change` and `writeback` of every file, even if it fails. */
 static int lock_files(const struct commit *commit)
 {
     int first_error = 0;

@@ -30,23 +30,17 @@ int writeback_start(struct writeback *writeback, struct content *content, uint64
                               sync);
 }
 
+static struct piece piece_of(uint64_t offset, uint64_t end)
+{
+    return (struct piece){.extent = {.start = offset / FS_PAGE_SIZE, .end = end / FS_PAGE_SIZE}};
+}
+
 static struct piece *add_piece(struct writeback *writeback, uint64_t offset, uint64_t length)
 {
-    struct piece *piece;
+    struct piece *piece = ARRAY_ADD(&writeback->pieces);
 
-    if (writeback->count == writeback->capacity) {
-        size_t capacity = writeback->capacity ? 2 * writeback->capacity : 16;
-        struct piece *pieces = reallocarray(writeback->pieces, capacity, sizeof(*pieces));
-
-        if (!pieces)
-            return NULL;
-        writeback->pieces = pieces;
-        writeback->capacity = capacity;
-    }
-    piece = &writeback->pieces[writeback->count++];
-    *piece = (struct piece){
-        .extent = {.start = offset / FS_PAGE_SIZE, .end = (offset + length) / FS_PAGE_SIZE},
-    };
+    if (piece)
+        *piece = piece_of(offset, offset + length);
     return piece;
 }
 
@@ -108,7 +102,7 @@ static int gather_data(struct writeback *writeback, uint64_t end, size_t limit)
     }
     if (writeback->to_swap)
         spec.flags |= JOURNAL_SWAP;
-    while (rc == 0 && writeback->offset < end && writeback->count < limit) {
+    while (rc == 0 && writeback->offset < end && writeback->pieces.count < limit) {
         spec.first_page = writeback->offset / FS_PAGE_SIZE;
         spec.pages = (unsigned)min_u64(most, (end - writeback->offset) / FS_PAGE_SIZE);
         rc = append_chunk(writeback, &spec);
@@ -131,7 +125,7 @@ static int gather_range(struct writeback *writeback, const struct vmo_range *ran
 
 int writeback_gather(struct writeback *writeback, size_t limit)
 {
-    while (writeback->offset < writeback->end && writeback->count < limit) {
+    while (writeback->offset < writeback->end && writeback->pieces.count < limit) {
         struct vmo_range ranges[QUERY_RANGES];
         size_t count;
         size_t done;
@@ -141,12 +135,12 @@ int writeback_gather(struct writeback *writeback, size_t limit)
 
         if (rc)
             return rc;
-        for (done = 0; done < count && writeback->count < limit; done++) {
+        for (done = 0; done < count && writeback->pieces.count < limit; done++) {
             rc = gather_range(writeback, &ranges[done], limit);
             if (rc)
                 return rc;
         }
-        if (count < QUERY_RANGES && writeback->count < limit)
+        if (count < QUERY_RANGES && writeback->pieces.count < limit)
             writeback->offset = writeback->end;
     }
     return 0;
@@ -156,8 +150,8 @@ int writeback_apply(const struct writeback *writeback, const struct extent_map *
 {
     int rc = 0;
 
-    for (size_t i = 0; rc == 0 && i < writeback->count; i++) {
-        const struct piece *piece = &writeback->pieces[i];
+    for (size_t i = 0; rc == 0 && i < writeback->pieces.count; i++) {
+        const struct piece *piece = &writeback->pieces.items[i];
         const struct extent *extent = &piece->extent;
 
         /* Zeros leave alone what fallocate holds. */
@@ -171,22 +165,31 @@ int writeback_apply(const struct writeback *writeback, const struct extent_map *
 
 void writeback_release(struct writeback *writeback)
 {
-    for (size_t i = 0; i < writeback->count; i++) {
-        if (writeback->pieces[i].chunk)
-            journal_chunk_put(writeback->content->inode->fs->journal, writeback->pieces[i].chunk);
+    for (size_t i = 0; i < writeback->pieces.count; i++) {
+        if (writeback->pieces.items[i].chunk)
+            journal_chunk_put(writeback->content->inode->fs->journal,
+                              writeback->pieces.items[i].chunk);
     }
-    free(writeback->pieces);
-    writeback->pieces = NULL;
-    writeback->count = writeback->capacity = 0;
+    free(writeback->pieces.items);
+    memset(&writeback->pieces, 0, sizeof(writeback->pieces));
+}
+
+/* Piece by piece: between them may lie zeros that a failed commit left AwaitingClean. */
+static void end_pieces(struct content *content, const struct piece *pieces, size_t count)
+{
+    space_balance(content->inode->fs);
+    for (size_t i = 0; i < count; i++)
+        vmo_writeback_end(content->vmo, pieces[i].extent.start * FS_PAGE_SIZE,
+                          extent_pages(&pieces[i].extent) * FS_PAGE_SIZE);
+    space_balance(content->inode->fs);
 }
 
 void writeback_end(struct content *content, uint64_t offset, uint64_t end)
 {
-    if (offset >= end)
-        return;
-    space_balance(content->inode->fs);
-    vmo_writeback_end(content->vmo, offset, end - offset);
-    space_balance(content->inode->fs);
+    struct piece whole = piece_of(offset, end);
+
+    if (offset < end)
+        end_pieces(content, &whole, 1);
 }
 
 /* The size follows the data, so that a crash never shows zeros where an append was lost. */
@@ -207,24 +210,9 @@ bool writeback_has_news(const struct writeback *writeback)
 {
     struct inode_row row;
 
-    return writeback->count ||
+    return writeback->pieces.count ||
            (!writeback->to_swap &&
             (inode_read_current(writeback->content->inode, &row) || row.size < writeback->size));
-}
-
-/* Piece by piece: between them may lie zeros that a failed commit left AwaitingClean. */
-static void end_pieces(const struct writeback *writeback)
-{
-    struct content *content = writeback->content;
-
-    space_balance(content->inode->fs);
-    for (size_t i = 0; i < writeback->count; i++) {
-        const struct extent *extent = &writeback->pieces[i].extent;
-
-        vmo_writeback_end(content->vmo, extent->start * FS_PAGE_SIZE,
-                          extent_pages(extent) * FS_PAGE_SIZE);
-    }
-    space_balance(content->inode->fs);
 }
 
 static int write_batch(struct writeback *writeback, bool clean)
@@ -237,8 +225,8 @@ static int write_batch(struct writeback *writeback, bool clean)
         rc = txn_try(content->inode->fs, JOURNAL_REPLACE, publish, writeback);
         pthread_rwlock_unlock(&content->map);
     }
-    if (rc == 0 && clean && writeback->count)
-        end_pieces(writeback);
+    if (rc == 0 && clean && writeback->pieces.count)
+        end_pieces(content, writeback->pieces.items, writeback->pieces.count);
     writeback_release(writeback);
     return rc;
 }

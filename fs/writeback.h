@@ -9,11 +9,12 @@
 
 #include "fs/content.h"
 #include "fs/txn.h"
+#include "util/array.h"
 
 /* A run of pages that is in the log, or a run of zeros, and that no extent names yet. */
 struct piece {
     struct extent extent;
-    struct journal_chunk *chunk;
+    struct journal_chunk *chunk; /* NULL for zeros */
 };
 
 struct writeback {
@@ -22,9 +23,7 @@ struct writeback {
     uint64_t offset; /* of the next byte to look at */
     uint64_t end;
     uint64_t size; /* the file's, as far as the pieces and older extents back it */
-    struct piece *pieces;
-    size_t count;
-    size_t capacity;
+    ARRAY(struct piece) pieces;
 };
 
 /* Aims at a range, rounded out to pages and cut at the file's end. `sync` as vmo_collect_stores. */
@@ -43,7 +42,7 @@ int writeback_apply(const struct writeback *writeback, const struct extent_map *
 /* Lets go of the pieces, after their transaction has ended. */
 void writeback_release(struct writeback *writeback);
 
-/* WRITEBACK_END for a range that the journal now holds. */
+/* WRITEBACK_END for a page-aligned range that the journal now holds. */
 void writeback_end(struct content *content, uint64_t offset, uint64_t end);
 
 /* Writes back a file that is not atomic, and cleans each batch as soon as the journal holds it. */
