@@ -281,9 +281,11 @@ static int64_t dirty_run(struct access *access, uint64_t first, uint64_t end)
         charge_release(object->pager, payment.charge, end - first);
         return error;
     }
-    FOR_PAGES (page, object, first, access->ahead ? end : first) {
-        page->ahead = true;
-        page->was_reserved = payment.reserved;
+    if (access->ahead) {
+        FOR_PAGES (page, object, first, end) {
+            page->ahead = true;
+            page->was_reserved = payment.reserved;
+        }
     }
     access->paced = false;
     return count;

@@ -43,10 +43,14 @@ static int allocate_hollow(struct object *object, uint64_t first, uint64_t end)
     bool any = false;
     FOR_PAGES (page, object, first, end)
         any |= page->hollow;
-    int error = any ? memfd_allocate(object, first, end) : 0;
-    FOR_PAGES (page, object, first, any && !error ? end : first)
+    if (!any)
+        return 0;
+    int error = memfd_allocate(object, first, end);
+    if (error)
+        return error;
+    FOR_PAGES (page, object, first, end)
         page->hollow = false;
-    return error;
+    return 0;
 }
 
 /* Returns the error if it should refuse the fault, or else 0. */

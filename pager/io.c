@@ -89,8 +89,9 @@ int vmo_write(struct vmo *vmo, const void *buffer, uint64_t offset, size_t lengt
  */
 static uint64_t freeable_end(struct object *object, uint64_t first, uint64_t end)
 {
-    bool any = object->pins || object->untrapped_pages || object->untrapped;
-    FOR_PAGES (page, object, first, any ? end : first) {
+    if (!object->pins && !object->untrapped_pages && !object->untrapped)
+        return end;
+    FOR_PAGES (page, object, first, end) {
         if (page->pins || page->untrapped || object->untrapped)
             return page->index;
     }
@@ -114,6 +115,21 @@ static int64_t free_to_zeros(struct object *object, uint64_t first, uint64_t end
     return (int64_t)(end - first);
 }
 
+/* A step: zeroes bytes inside one page that cannot be freed. */
+static int64_t zero_in_page(struct access *access, uint64_t offset, uint64_t length)
+{
+    struct object *object = access->object;
+    enum slot_kind kind = slot_at(object, pages_down(offset)).kind;
+    if (kind != SLOT_PAGE && kind != SLOT_ABSENT)
+        return (int64_t)length; /* they read as zeros already */
+    if (!is_shared(object))
+        return access_write(access, NULL, offset, length);
+    /* A memfd ends at the stream size (I7). */
+    if (offset >= object->stream_size)
+        return (int64_t)length;
+    return access_write(access, NULL, offset, min_u64(length, object->stream_size - offset));
+}
+
 static int64_t zero_step(struct operation *operation, uint64_t offset, uint64_t length)
 {
     struct object *object = operation->access.object;
@@ -124,17 +140,8 @@ static int64_t zero_step(struct operation *operation, uint64_t offset, uint64_t 
     uint64_t end = offset % PAGER_PAGE_SIZE ? first : pages_down(offset + length);
     end = freeable_end(object, first, end);
     uint64_t part = min_u64(length, PAGER_PAGE_SIZE - offset % PAGER_PAGE_SIZE);
-    enum slot_kind kind = slot_at(object, first).kind;
-    int64_t result = (int64_t)part;
-    if (end > first)
-        result = in_bytes(free_to_zeros(object, first, end), offset, length);
-    else if (kind != SLOT_PAGE && kind != SLOT_ABSENT)
-        result = (int64_t)part;
-    else if (!is_shared(object))
-        result = access_write(&operation->access, NULL, offset, part);
-    else if (offset < object->stream_size)
-        result = access_write(&operation->access, NULL, offset,
-                              min_u64(part, object->stream_size - offset));
+    int64_t result = end > first ? in_bytes(free_to_zeros(object, first, end), offset, length)
+                                 : zero_in_page(&operation->access, offset, part);
     object->modified |= result > 0;
     return result;
 }
@@ -228,7 +235,9 @@ static int64_t hint_pages(struct access *access, enum vmo_hint hint, uint64_t fi
 {
     int64_t count =
         hint == VMO_DONT_NEED ? (int64_t)(end - first) : access_load(access, first, end);
-    FOR_PAGES (page, access->object, first, first + (count > 0 ? (uint64_t)count : 0)) {
+    if (count <= 0)
+        return count;
+    FOR_PAGES (page, access->object, first, first + (uint64_t)count) {
         page->always_need |= hint == VMO_ALWAYS_NEED;
         page->dont_need = hint == VMO_DONT_NEED;
         if (page->state == PAGE_CLEAN)

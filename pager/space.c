@@ -77,14 +77,16 @@ bool mappings_hold(struct object *object, uint64_t index, bool writable)
 }
 
 /*
- * Protects the exposed pages of a part that is being forgotten, in case the client has not unmapped
- * it yet (I6). Protecting the whole part would make the kernel build page tables for all of it.
+ * Protects the exposed pages of a mapping that is being forgotten, in case the client has not
+ * unmapped it yet (I6). Protecting all of it would make the kernel build page tables for all of it.
  */
-static void protect_leaving(const struct mapping *mapping, uint64_t first, uint64_t end)
+static void protect_leaving(const struct mapping *mapping)
 {
+    if (!mapping->writable)
+        return;
     uint64_t run_first = 0;
     uint64_t run_end = 0;
-    FOR_DIRTY_PAGES (page, mapping->object, first, mapping->writable ? end : first) {
+    FOR_DIRTY_PAGES (page, mapping->object, mapping->first, mapping->end) {
         if (!page->exposed)
             continue;
         if (page->index != run_end) {
@@ -129,7 +131,7 @@ static void remove_mapping(struct mapping *mapping)
     RB_REMOVE(mapping_tree, &mapping->space->mappings, mapping);
     mapping->space->mapping_count--;
     object_lock(mapping->object);
-    protect_leaving(mapping, mapping->first, mapping->end);
+    protect_leaving(mapping);
     object_unlock(mapping->object);
     release_mapping(mapping);
 }

@@ -101,9 +101,11 @@ int stores_note_before_guess(struct object *object, uint64_t first, uint64_t end
 
 static void protect_pages(struct object *object, uint64_t first, uint64_t end, bool only_ahead)
 {
+    if (!is_shared(object))
+        return;
     uint64_t run_first = 0;
     uint64_t run_end = 0;
-    FOR_DIRTY_PAGES (page, object, first, is_shared(object) ? end : first) {
+    FOR_DIRTY_PAGES (page, object, first, end) {
         if (!page->exposed || (only_ahead && !page->ahead) || untrapped_stays_writable(page))
             continue;
         if (page->index != run_end) {
@@ -278,9 +280,11 @@ int stores_settle(struct object *object)
     int error = check_dirty_pages(object, 0, NO_END);
     if (!error)
         error = clear_suspects(object, 0);
-    FOR_DIRTY_PAGES (page, object, 0, error ? 0 : NO_END)
+    if (error)
+        return error;
+    FOR_DIRTY_PAGES (page, object, 0, NO_END)
         page->leaky = page->exposed = false;
-    return error;
+    return 0;
 }
 
 static int collect(struct object *object, uint64_t first, uint64_t end, bool sync)

@@ -135,8 +135,10 @@ static int scan_batch(struct object *object, uint64_t *first, uint64_t end)
     uint64_t start = *first;
     bool scanned = intervals_get(&object->scanned, start, &run_end);
     *first = run_end;
+    if (!scanned)
+        return 0;
     size_t count = 0;
-    FOR_PAGES (page, object, start, scanned ? min_u64(end, run_end) : start) {
+    FOR_PAGES (page, object, start, min_u64(end, run_end)) {
         if (count++ == PAGER_BATCH_PAGES) {
             *first = page->index;
             break;
@@ -188,15 +190,21 @@ static void punch_stale_slots(struct object *object)
     object->stale = object->unloaded = false;
 }
 
-static void retrap_all(struct object *object, bool stored_to)
+static void retrap_unheld(struct object *object, bool stored_to)
 {
-    FOR_PAGES (page, object, 0, object->untrapped_pages ? NO_END : 0) {
+    FOR_PAGES (page, object, 0, NO_END) {
         if (!page->untrapped || mappings_hold(object, page->index, false))
             continue;
         if (page->exposed)
             mappings_protect(object, page->index, page->index + 1);
         retrap(page, stored_to);
     }
+}
+
+static void retrap_all(struct object *object, bool stored_to)
+{
+    if (object->untrapped_pages)
+        retrap_unheld(object, stored_to);
     if (!object->untrapped_pages)
         intervals_clear(&object->scanned);
     object->untrapped_ready = 0;
@@ -207,7 +215,9 @@ static void retrap_all(struct object *object, bool stored_to)
 /* With the last writer gone, nothing scans the pages that stay untrapped: this is the last look. */
 static void check_all(struct object *object)
 {
-    FOR_PAGES (page, object, 0, object->untrapped_pages ? NO_END : 0) {
+    if (!object->untrapped_pages)
+        return;
+    FOR_PAGES (page, object, 0, NO_END) {
         if (page->untrapped && stores_check(page) != 0)
             object->memfd_error = -ENOMEM;
     }

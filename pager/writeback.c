@@ -217,7 +217,9 @@ static void forget_pages(struct object *object, uint64_t first, uint64_t end)
         if (!page->write_pins)
             page_set_state(page, PAGE_CLEAN);
     }
-    FOR_PAGES (page, object, first, is_shared(object) ? end : first)
+    if (!is_shared(object))
+        return;
+    FOR_PAGES (page, object, first, end)
         stores_accept(page);
 }
 
