@@ -6,11 +6,6 @@
 
 #include <pthread.h>
 
-static size_t length_of(const struct region *region)
-{
-    return region->end - region->start;
-}
-
 static int fetch_memfd(struct daemon *daemon, const struct region *region)
 {
     int memfd;
@@ -32,7 +27,7 @@ static int map_memfd(struct daemon *daemon, struct region *region, int placement
     if (memfd < 0)
         return memfd;
 
-    size_t length = length_of(region);
+    size_t length = region_length(region);
     int sharing = region->open_flags & PAGERFS_OPEN_WRITABLE ? MAP_SHARED : MAP_PRIVATE;
     rc = kernel_mmap(&region->start, length, PROT_NONE, sharing | placement, memfd, region->offset);
     region->end = region->start + length;
@@ -47,7 +42,7 @@ static int attach(struct daemon *daemon, const struct region *region, bool stora
                                             .ticket = region->ticket,
                                             .address = region->start,
                                             .offset = region->offset,
-                                            .length = length_of(region)}};
+                                            .length = region_length(region)}};
 
     return daemon_call(daemon, &exchange);
 }
@@ -57,7 +52,7 @@ static void detach(const struct region *region)
     struct daemon *daemon = daemon_named(&region->daemon);
     struct exchange exchange = {.request = {.type = PAGERFS_REQUEST_DETACH,
                                             .address = region->start,
-                                            .length = length_of(region)}};
+                                            .length = region_length(region)}};
 
     if (daemon && daemon->in_session)
         daemon_call(daemon, &exchange);
@@ -66,17 +61,17 @@ static void detach(const struct region *region)
 /* A child's copy of the mapping would not be trapped, so it gets none, and maps its own. */
 static int activate(struct daemon *daemon, const struct region *region)
 {
-    KERNEL(madvise, region->start, length_of(region), MADV_NOHUGEPAGE);
-    int rc = KERNEL(madvise, region->start, length_of(region), MADV_DONTFORK);
+    KERNEL(madvise, region->start, region_length(region), MADV_NOHUGEPAGE);
+    int rc = KERNEL(madvise, region->start, region_length(region), MADV_DONTFORK);
     if (!rc)
         rc = attach(daemon, region, region->storable);
     if (!rc) {
-        rc = KERNEL(mprotect, region->start, length_of(region), (long)region->protection);
+        rc = KERNEL(mprotect, region->start, region_length(region), (long)region->protection);
         if (rc)
             detach(region);
     }
     if (rc)
-        KERNEL(munmap, region->start, length_of(region));
+        KERNEL(munmap, region->start, region_length(region));
     return rc;
 }
 
@@ -116,7 +111,7 @@ int direct_map(struct region *region, int placement, int fd)
     if (!region->anchor)
         rc = make_anchor(region, fd);
     if (rc) {
-        KERNEL(munmap, region->start, length_of(region));
+        KERNEL(munmap, region->start, region_length(region));
         detach(region);
         return rc;
     }
@@ -132,7 +127,7 @@ int direct_allow_stores(struct region *region)
     if (rc)
         return rc;
     /* Pages that were mapped for reading carry no write protection of the daemon's. */
-    rc = KERNEL(madvise, region->start, length_of(region), MADV_DONTNEED_LOCKED);
+    rc = KERNEL(madvise, region->start, region_length(region), MADV_DONTNEED_LOCKED);
     region->storable = rc == 0;
     return rc;
 }
@@ -155,7 +150,7 @@ void direct_forget(uintptr_t start, uintptr_t end, uintptr_t kept)
 
 static bool hold_place(struct region *region)
 {
-    return kernel_mmap(&region->start, length_of(region), PROT_NONE,
+    return kernel_mmap(&region->start, region_length(region), PROT_NONE,
                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0) == 0;
 }
 

@@ -232,7 +232,7 @@ static int ask_daemon(const struct region *piece, enum pagerfs_request_type type
                                             .ticket = piece->ticket,
                                             .address = piece->start,
                                             .offset = piece->offset,
-                                            .length = piece->end - piece->start}};
+                                            .length = region_length(piece)}};
 
     client_lock();
     struct daemon *daemon = daemon_named(&piece->daemon);
@@ -269,7 +269,7 @@ static int sync_piece(const struct region *piece, int unused)
         return writable ? ask_daemon(piece, PAGERFS_REQUEST_SYNC, 0) : 0;
     if (writable && (piece->open_flags & PAGERFS_OPEN_ATOMIC))
         rc = hand_over_whole_file(piece);
-    return rc ? rc : KERNEL(msync, piece->start, piece->end - piece->start, MS_SYNC);
+    return rc ? rc : KERNEL(msync, piece->start, region_length(piece), MS_SYNC);
 }
 
 int mapping_sync(uintptr_t start, uintptr_t end)
@@ -280,7 +280,7 @@ int mapping_sync(uintptr_t start, uintptr_t end)
 /* Other filesystems reserve at the write fault, and these faults give an error for SIGBUS. */
 static int reserve_by_faults(const struct region *piece)
 {
-    size_t length = piece->end - piece->start;
+    size_t length = region_length(piece);
 
     int rc = KERNEL(madvise, piece->start, length, MADV_POPULATE_READ);
     if (rc || !piece->storable)

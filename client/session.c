@@ -20,7 +20,7 @@ struct startup {
 void session_lose(struct region *region)
 {
     uintptr_t address = region->start;
-    size_t length = region->end - region->start;
+    size_t length = region_length(region);
 
     int empty = KERNEL(memfd_create, "pagerfs-lost", MFD_CLOEXEC);
     if (empty < 0 ||

@@ -115,7 +115,7 @@ void table_split(uintptr_t start, uintptr_t end)
 
 static bool continues(const struct region *left, const struct region *right)
 {
-    return left->end == right->start && left->offset + (left->end - left->start) == right->offset &&
+    return left->end == right->start && left->offset + region_length(left) == right->offset &&
            left->kind == right->kind && left->protection == right->protection &&
            left->anchor == right->anchor && left->storable == right->storable &&
            left->not_forked == right->not_forked && left->open_flags == right->open_flags &&

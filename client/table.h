@@ -40,6 +40,11 @@ struct region {
     bool not_forked;
 };
 
+static inline size_t region_length(const struct region *region)
+{
+    return region->end - region->start;
+}
+
 /* Needs no lock, makes no system call, and is safe in a signal handler. */
 bool table_overlaps(uintptr_t start, uintptr_t end);
 

@@ -17,11 +17,16 @@ void access_begin(struct access *access, struct object *object)
         cache_tick(object->pager);
 }
 
-void access_unlock(struct access *access)
+static void return_credit(struct access *access)
 {
     if (access->credit)
         cache_return_credit(access->object->pager, access->credit);
     access->credit = 0;
+}
+
+void access_unlock(struct access *access)
+{
+    return_credit(access);
     object_unlock(access->object);
 }
 
@@ -34,9 +39,7 @@ void access_end(struct access *access)
 
 void access_await_turn(struct access *access)
 {
-    if (access->credit)
-        cache_return_credit(access->object->pager, access->credit);
-    access->credit = 0;
+    return_credit(access);
     pthread_cond_wait(&access->object->turn, &access->object->lock);
 }
 
@@ -87,11 +90,6 @@ int64_t access_credit_slots(struct access *access, uint64_t first, uint64_t end)
     if ((uint64_t)credit < empty)
         count_empty_slots(access->object, first, &end, (uint64_t)credit);
     return (int64_t)(end - first);
-}
-
-static bool is_blind(const struct access *access, uint64_t index)
-{
-    return index >= access->blind_first && index < access->blind_end;
 }
 
 /* Gives a new page the zeros that its slot read as, unless they are about to be overwritten. */

@@ -43,6 +43,11 @@ struct access {
     uint64_t tickets_end;
 };
 
+static inline bool is_blind(const struct access *access, uint64_t index)
+{
+    return index >= access->blind_first && index < access->blind_end;
+}
+
 /* These take and drop the object's lock. */
 void access_begin(struct access *access, struct object *object);
 void access_end(struct access *access);

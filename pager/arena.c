@@ -4,6 +4,8 @@
  */
 #include "pager/arena.h"
 
+#include "util/array.h"
+
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -95,13 +97,6 @@ void arena_drop_frame(struct arena *arena, const struct page *page)
     drop_frames(arena, number, number + 1);
 }
 
-static int compare_numbers(const void *a, const void *b)
-{
-    uint64_t left = *(const uint64_t *)a;
-    uint64_t right = *(const uint64_t *)b;
-    return (left > right) - (left < right);
-}
-
 bool arena_trim(struct arena *arena)
 {
     uint64_t numbers[TRIM_PAGES];
@@ -112,7 +107,7 @@ bool arena_trim(struct arena *arena)
         TAILQ_INSERT_HEAD(&arena->cold, page, link);
         numbers[count++] = (uint64_t)(page - arena->pages);
     }
-    qsort(numbers, count, sizeof(numbers[0]), compare_numbers);
+    qsort(numbers, count, sizeof(numbers[0]), array_compare);
     for (size_t start = 0, i = 0; i < count; i++) {
         if (i + 1 == count || numbers[i + 1] != numbers[i] + 1) {
             drop_frames(arena, numbers[start], numbers[i] + 1);

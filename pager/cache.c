@@ -10,7 +10,7 @@ unsigned cache_tick(struct pager *pager)
     const struct pager_config *config = &pager->config;
     uint64_t now = config->clock ? config->clock(config->context) : clock_now();
     unsigned epoch = (unsigned)(now / (EPOCH_SECONDS * SECOND));
-    if (epoch != atomic_load_explicit(&pager->epoch, memory_order_relaxed))
+    if (epoch != current_epoch(pager))
         atomic_store_explicit(&pager->epoch, epoch, memory_order_relaxed);
     return epoch;
 }
@@ -104,7 +104,7 @@ static enum page_queue queue_for(const struct page *page)
 static void enqueue(struct pager *pager, struct page *page)
 {
     page->queue = (uint8_t)queue_for(page);
-    page->epoch = atomic_load_explicit(&pager->epoch, memory_order_relaxed);
+    page->epoch = current_epoch(pager);
     TAILQ_INSERT_TAIL(&pager->queues[page->queue], page, link);
     pager->queue_lengths[page->queue]++;
     pager->state_counts[page->state]++;

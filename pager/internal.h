@@ -278,6 +278,12 @@ static inline bool is_shared(const struct object *object)
     return object->memfd >= 0;
 }
 
+/* As of the last cache_tick. */
+static inline unsigned current_epoch(struct pager *pager)
+{
+    return atomic_load_explicit(&pager->epoch, memory_order_relaxed);
+}
+
 static inline void object_lock(struct object *object)
 {
     if (pthread_mutex_trylock(&object->lock) == 0)

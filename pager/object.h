@@ -26,7 +26,10 @@ uint64_t handle_pages(const struct vmo *vmo);
 /* -ERANGE unless the bytes lie inside the handle. */
 int check_bytes(const struct vmo *vmo, uint64_t offset, uint64_t length);
 
-/* For the user pager's calls: -EINVAL for a clone, a slice or an unaligned range, else as above. */
+/* As check_bytes, and -EINVAL for a clone or a slice. */
+int check_whole(const struct vmo *vmo, uint64_t offset, uint64_t length);
+
+/* As check_whole, and -EINVAL for an unaligned range. */
 int check_pages(const struct vmo *vmo, uint64_t offset, uint64_t length);
 
 /* As check_pages, and -EBADFD once the object is detached. */

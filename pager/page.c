@@ -155,7 +155,7 @@ void page_set_state(struct page *page, enum page_state state)
         object->dirty_pages++;
     } else if (!was_clean && state == PAGE_CLEAN && page->leaky) {
         page->checked = false;
-        page->cleaned_epoch = atomic_load_explicit(&object->pager->epoch, memory_order_relaxed);
+        page->cleaned_epoch = current_epoch(object->pager);
         TAILQ_INSERT_TAIL(&object->suspects[false], page, by_suspicion);
     }
     page->ahead = false;

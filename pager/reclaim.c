@@ -57,7 +57,7 @@ static void pass_over(struct pager *pager, enum page_queue queue, const struct o
 
 static unsigned age_of(struct pager *pager, const struct page *page)
 {
-    int age = (int)(atomic_load_explicit(&pager->epoch, memory_order_relaxed) - page->epoch);
+    int age = (int)(current_epoch(pager) - page->epoch);
     return age > 0 ? (unsigned)age : 0;
 }
 

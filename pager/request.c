@@ -225,8 +225,8 @@ bool requests_want_ticket(struct object *object, uint64_t index, bool absent)
         if (request->command != PAGER_DIRTY || index < request->first || index >= request->end)
             continue;
         const struct access *access = CONTAINER_OF(request, struct access, request);
-        bool blind = index >= access->blind_first && index < access->blind_end;
-        if (access->wants_tickets || (absent && (blind || index >= stream_end(object))))
+        if (access->wants_tickets ||
+            (absent && (is_blind(access, index) || index >= stream_end(object))))
             return true;
     }
     return false;

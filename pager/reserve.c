@@ -163,7 +163,7 @@ int vmo_reserve(struct vmo *vmo, uint64_t offset, uint64_t length, bool keep)
 {
     struct access access;
     access_begin(&access, vmo->object);
-    int error = vmo->whole ? check_bytes(vmo, offset, length) : -EINVAL;
+    int error = check_whole(vmo, offset, length);
     if (!error && length)
         error = reservations_make(&access, pages_down(offset), pages_up(offset + length), keep);
     access_end(&access);

@@ -260,7 +260,7 @@ static int check_fresh_suspects(struct object *object, uint64_t first, uint64_t 
 /* With a `least_age`, it drops the lock between batches. */
 static int clear_suspects(struct object *object, int least_age)
 {
-    unsigned now = atomic_load_explicit(&object->pager->epoch, memory_order_relaxed);
+    unsigned now = current_epoch(object->pager);
     int error = 0;
     size_t count = 0;
     for (size_t list = 0; list < ARRAY_COUNT(object->suspects); list++) {
@@ -310,7 +310,7 @@ int vmo_collect_stores(struct vmo *vmo, uint64_t offset, uint64_t length, bool s
 {
     struct access access;
     access_begin(&access, vmo->object);
-    int error = vmo->whole ? check_bytes(vmo, offset, length) : -EINVAL;
+    int error = check_whole(vmo, offset, length);
     if (!error)
         error = collect(vmo->object, pages_down(offset), pages_up(offset + length), sync);
     access_end(&access);

@@ -183,7 +183,7 @@ int vmo_set_size(struct vmo *vmo, uint64_t size)
 int vmo_adopt_stream_size(struct vmo *vmo, uint64_t size)
 {
     object_lock(vmo->object);
-    int error = vmo->whole ? check_bytes(vmo, 0, size) : -EINVAL;
+    int error = check_whole(vmo, 0, size);
     if (!error)
         error = move_end(vmo->object, size, false);
     object_unlock(vmo->object);

@@ -37,12 +37,17 @@ int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end)
     return error ? error : count;
 }
 
+static bool fits_untrapped(struct object *object, uint64_t end)
+{
+    return cache_can_hold(object->pager, end - min_u64(end, object->untrapped_pages));
+}
+
 int64_t untrapped_extend(struct access *access, uint64_t end)
 {
     struct object *object = access->object;
     if (!object->untrapped)
         return 1;
-    if (!cache_can_hold(object->pager, end - min_u64(end, object->untrapped_pages)))
+    if (!fits_untrapped(object, end))
         return -ENOSPC;
     if (object->writers && !reservations_kept(object, 0, end))
         return reservations_make(access, 0, end, true);
@@ -70,7 +75,7 @@ int vmo_untrapped_prepare(struct vmo *vmo, uint64_t size)
 {
     struct access access;
     access_begin(&access, vmo->object);
-    int error = vmo->whole ? check_bytes(vmo, 0, size) : -EINVAL;
+    int error = check_whole(vmo, 0, size);
     if (!error)
         error = extend_fully(&access, size);
     access_end(&access);
@@ -80,12 +85,6 @@ int vmo_untrapped_prepare(struct vmo *vmo, uint64_t size)
 int vmo_untrapped_reload(struct vmo *vmo)
 {
     return vmo_untrapped_prepare(vmo, 0);
-}
-
-static bool fits_untrapped(struct object *object)
-{
-    uint64_t end = stream_end(object);
-    return cache_can_hold(object->pager, end - min_u64(end, object->untrapped_pages));
 }
 
 static void end_untrapped(struct object *object, bool writable)
@@ -102,7 +101,7 @@ int vmo_untrapped_begin(struct vmo *vmo, bool writable)
         return -EINVAL;
     struct access access;
     access_begin(&access, object);
-    int error = fits_untrapped(object) ? memfd_share(object) : -EFBIG;
+    int error = fits_untrapped(object, stream_end(object)) ? memfd_share(object) : -EFBIG;
     /* New pages are untrapped from now on, wherever they are. */
     if (!error)
         error = intervals_set(&object->scanned, 0, NO_END, 1);
@@ -111,7 +110,7 @@ int vmo_untrapped_begin(struct vmo *vmo, bool writable)
         object->untrapped_writers += writable;
         object->writers += writable;
         error = extend_fully(&access, 0);
-        if (error == -ENOSPC && !fits_untrapped(object))
+        if (error == -ENOSPC && !fits_untrapped(object, stream_end(object)))
             error = -EFBIG;
         if (error)
             end_untrapped(object, writable);

@@ -41,11 +41,14 @@ int check_bytes(const struct vmo *vmo, uint64_t offset, uint64_t length)
     return fits(to_bytes(vmo->base) + offset, length, handle_pages(vmo->target)) ? 0 : -ERANGE;
 }
 
+int check_whole(const struct vmo *vmo, uint64_t offset, uint64_t length)
+{
+    return vmo->whole ? check_bytes(vmo, offset, length) : -EINVAL;
+}
+
 int check_pages(const struct vmo *vmo, uint64_t offset, uint64_t length)
 {
-    if (!vmo->whole || (offset | length) % PAGER_PAGE_SIZE)
-        return -EINVAL;
-    return check_bytes(vmo, offset, length);
+    return (offset | length) % PAGER_PAGE_SIZE ? -EINVAL : check_whole(vmo, offset, length);
 }
 
 int check_reply(const struct vmo *vmo, uint64_t offset, uint64_t length)

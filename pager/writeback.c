@@ -43,7 +43,7 @@ int vmo_query_dirty(struct vmo *vmo, uint64_t offset, uint64_t length, struct vm
 {
     size_t found = 0;
     object_lock(vmo->object);
-    int error = vmo->whole ? check_bytes(vmo, offset, length) : -EINVAL;
+    int error = check_whole(vmo, offset, length);
     uint64_t end = error || !length ? 0 : pages_up(offset + length);
     for (uint64_t index = pages_down(offset); index < end && (avail || found < capacity); found++) {
         struct vmo_range range = next_range(vmo->object, index, end);
@@ -134,7 +134,7 @@ int vmo_writeback_copy(struct vmo *vmo, void *buffer, uint64_t offset, size_t le
 {
     struct object *object = vmo->object;
     object_lock(object);
-    int64_t step = vmo->whole ? check_bytes(vmo, offset, length) : -EINVAL;
+    int64_t step = check_whole(vmo, offset, length);
     if (step == 0)
         step = object->memfd_error;
     for (size_t done = 0; step >= 0 && done < length; done += (size_t)step)

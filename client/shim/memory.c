@@ -213,7 +213,7 @@ static int advise_direct(const struct region *piece, int advice)
     case MADV_REMOVE: /* it would punch the memfd behind the daemon's back */
         return -EOPNOTSUPP;
     default:
-        return KERNEL(madvise, piece->start, piece->end - piece->start, advice);
+        return KERNEL(madvise, piece->start, region_length(piece), advice);
     }
 }
 
@@ -222,7 +222,7 @@ static int advise_piece(const struct region *piece, int advice)
     if (piece->kind == REGION_DIRECT)
         return advise_direct(piece, advice);
 
-    int rc = KERNEL(madvise, piece->start, piece->end - piece->start, advice);
+    int rc = KERNEL(madvise, piece->start, region_length(piece), advice);
     if (!rc && (advice == MADV_DONTFORK || advice == MADV_DOFORK))
         rc = reshape_inheritance(piece->start, piece->end, advice == MADV_DOFORK);
     return rc;
