@@ -15,7 +15,7 @@
 
 #define GUARD_NAME "pagerfs-guard" /* of the thread */
 
-/* Does nothing if there is one. pthread_create is the client's only use of the allocator. */
+/* Does nothing if there is one. Its pthread_create is the only allocation under the lock. */
 int session_start(struct daemon *daemon);
 
 /* Makes a region REGION_LOST, in place of whatever is mapped there. */

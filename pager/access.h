@@ -20,9 +20,9 @@ struct request {
     uint64_t first;
     uint64_t end;
     uint64_t answered[PAGER_BATCH_PAGES / 64];
-    bool retired; /* no answer is to be expected: ask again */
-    bool pooled;  /* room in the pool would answer it */
-    uint64_t need;
+    bool retired;  /* no answer is to be expected: ask again */
+    bool pooled;   /* room in the pool would answer it */
+    uint64_t need; /* the page whose answer ends the wait */
     int error;
     pthread_cond_t changed;
 };
@@ -31,7 +31,7 @@ struct access {
     struct object *object;
     struct request request;
     uint64_t credit;
-    bool paced;
+    bool paced; /* it has been slowed for the run that it is about to dirty */
 
     /* Pages that the caller will overwrite whole, before it drops the lock. They need no READ. */
     uint64_t blind_first;
@@ -72,7 +72,7 @@ int64_t access_make_resident(struct access *access, uint64_t first, uint64_t end
 /* Makes slots Dirty pages. */
 int64_t access_make_dirty(struct access *access, uint64_t first, uint64_t end);
 
-/* Gets credit for the slots of a range that have no page, and shortens it to what that covers. */
+/* Gets credit for the slots of a range that have no page. It counts all slots that this covers. */
 int64_t access_credit_slots(struct access *access, uint64_t first, uint64_t end);
 
 /* ---- Steps that count bytes, from `offset`. A NULL source is zeros. ---- */

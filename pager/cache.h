@@ -39,7 +39,10 @@ void cache_touch(struct page *page);
 /* Whether so many more pages may be kept from eviction. */
 bool cache_can_hold(struct pager *pager, uint64_t count);
 
-/* These two need the caller to hold no lock. */
+/* Whether to evict DONT_NEED pages before taking more memory. The caller has the pager's lock. */
+bool cache_should_recycle(const struct pager *pager);
+
+/* ---- Making room. The first two need the caller to hold no lock. ---- */
 
 /* Evicts or waits until it can take some credit. Returns how much, at most `count`, or an error. */
 int64_t reclaim_credit(struct pager *pager, uint64_t count);
@@ -49,8 +52,5 @@ int reclaim_pace(struct pager *pager);
 
 /* Notes that `count` pages are about to be dirtied, and says whether to call reclaim_pace first. */
 bool reclaim_pace_due(struct pager *pager, uint64_t count);
-
-/* Whether to evict DONT_NEED pages before taking more memory. The caller has the pager's lock. */
-bool cache_should_recycle(const struct pager *pager);
 
 #endif

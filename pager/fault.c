@@ -165,8 +165,7 @@ static uint64_t grant_ahead(struct access *access, struct mapping *mapping, uint
     return first;
 }
 
-/* memmove often runs backwards. Finds where the pages before `index` that are still to come start.
- */
+/* For a writer that runs backwards, as memmove may: where the pages still to come start. */
 static uint64_t untouched_before(struct mapping *mapping, uint64_t index, uint64_t count,
                                  bool mapped)
 {

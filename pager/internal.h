@@ -91,14 +91,14 @@ struct page {
     bool blank : 1;  /* has no contents until the write that made it has stored them */
     bool always_need : 1;
     bool dont_need : 1;
-    bool exposed : 1;
-    bool untrapped : 1;
-    bool leaky : 1;   /* was exposed lately, so I/O that pinned it may still store to it */
-    bool checked : 1; /* leaky, but unchanged at a sync */
-    bool copied : 1;  /* since WRITEBACK_BEGIN */
-    bool ahead : 1;   /* Dirty on a guess, and perhaps unchanged */
-    bool was_zero : 1;
-    bool was_reserved : 1;
+    bool exposed : 1;      /* writable in some trapped mapping (I6) */
+    bool untrapped : 1;    /* kept resident; only its fingerprint may show a store */
+    bool leaky : 1;        /* was exposed lately, so I/O that pinned it may still store to it */
+    bool checked : 1;      /* leaky, but unchanged at a sync */
+    bool copied : 1;       /* since WRITEBACK_BEGIN */
+    bool ahead : 1;        /* Dirty on a guess, and perhaps unchanged */
+    bool was_zero : 1;     /* before the guess, it lay over a dirty zero */
+    bool was_reserved : 1; /* the guess used a reservation up */
 };
 
 TAILQ_HEAD(page_list, page);
@@ -219,7 +219,7 @@ struct object {
     uint64_t stream_size;
     bool detached;
     bool modified;
-    bool written_past_end;
+    bool written_past_end; /* vmo_write may have left bytes past the stream size */
     bool resizing;
     bool reserving;
     size_t stream_writers;
@@ -230,10 +230,10 @@ struct object {
     uint64_t resident_pages;
     uint64_t dirty_pages;
     uint64_t pins;
-    struct intervals zeros;
-    struct intervals markers;
-    struct intervals modes;
-    struct intervals reservations;
+    struct intervals zeros;        /* an enum zero_state */
+    struct intervals markers;      /* holes that the user pager has supplied */
+    struct intervals modes;        /* an enum vmo_dirty_mode */
+    struct intervals reservations; /* see reservation_at */
     LIST_HEAD(, fill) fills;
     LIST_HEAD(, vmo) clones;
 
@@ -243,8 +243,8 @@ struct object {
     bool unloaded;   /* the last reload failed to bring back what was discarded */
     uint64_t drops;  /* counts punches */
     LIST_HEAD(, mapping) mappings;
-    size_t writers; /* writable mappings of both kinds */
-    size_t untrapped;
+    size_t writers;   /* writable mappings of both kinds */
+    size_t untrapped; /* vmo_untrapped_begin calls not yet ended */
     size_t untrapped_writers;
     uint64_t untrapped_pages;
     uint64_t untrapped_ready;     /* every page before it is untrapped */

@@ -174,9 +174,11 @@ void vmo_close(struct vmo *vmo);
 
 int vmo_read(struct vmo *vmo, void *buffer, uint64_t offset, size_t length);
 int vmo_write(struct vmo *vmo, const void *buffer, uint64_t offset, size_t length);
-int vmo_zero(struct vmo *vmo, uint64_t offset, uint64_t length); /* whole pages: only if pinned */
 int vmo_commit(struct vmo *vmo, uint64_t offset, uint64_t length);
 int vmo_set_size(struct vmo *vmo, uint64_t size);
+
+/* Whole pages are freed, with no request, unless pinned or untrapped. The rest is a write. */
+int vmo_zero(struct vmo *vmo, uint64_t offset, uint64_t length);
 
 /*
  * Streams stop at the stream size and return the bytes moved. A write raises the size in the same

@@ -199,7 +199,7 @@ static void open_pooled(uint64_t pages, uint64_t limit)
     pager_set_dirty_limit(rig.pager, limit);
 }
 
-static void p83_a_limit_of_zero_is_v1(TEST_STATE)
+static void p83_a_limit_of_zero_turns_the_pool_off(TEST_STATE)
 {
     rig_open(VMO_TRAP_DIRTY, 1);
     assert_int_equal(stats().pool_limit, 0);
@@ -324,7 +324,7 @@ int main(void)
         RULE(p75_a_writer_waits_for_writeback_and_keeps_asking),
         RULE(a_writer_fails_while_writeback_cannot_succeed),
         RULE(markers_are_forgotten_when_there_are_too_many),
-        RULE(p83_a_limit_of_zero_is_v1),
+        RULE(p83_a_limit_of_zero_turns_the_pool_off),
         RULE(p84_a_page_with_no_mode_asks_for_one),
         RULE(p85_each_version_counts_once),
         RULE(p86_past_the_limit_writes_ask_until_it_is_set_again),

@@ -1,8 +1,8 @@
 /*
  * A pager whose requests the test answers by hand, and threads that block on them.
  *
- * Ranges are in pages unless they are called `offset`. A supplied page N is full of the byte 'a' +
- * N.
+ * Ranges are in pages unless they are called `offset`.
+ * A supplied page N is full of the byte 'a' + N.
  */
 #ifndef TESTS_PAGER_RIG_H
 #define TESTS_PAGER_RIG_H
