@@ -85,7 +85,7 @@ struct page {
     struct fingerprint print; /* of the bytes that the user pager has, where stores.c needs it */
     uint32_t pins;
     uint32_t write_pins;
-    uint32_t cleaned_epoch;
+    uint32_t suspected_epoch; /* when it joined `suspects` */
     bool in_memfd : 1;
     bool hollow : 1; /* zeros, for which the memfd may have no memory yet */
     bool blank : 1;  /* has no contents until the write that made it has stored them */

@@ -144,6 +144,22 @@ static void leave_state(struct page *page)
     page->charge = page->flush_charge = CHARGE_NONE;
 }
 
+static void enlist_suspect(struct page *page)
+{
+    page->checked = false;
+    page->suspected_epoch = current_epoch(page->object->pager);
+    TAILQ_INSERT_TAIL(&page->object->suspects[false], page, by_suspicion);
+}
+
+void page_suspect(struct page *page)
+{
+    if (page->state == PAGE_CLEAN) {
+        leave_state(page);
+        enlist_suspect(page);
+    }
+    page->leaky = true;
+}
+
 void page_set_state(struct page *page, enum page_state state)
 {
     struct object *object = page->object;
@@ -154,9 +170,7 @@ void page_set_state(struct page *page, enum page_state state)
         RB_INSERT(dirty_tree, &object->dirty, page);
         object->dirty_pages++;
     } else if (!was_clean && state == PAGE_CLEAN && page->leaky) {
-        page->checked = false;
-        page->cleaned_epoch = current_epoch(object->pager);
-        TAILQ_INSERT_TAIL(&object->suspects[false], page, by_suspicion);
+        enlist_suspect(page);
     }
     page->ahead = false;
     cache_place(page, state);

@@ -266,7 +266,7 @@ static int clear_suspects(struct object *object, int least_age)
     for (size_t list = 0; list < ARRAY_COUNT(object->suspects); list++) {
         struct page *page;
         while (!error && (page = TAILQ_FIRST(&object->suspects[list])) &&
-               (!least_age || (int)(now - page->cleaned_epoch) >= least_age)) {
+               (!least_age || (int)(now - page->suspected_epoch) >= least_age)) {
             error = check_suspect(object, page, true);
             if (least_age && ++count % PAGER_BATCH_PAGES == 0)
                 object_yield(object);

@@ -165,12 +165,8 @@ int untrapped_scan(struct object *object, uint64_t first, uint64_t end)
 static void retrap(struct page *page, bool stored_to)
 {
     struct object *object = page->object;
-    bool doubtful = (stored_to && stores_check(page) != 0) || page->exposed;
-    if (doubtful && !page->leaky && page->state == PAGE_CLEAN) {
-        page->checked = false;
-        TAILQ_INSERT_TAIL(&object->suspects[false], page, by_suspicion);
-    }
-    page->leaky |= doubtful;
+    if ((stored_to && stores_check(page) != 0) || page->exposed)
+        page_suspect(page);
     page->untrapped = page->exposed = page->hollow = false;
     object->untrapped_pages--;
     cache_place(page, page->state);

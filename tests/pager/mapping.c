@@ -284,6 +284,27 @@ static void held_pages_never_fault(TEST_STATE)
     assert_int_equal(stored(0), 'L');
 }
 
+/* I/O into a held page may outlast the mapping, whether or not the page was a suspect before. */
+static void a_page_that_was_held_becomes_a_fresh_suspect(TEST_STATE)
+{
+    open_space(CACHE, 2);
+    volatile char *bytes = map(2, true);
+    backing.now += 60 * SECOND;
+    bytes[PAGE + 1] = 'X';
+    backing_flush(file, false);
+    backing_flush(file, true);
+    assert_ok(address_space_hold(space, (uintptr_t)bytes, 2 * PAGE));
+    assert_ok(address_space_unmap(space, (uintptr_t)bytes, 2 * PAGE));
+    backing_flush(file, false);
+
+    int fd = vmo_open_memfd(file->vmo, true);
+    assert_int_equal(pwrite(fd, "st", 2, PAGE - 1), 2);
+    close(fd);
+    backing_flush(file, true);
+    assert_int_equal(stored(PAGE - 1), 's');
+    assert_int_equal(stored(PAGE), 't');
+}
+
 static void a_readers_hold_leaves_stores_trapped(TEST_STATE)
 {
     open_space(CACHE, 1);
@@ -351,6 +372,7 @@ int main(void)
         cmocka_unit_test_teardown(a_reserved_range_is_never_refused, teardown),
         cmocka_unit_test_teardown(an_unused_grant_gives_its_reservation_back, teardown),
         cmocka_unit_test_teardown(held_pages_never_fault, teardown),
+        cmocka_unit_test_teardown(a_page_that_was_held_becomes_a_fresh_suspect, teardown),
         cmocka_unit_test_teardown(a_readers_hold_leaves_stores_trapped, teardown),
         cmocka_unit_test_teardown(part_of_a_mapping_can_be_unmapped, teardown),
         cmocka_unit_test_teardown(a_clients_false_claims_do_no_harm, teardown),
