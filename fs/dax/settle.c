@@ -1,10 +1,10 @@
 #include "fs/dax/settle.h"
 
+#include "fs/proc.h"
 #include "util/clock.h"
 
-#include <fcntl.h>
-#include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #define PATIENCE (2 * SECOND)
@@ -25,13 +25,8 @@ static bool read_thread_state(pid_t thread, struct thread_state *found)
 {
     char text[512];
 
-    snprintf(text, sizeof(text), "/proc/%d/task/%d/stat", thread, thread);
-    int fd = open(text, O_RDONLY | O_CLOEXEC);
-    if (fd < 0)
+    if (!proc_read(thread, "stat", text, sizeof(text)))
         return false;
-    ssize_t length = read(fd, text, sizeof(text) - 1);
-    close(fd);
-    text[length > 0 ? length : 0] = '\0';
 
     /* The second field is a name in parentheses, which may hold anything. */
     char *field = strrchr(text, ')');

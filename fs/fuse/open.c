@@ -3,32 +3,19 @@
 #include "fs/fuse/mapping.h"
 #include "fs/fuse/privileges.h"
 #include "fs/fuse/wire.h"
+#include "fs/proc.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 static pid_t read_process_of(pid_t thread)
 {
     char text[256];
-
-    snprintf(text, sizeof(text), "/proc/%d/status", thread);
-
-    int status = open(text, O_RDONLY | O_CLOEXEC);
-
-    if (status < 0)
-        return thread;
-
-    ssize_t length = read(status, text, sizeof(text) - 1);
-
-    close(status);
-    text[length > 0 ? length : 0] = '\0';
-
-    const char *line = strstr(text, "\nTgid:");
+    const char *line =
+        proc_read(thread, "status", text, sizeof(text)) ? strstr(text, "\nTgid:") : NULL;
 
     return line ? (pid_t)strtol(strchr(line, ':') + 1, NULL, 10) : thread;
 }
