@@ -24,7 +24,7 @@ int atomic_join(struct fs_file *file, bool any_process);
 void atomic_leave(struct fs_file *file);
 
 /*
- * Whether a kernel writeback of the page at `offset` is to be ignored. The caller holds `change`.
+ * Whether a kernel writeback of the page at `offset` is to be ignored. Under `change`.
  */
 bool atomic_is_discarding(struct content *content, uint64_t offset);
 

@@ -17,15 +17,18 @@ struct flag_change {
 int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags)
 {
     struct inode_row row;
-    struct inode *inode;
-    int rc = inode_get(fs, ino, &inode);
+    int rc = inode_read_row(fs, ino, &row);
 
-    if (rc)
-        return rc;
-    inode_read(inode, &row);
-    inode_put(inode);
-    *flags = row.flags & ALL_FLAGS;
-    return 0;
+    if (rc == 0)
+        *flags = row.flags & ALL_FLAGS;
+    return rc;
+}
+
+bool fs_has_flag(struct fs *fs, uint64_t ino, enum fs_flag flag)
+{
+    struct inode_row row;
+
+    return inode_read_row(fs, ino, &row) == 0 && (row.flags & flag);
 }
 
 static int store_flags(struct txn *txn, void *context)

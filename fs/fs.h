@@ -102,6 +102,7 @@ enum fs_set {
 int fs_setattr(struct fs *fs, uint64_t ino, unsigned which, struct stat *attr);
 
 int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags);
+bool fs_has_flag(struct fs *fs, uint64_t ino, enum fs_flag flag); /* false on an error */
 
 /*
  * A change of FS_ATOMIC is durable on return, with the file's contents. It is -EBUSY while the file

@@ -75,7 +75,7 @@ static void serve(struct content *content, const struct pager_request *request)
     case PAGER_NO_CLONES:
         orphan_review(content->inode);
         break;
-    case PAGER_COMPLETE:
+    default:
         break;
     }
 }
@@ -86,6 +86,7 @@ static void handle_request(void *context, const struct pager_request *request)
     struct inode *inode;
     struct content *content;
 
+    /* It comes while the inode is being freed, perhaps with the whole cache: look nothing up. */
     if (request->command == PAGER_COMPLETE)
         return;
     inode = inode_find(context, request->key);

@@ -5,12 +5,10 @@
 
 bool describe_is_dax(struct dax *dax, uint64_t ino, enum dax_reason *reason)
 {
-    unsigned flags;
-
     *reason = dax->config.policy == DAX_NEVER ? REASON_DAX_NEVER : REASON_NOT_DAX;
     if (dax->config.policy != DAX_BY_FLAG)
         return dax->config.policy == DAX_ALWAYS;
-    return fs_get_flags(dax->config.fs, ino, &flags) == 0 && (flags & FS_DAX);
+    return fs_has_flag(dax->config.fs, ino, FS_DAX);
 }
 
 const char *describe_reason(enum dax_reason reason)

@@ -4,10 +4,10 @@
 
 #include "fs/dax/state.h"
 
-/* Sets `reason` if it is not. */
+/* Whether the file is DAX under the mount's policy. If it is not, `reason` says why. */
 bool describe_is_dax(struct dax *dax, uint64_t ino, enum dax_reason *reason);
 
-/* A clause, such as "it is atomic". */
+/* A clause, such as "the mount has dax=never". */
 const char *describe_reason(enum dax_reason reason);
 
 #endif

@@ -60,9 +60,7 @@ void inodes_put(struct dax *dax, struct dax_inode *inode)
 
 bool inodes_is_atomic(struct dax *dax, uint64_t ino)
 {
-    unsigned flags;
-
-    return fs_get_flags(dax->config.fs, ino, &flags) == 0 && (flags & FS_ATOMIC);
+    return fs_has_flag(dax->config.fs, ino, FS_ATOMIC);
 }
 
 /* ---- Modes ---- */

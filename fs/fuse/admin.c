@@ -19,18 +19,13 @@ static int prepare_unmount(struct ioctl_call *call)
     return dax_has_hidden_mappings(call->server->dax) ? -EBUSY : fs_sync(call->server->fs);
 }
 
-static void gather_stats(struct server *server, struct stats *stats)
-{
-    stats_gather(server->fs, stats);
-    dax_get_stats(server->dax, &stats->dax);
-}
-
 static int get_stats(struct ioctl_call *call)
 {
     struct pagerfs_ioc_stats *reply = call->data;
     struct stats stats;
 
-    gather_stats(call->server, &stats);
+    stats_gather(call->server->fs, &stats);
+    dax_get_stats(call->server->dax, &stats.dax);
     for (size_t i = 0; stat_fields[i].name && i < PAGERFS_STATS_MAX; i++) {
         snprintf(reply->stats[i].name, sizeof(reply->stats[i].name), "%s", stat_fields[i].name);
         reply->stats[i].value = *stat_value(&stats, &stat_fields[i]);

@@ -29,9 +29,7 @@ struct handle {
     struct fs_file *file;
     uint64_t ino;
     int flags;            /* as given to open */
-    pid_t opener;         /* the thread that opened it; 0 if it is outside our pid namespace */
     uint32_t reply_flags; /* the FOPEN_ bits that the kernel is told */
-    int32_t backing_id;   /* with FOPEN_PASSTHROUGH */
     struct dax_open dax;
     LIST_ENTRY(handle) link;
 
@@ -70,13 +68,6 @@ static inline struct server *server_of(fuse_req_t req)
 static inline struct fs *fs_of(fuse_req_t req)
 {
     return server_of(req)->fs;
-}
-
-static inline bool is_atomic(struct fs *fs, uint64_t ino)
-{
-    unsigned flags;
-
-    return fs_get_flags(fs, ino, &flags) == 0 && (flags & FS_ATOMIC);
 }
 
 static inline struct handle *handle_of(const struct fuse_file_info *info)

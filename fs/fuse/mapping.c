@@ -116,11 +116,10 @@ int mapping_open(struct server *server, struct handle *handle)
 
     if (rc || !handle->dax.on_vmo)
         return rc;
-    handle->backing_id = handle->dax.backing_id;
     handle->reply_flags &= ~(uint32_t)FOPEN_KEEP_CACHE;
-    if (handle->backing_id)
+    if (handle->dax.backing_id)
         handle->reply_flags |= OPEN_PASSTHROUGH;
-    if (!handle->backing_id || fs_file_writable(handle->file))
+    if (!handle->dax.backing_id || fs_file_writable(handle->file))
         handle->reply_flags |= FOPEN_DIRECT_IO;
     return 0;
 }

@@ -10,7 +10,7 @@ int mapping_start(struct server *server);
 /* During INIT: asks for passthrough if the mount wants it, and logs what that means. */
 void mapping_negotiate(struct server *server);
 
-/* Chooses how a new open is served, and sets the flags and backing id of its reply. */
+/* Chooses how a new open is served, and sets the flags of its reply to match. */
 int mapping_open(struct server *server, struct handle *handle);
 
 #endif

@@ -64,7 +64,7 @@ int handle_truncate(fuse_req_t req, uint64_t ino, const struct handle *handle, u
         return fs_truncate(handle->file, size);
 
     /* With no descriptor there is nothing to sync it by, so the change would be discarded. */
-    if (is_atomic(fs_of(req), ino))
+    if (fs_has_flag(fs_of(req), ino, FS_ATOMIC))
         return -EPERM;
 
     int rc = fs_file_open(fs_of(req), ino, O_WRONLY, caller_process(req), &file);
@@ -92,7 +92,6 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **
         return -ENOMEM;
     handle->ino = ino;
     handle->flags = flags;
-    handle->opener = fuse_req_ctx(req)->pid;
     handle->reply_flags = FOPEN_KEEP_CACHE | FOPEN_NOFLUSH;
 
     dax_reap(server->dax, ino);
@@ -104,7 +103,7 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **
         free(handle);
         return rc;
     }
-    handle->dax = (struct dax_open){handle->file, flags, process, .thread = handle->opener};
+    handle->dax = (struct dax_open){handle->file, flags, process, .thread = fuse_req_ctx(req)->pid};
     pthread_mutex_lock(&server->handles_lock);
     LIST_INSERT_HEAD(&server->handles, handle, link);
     pthread_mutex_unlock(&server->handles_lock);
@@ -131,7 +130,7 @@ static void open_and_reply(fuse_req_t req, uint64_t ino, int flags, const struct
     }
 
     /* Once the kernel has the reply, the handle may be closed at any time. */
-    uint64_t unsettled = handle->dax.on_vmo && !handle->backing_id ? handle->dax.serial : 0;
+    uint64_t unsettled = handle->dax.on_vmo && !handle->dax.backing_id ? handle->dax.serial : 0;
 
     if (wire_reply_open(req, handle, created))
         handle_close(server, handle);

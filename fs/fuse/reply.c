@@ -15,7 +15,7 @@ static double cache_seconds(fuse_req_t req, const struct stat *attr)
 {
     if (dax_attributes_drift(server_of(req)->dax, attr->st_ino))
         return 0;
-    return is_atomic(fs_of(req), attr->st_ino) ? 0 : FRONT_CACHE_SECONDS;
+    return fs_has_flag(fs_of(req), attr->st_ino, FS_ATOMIC) ? 0 : FRONT_CACHE_SECONDS;
 }
 
 struct fuse_entry_param entry_of(fuse_req_t req, const struct stat *attr)

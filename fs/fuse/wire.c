@@ -41,9 +41,10 @@ static void amend_open(const struct handle *handle, const struct iovec *reply)
 {
     char *end = (char *)reply->iov_base + reply->iov_len;
     struct fuse_open_out *open = (struct fuse_open_out *)end - 1;
+    int32_t backing_id = handle->dax.backing_id;
 
     open->open_flags = handle->reply_flags;
-    memcpy(end - sizeof(handle->backing_id), &handle->backing_id, sizeof(handle->backing_id));
+    memcpy(end - sizeof(backing_id), &backing_id, sizeof(backing_id));
 }
 
 static ssize_t send_message(int device, struct iovec *parts, int count, void *server)
