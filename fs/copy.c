@@ -92,23 +92,39 @@ static int share_step(struct txn *txn, void *context)
     return rc;
 }
 
+/*
+ * Brings the target's VMO into line with a step that its extents have taken. If that fails the step
+ * is not counted, and the VMO prevails at the next writeback: a drop fails only inside a run of
+ * zeros that is still to be written back, and the cut removes what lies past the size.
+ */
+static int finish_step(struct copy *copy)
+{
+    struct content *to = copy->to->content;
+    uint64_t first = copy->to_offset / FS_PAGE_SIZE;
+    uint64_t end = (first + copy->step) * FS_PAGE_SIZE;
+    int grown = end > vmo_stream_size(to->vmo) ? vmo_adopt_stream_size(to->vmo, end) : 0;
+    int dropped = resize_drop_pages(to, first, first + copy->step);
+
+    if (grown)
+        to->cut = min_u64(to->cut, vmo_stream_size(to->vmo));
+    if (grown || dropped) {
+        flush_list(to);
+        return grown ? grown : dropped;
+    }
+    advance(copy, copy->step * FS_PAGE_SIZE);
+    return 0;
+}
+
 static int share_settled(struct copy *copy)
 {
     struct content *to = copy->to->content;
     int rc = 0;
 
     while (rc == 0 && copy->left >= FS_PAGE_SIZE) {
-        uint64_t target = copy->to_offset / FS_PAGE_SIZE;
-
         pthread_rwlock_wrlock(&to->map);
         rc = txn_try(copy->to->fs, JOURNAL_NEW, share_step, copy);
-        if (rc == 0) {
-            advance(copy, copy->step * FS_PAGE_SIZE);
-            if (copy->to_offset > vmo_stream_size(to->vmo))
-                rc = vmo_adopt_stream_size(to->vmo, copy->to_offset);
-        }
         if (rc == 0)
-            rc = resize_drop_pages(to, target, target + copy->step);
+            rc = finish_step(copy);
         pthread_rwlock_unlock(&to->map);
     }
     return rc;

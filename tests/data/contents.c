@@ -417,6 +417,24 @@ static void the_largest_file_can_be_written_to_its_last_byte(void **state)
     assert_int_equal(fs_seek(file, 0, SEEK_DATA), align_down(FS_SIZE_MAX, PAGE));
 }
 
+/* A pin stands in for a lack of memory: either keeps the target's pages from being dropped. */
+static void a_clone_that_the_cache_cannot_follow_is_not_counted(void **state)
+{
+    struct test_volume *volume = *state;
+    struct fs_file *from = new_file(volume->fs, "from");
+    struct fs_file *to = new_file(volume->fs, "to");
+    char byte;
+
+    assert_int_equal(fs_write(from, "n", 1, PAGE - 1, 0), 1);
+    assert_int_equal(fs_write(to, "o", 1, PAGE - 1, 0), 1);
+    assert_ok(vmo_pin(fs_file_vmo(to), 0, PAGE, false));
+    assert_true(fs_copy(from, 0, to, 0, PAGE) < 0);
+    vmo_unpin(fs_file_vmo(to), 0, PAGE, false);
+    assert_int_equal(fs_copy(from, 0, to, 0, PAGE), PAGE);
+    assert_int_equal(fs_read(to, &byte, 1, PAGE - 1), 1);
+    assert_int_equal(byte, 'n');
+}
+
 static int write_back_stale_pages(void *context, uint64_t ino, uint64_t offset, uint64_t end)
 {
     uint8_t pages[2 * PAGE];
@@ -515,6 +533,7 @@ int main(void)
         volume_test(an_orphan_lasts_until_it_is_closed_or_a_crash),
         volume_test(a_lost_extent_row_is_an_error_and_not_a_hole),
         volume_test(the_largest_file_can_be_written_to_its_last_byte),
+        volume_test(a_clone_that_the_cache_cannot_follow_is_not_counted),
         volume_test(a_discard_ignores_the_writebacks_that_it_provokes),
         volume_test(a_reader_may_commit_an_ordinary_file_that_is_mapped),
         cmocka_unit_test(an_overwrite_may_be_longer_than_the_standing_pool),
