@@ -50,7 +50,8 @@ struct fs_options {
     unsigned flush_ms;              /* 0 for the default, five seconds */
     bool compress;                  /* every file, whatever its flag */
     bool no_pool;                   /* raise DIRTY for every write, as TRAP_DIRTY v1 does */
-    bool no_atime;                  /* otherwise atime moves as with relatime */
+    bool no_atime;                  /* atime never moves */
+    bool strict_atime;              /* otherwise, it moves at every read and not as with relatime */
 };
 
 /* Recovers the volume and, unless it is read-only, reclaims its orphans. */

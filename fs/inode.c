@@ -283,8 +283,8 @@ static bool later(struct timespec a, struct timespec b)
     return a.tv_sec > b.tv_sec || (a.tv_sec == b.tv_sec && a.tv_nsec > b.tv_nsec);
 }
 
-/* A time in the future would make every read store atime again. */
-static bool atime_is_due(const struct inode_row *row)
+/* Times in the future do not count, or every read would store atime again. */
+static bool relatime_is_due(const struct inode_row *row)
 {
     struct timespec now;
 
@@ -304,7 +304,9 @@ void inode_accessed(struct inode *inode)
     if (inode->fs->options.no_atime)
         return;
     inode_read_current(inode, &current);
-    if (!atime_is_due(&current) || txn_begin(inode->fs, JOURNAL_REPLACE, &txn))
+    if (!inode->fs->options.strict_atime && !relatime_is_due(&current))
+        return;
+    if (txn_begin(inode->fs, JOURNAL_REPLACE, &txn))
         return;
     rc = txn_edit(&txn, inode->ino, &row);
     if (rc == 0)

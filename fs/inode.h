@@ -75,7 +75,7 @@ uint64_t inode_read_current(struct inode *inode, struct inode_row *row);
 /* Moves mtime and ctime to now, in memory. The next transaction on the inode stores them. */
 void inode_written(struct inode *inode);
 
-/* Moves atime if relatime would. Call it outside a transaction; a failure is ignored. */
+/* Moves atime if the options call for it. Call it outside a transaction; a failure is ignored. */
 void inode_accessed(struct inode *inode);
 
 #endif

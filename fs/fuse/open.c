@@ -83,6 +83,16 @@ static int truncate_at_open(fuse_req_t req, const struct handle *handle)
     return rc ? rc : handle_truncate(req, handle->ino, handle, 0);
 }
 
+/*
+ * A read that the kernel's cache serves never reaches the daemon, and cannot move atime. So under
+ * strictatime a reader starts with that cache empty.
+ */
+static bool keeps_cache(const struct fs_options *options, int flags)
+{
+    return !options->strict_atime || options->no_atime || options->journal.read_only ||
+           (flags & O_NOATIME) || (flags & O_ACCMODE) == O_WRONLY;
+}
+
 static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **result)
 {
     struct server *server = server_of(req);
@@ -92,7 +102,8 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **
         return -ENOMEM;
     handle->ino = ino;
     handle->flags = flags;
-    handle->reply_flags = FOPEN_KEEP_CACHE | FOPEN_NOFLUSH;
+    handle->reply_flags =
+        FOPEN_NOFLUSH | (keeps_cache(&server->options.fs, flags) ? FOPEN_KEEP_CACHE : 0);
 
     dax_reap(server->dax, ino);
 

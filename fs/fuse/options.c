@@ -70,6 +70,26 @@ static int parse_dax(struct mount_options *options, const char *value, struct er
     return 0;
 }
 
+static int choose_atime(struct mount_options *options, bool strict, const char *value,
+                        struct error *error)
+{
+    if (value)
+        return error_set(error, -EINVAL, "takes no value");
+    options->fs.no_atime = false;
+    options->fs.strict_atime = strict;
+    return 0;
+}
+
+static int parse_relatime(struct mount_options *options, const char *value, struct error *error)
+{
+    return choose_atime(options, false, value, error);
+}
+
+static int parse_strictatime(struct mount_options *options, const char *value, struct error *error)
+{
+    return choose_atime(options, true, value, error);
+}
+
 #define SWITCH(word, field, setting)                                                               \
     {                                                                                              \
         .name = (word), .offset = offsetof(struct mount_options, field), .is_switch = true,        \
@@ -98,8 +118,9 @@ static const struct known_option known[] = {
     SWITCH("dirsync", dirsync, true),
     SWITCH("noatime", fs.no_atime, true),
     SWITCH("atime", fs.no_atime, false),
-    SWITCH("relatime", fs.no_atime, false),
-    SWITCH("strictatime", fs.no_atime, false),
+    {.name = "relatime", .parse = parse_relatime},
+    {.name = "strictatime", .parse = parse_strictatime},
+    SWITCH("nostrictatime", fs.strict_atime, false),
 
     /* These are meant for mount(8) or systemd, or ask for what is always so. */
     {.name = "defaults"},
@@ -121,7 +142,6 @@ static const struct known_option known[] = {
     {.name = "diratime"},
     {.name = "nodiratime"},
     {.name = "norelatime"},
-    {.name = "nostrictatime"},
     {.name = "lazytime"},
     {.name = "nolazytime"},
     {.name = "iversion"},

@@ -4,6 +4,7 @@
 #include "util/bytes.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/posix_acl.h>
 #include <string.h>
 #include <sys/xattr.h>
@@ -87,6 +88,32 @@ static void only_the_named_fields_change(void **state)
     assert_int_equal(attr.st_mtim.tv_sec, -86400);
     assert_int_equal(attr.st_mtim.tv_nsec, 999999999);
     assert_memory_equal(&attr.st_atim, &attr.st_ctim, sizeof(attr.st_atim));
+}
+
+static bool a_second_read_moves_atime(struct fs *fs, uint64_t ino)
+{
+    struct fs_file *file;
+    struct timespec times[2];
+    char byte;
+
+    assert_ok(fs_file_open(fs, ino, O_RDONLY, 0, &file));
+    for (size_t i = 0; i < 2; i++) {
+        assert_ok(fs_read(file, &byte, 1, 0));
+        times[i] = attr_of(fs, ino).st_atim;
+    }
+    fs_file_close(file);
+    return times[0].tv_sec != times[1].tv_sec || times[0].tv_nsec != times[1].tv_nsec;
+}
+
+static void only_strictatime_notes_every_read(void **state)
+{
+    struct test_volume *volume = *state;
+    uint64_t file = test_create(volume->fs, ROOT, "file", S_IFREG | 0644);
+
+    assert_false(a_second_read_moves_atime(volume->fs, file));
+    volume->options.strict_atime = true;
+    test_volume_reopen(volume);
+    assert_true(a_second_read_moves_atime(volume->fs, file));
 }
 
 static void xattrs_are_set_listed_and_removed(void **state)
@@ -224,6 +251,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         volume_test(only_the_named_fields_change),
+        volume_test(only_strictatime_notes_every_read),
         volume_test(xattrs_are_set_listed_and_removed),
         volume_test(xattrs_have_limits),
         volume_test(a_lost_xattr_is_damage),
