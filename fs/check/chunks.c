@@ -95,7 +95,7 @@ void tally_extent(struct checker *checker, const struct extent *extent, uint32_t
 {
     struct tally *tally = ARRAY_FIND(&checker->tallies, extent->chunk);
     const struct bad_pages *failed = ARRAY_FIND(&checker->bad, extent->chunk);
-    uint32_t named = extent_pages(extent);
+    uint32_t named = extent_page_mask(extent);
     uint32_t present = tally ? named & tally->live : 0;
 
     *missing = (named & ~present) >> extent->chunk_page;

@@ -101,7 +101,7 @@ static int copy_data(struct copy *copy, const struct extent *extent)
 {
     struct checker *checker = &copy->copier->checker;
     const struct tally *tally = ARRAY_FIND(&checker->tallies, extent->chunk);
-    uint32_t present = tally ? tally->live & extent_pages(extent) : 0;
+    uint32_t present = tally ? tally->live & extent_page_mask(extent) : 0;
     unsigned limit = extent->chunk_page + (unsigned)(extent->end - extent->start);
     uint64_t stop = min_u64(extent_data_end(extent), copy->size);
     uint32_t bad;

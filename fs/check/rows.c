@@ -89,7 +89,7 @@ uint64_t extent_data_end(const struct extent *extent)
     return (extent->end - 1) * FS_PAGE_SIZE + (extent->tail ? extent->tail : FS_PAGE_SIZE);
 }
 
-uint32_t extent_pages(const struct extent *extent)
+uint32_t extent_page_mask(const struct extent *extent)
 {
     return (uint32_t)((UINT64_C(1) << (extent->end - extent->start)) - 1) << extent->chunk_page;
 }

@@ -28,7 +28,7 @@ void key_advance(struct journal_key *key);
 uint64_t extent_data_end(const struct extent *extent);
 
 /* A bit for each page of its chunk that a DATA extent names. */
-uint32_t extent_pages(const struct extent *extent);
+uint32_t extent_page_mask(const struct extent *extent);
 
 /*
  * Reads the `wanted` pages of a chunk to their places in `buffer`, which is aligned and has room

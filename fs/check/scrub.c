@@ -60,7 +60,8 @@ static int scrub_extent(struct scrub *scrub, uint64_t ino, const struct journal_
         return 0;
 
     unsigned pages = (unsigned)(extent.end - extent.start);
-    int rc = read_pages(scrub->journal, extent.chunk, extent_pages(&extent), scrub->buffer, &bad);
+    int rc =
+        read_pages(scrub->journal, extent.chunk, extent_page_mask(&extent), scrub->buffer, &bad);
 
     scrub->step->pages += pages;
     if (rc || !bad)
