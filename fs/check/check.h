@@ -54,7 +54,6 @@ struct check_summary {
     uint64_t found;     /* problems */
     uint64_t remaining; /* those still there afterwards: all of them, unless it repaired */
     uint64_t inodes;
-    uint64_t directories;
     uint64_t orphans;
     uint64_t pages;     /* of data, each counted once however many files share it */
     struct error first; /* the first problem, in a line; empty if there is none */

@@ -208,7 +208,9 @@ static int make_symlink(struct journal *journal, uint64_t ino, int at, const cha
     int rc = journal_get(journal, NULL, &row);
     if (!rc)
         rc = symlink_decode(&row, target);
-    return rc || symlinkat(target, at, name) == 0 ? rc : -errno;
+    if (rc)
+        return rc;
+    return symlinkat(target, at, name) ? -errno : 0;
 }
 
 static int make_special(struct journal *journal, uint64_t ino, int at, const char *name)
@@ -216,7 +218,9 @@ static int make_special(struct journal *journal, uint64_t ino, int at, const cha
     struct inode_row row;
     int rc = read_inode(journal, ino, &row);
 
-    return rc || mknodat(at, name, (row.mode & S_IFMT) | 0600, row.rdev) == 0 ? rc : -errno;
+    if (rc)
+        return rc;
+    return mknodat(at, name, (row.mode & S_IFMT) | 0600, row.rdev) ? -errno : 0;
 }
 
 /* Returns a descriptor for the new inode, or an error. */

@@ -142,9 +142,11 @@ static int check_listed(struct listing *listing, struct entry_row entry)
     struct entry_row listed;
     int rc = read_entry_at(checker->journal, dir, entry.cookie, &listed);
 
-    if (rc ? rc != -ENOENT && rc != -EBADMSG : same_entry(&entry, &listed))
+    if (rc && rc != -ENOENT && rc != -EBADMSG)
         return rc;
-    if (!rc) {
+    if (!rc && same_entry(&entry, &listed))
+        return 0;
+    if (!rc) { /* another entry has its cookie */
         if (!listing->next_cookie)
             listing->next_cookie = unused_cookie(checker, dir);
         entry.cookie = listing->next_cookie++;

@@ -27,11 +27,10 @@ static void report_loss(struct checker *checker, struct inode_scan *scan)
     uint64_t size = scan->has_row ? scan->row.size : FS_SIZE_MAX;
     uint64_t offset = scan->loss.start * FS_PAGE_SIZE;
     uint64_t end = min_u64(scan->loss.end * FS_PAGE_SIZE, size);
-    bool dead = scan->has_row && scan->orphan && scan->row.links == 0;
 
     if (!scan->loss.reason)
         return;
-    if (dead || offset >= end) {
+    if (scan_is_dead(scan) || offset >= end) {
         problem(checker, CHECK_SAFE, scan->ino, "%s, where no program can read", scan->loss.reason);
     } else {
         range_problem(checker, scan->ino, offset, end - offset, scan->loss.reason);

@@ -202,6 +202,7 @@ static int step(struct extraction *extraction)
     return extract_node(extraction, node, extraction->fd, level->dir->ino, entry.name);
 }
 
+/* Goes on until every directory that was entered is left. `rc` is the result of entering. */
 static int walk(struct extraction *extraction, int rc)
 {
     struct checker *checker = extraction->checker;
@@ -305,6 +306,7 @@ static int step_aside(struct extraction *extraction)
     return 0;
 }
 
+/* The destination takes the root's attributes only if it is `ours`: made by this extraction. */
 static int fill_destination(struct extraction *extraction, bool ours)
 {
     extraction->staging = make_spare_directory(extraction, ".extracting", extraction->staging_name);
@@ -318,7 +320,9 @@ static int fill_destination(struct extraction *extraction, bool ours)
     if (!rc && ours)
         rc =
             copy_attributes(&extraction->copier, extraction->checker->nodes.items, extraction->top);
-    return rc || syncfs(extraction->top) == 0 ? rc : -errno;
+    if (rc)
+        return rc;
+    return syncfs(extraction->top) ? -errno : 0;
 }
 
 static int extract_to(struct extraction *extraction, const char *destination, struct error *error)

@@ -183,7 +183,7 @@ static void check_counts(struct checker *checker, const struct inode_scan *scan)
 static int add_node(struct checker *checker, const struct inode_scan *scan, uint32_t type)
 {
     struct node *node = ARRAY_ADD(&checker->nodes);
-    bool dead = scan->has_row && scan->orphan && scan->row.links == 0 && scan->ino != FS_ROOT_INO;
+    bool dead = scan_is_dead(scan) && scan->ino != FS_ROOT_INO;
 
     if (!node)
         return -ENOMEM;
@@ -236,7 +236,7 @@ static int visit_row(void *context, const struct journal_row *row)
 {
     struct walk *walk = context;
     const struct journal_key *key = &row->key;
-    uint64_t ino = key->length >= KEY_INODE_PREFIX ? get_be64(key->bytes + 1) : 0;
+    uint64_t ino = key_ino(key);
     bool numbered = ino >= FS_ROOT_INO && ino < INO_MAX;
     bool of_file = numbered && key->bytes[0] == TABLE_FILE && key->length >= KEY_TYPE_PREFIX;
     int rc = tick(walk->checker, walk->scan.ino, walk->counter);

@@ -1,6 +1,7 @@
 /* The edits that a pass proposes, and their application. */
 #include "fs/check/checker.h"
 
+#include "fs/check/rows.h"
 #include "util/bytes.h"
 
 #include <errno.h>
@@ -64,7 +65,7 @@ static struct edit row_edit(enum edit_kind kind, const struct journal_key *key, 
 {
     return (struct edit){
         .kind = kind,
-        .number = key->length >= KEY_INODE_PREFIX ? get_be64(key->bytes + 1) : 0,
+        .number = key_ino(key),
         .key_length = key->length,
         .length = length,
     };

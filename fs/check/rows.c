@@ -1,5 +1,7 @@
 #include "fs/check/rows.h"
 
+#include "util/bytes.h"
+
 #include <errno.h>
 #include <string.h>
 
@@ -71,6 +73,11 @@ int xattr_name_decode(const struct journal_row *row, char name[FS_NAME_MAX + 1])
         return -EBADMSG;
     return decode_string(row->key.bytes + KEY_TYPE_PREFIX, row->key.length - KEY_TYPE_PREFIX, name,
                          FS_NAME_MAX);
+}
+
+uint64_t key_ino(const struct journal_key *key)
+{
+    return key->length >= KEY_INODE_PREFIX ? get_be64(key->bytes + 1) : 0;
 }
 
 void key_advance(struct journal_key *key)

@@ -21,6 +21,9 @@ int scan_rows(struct journal *journal, uint64_t ino, enum row_type type, journal
 int symlink_decode(const struct journal_row *row, char target[FS_SYMLINK_MAX + 1]);
 int xattr_name_decode(const struct journal_row *row, char name[FS_NAME_MAX + 1]);
 
+/* The inode that a FILE or ORPHAN key is about; 0 if the key is too short to name one. */
+uint64_t key_ino(const struct journal_key *key);
+
 /* Makes a key the least one that sorts after it. */
 void key_advance(struct journal_key *key);
 

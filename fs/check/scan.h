@@ -31,11 +31,19 @@ struct inode_scan {
     uint64_t data_end; /* in bytes, of the last DATA extent */
     uint64_t pages;
     struct loss loss;
-    bool mending;             /* its extents will change, so its counts say nothing yet */
-    bool damaged;             /* a reader would get other bytes than were written */
-    size_t lost_length;       /* of the text in `lost` */
-    char lost[LOST_LIST_MAX]; /* "OFFSET+LENGTH" for each lost range, as far as they fit */
+    bool mending;       /* its extents will change, so its counts say nothing yet */
+    bool damaged;       /* a reader would get other bytes than were written */
+    size_t lost_length; /* of the text in `lost` */
+
+    /* "OFFSET+LENGTH" for each lost range that fits. It stays last, since it is never cleared. */
+    char lost[LOST_LIST_MAX];
 };
+
+/* An orphan with no links, which the next mount deletes. */
+static inline bool scan_is_dead(const struct inode_scan *scan)
+{
+    return scan->has_row && scan->orphan && scan->row.links == 0;
+}
 
 /* Takes the inode's next extent. */
 void extents_add(struct checker *checker, struct inode_scan *scan, const struct extent *extent);

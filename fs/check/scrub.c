@@ -3,7 +3,6 @@
 #include "fs/check/rows.h"
 #include "journal/check.h"
 #include "journal/device.h"
-#include "util/bytes.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -81,11 +80,6 @@ static int scrub_extent(struct scrub *scrub, uint64_t ino, const struct journal_
     return 0;
 }
 
-static uint64_t ino_of(const struct journal_key *key)
-{
-    return key->length >= KEY_INODE_PREFIX ? get_be64(key->bytes + 1) : 0;
-}
-
 /* Returns -ENOENT at the end. */
 static int scrub_row(struct scrub *scrub)
 {
@@ -93,7 +87,7 @@ static int scrub_row(struct scrub *scrub)
     struct place *place = &scrub->place;
     struct journal_row row = {.key = place->key, .value = value, .capacity = sizeof(value)};
     int rc = journal_seek(scrub->journal, NULL, 1, &row);
-    uint64_t ino = max_u64(ino_of(&row.key), ino_of(&place->key));
+    uint64_t ino = max_u64(key_ino(&row.key), key_ino(&place->key));
 
     if (!rc && row.key.length > KEY_INODE_PREFIX && row.key.bytes[KEY_INODE_PREFIX] == ROW_EXTENT)
         rc = scrub_extent(scrub, ino, &row);

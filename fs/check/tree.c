@@ -58,14 +58,12 @@ int check_tree(struct checker *checker)
     int rc = 0;
 
     checker->summary->inodes = checker->nodes.count;
-    checker->summary->directories = 0;
     for (size_t i = 0; i < checker->nodes.count && !rc; i++) {
         struct node *node = &checker->nodes.items[i];
 
         check_reachable(checker, node);
         if (S_ISDIR(node->type)) {
             climb(checker, node);
-            checker->summary->directories++;
 
             struct node *parent = above(checker, node);
             if (parent)

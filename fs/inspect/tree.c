@@ -7,7 +7,6 @@
 
 #include <errno.h>
 #include <inttypes.h>
-#include <string.h>
 
 #define INDENT_MAX 40
 
@@ -92,7 +91,7 @@ int report_tree(struct report *report)
     struct listing listing = {.report = report};
     int rc = walk_resolve(report->fs, request->top, request->path, &listing.top);
 
-    if (rc == 0)
+    if (rc == 0) /* only a directory has a "." */
         rc = walk_resolve(report->fs, listing.top, ".", &listing.top);
     if (rc)
         return error_errno(report->error, rc, "%s", request->path);
