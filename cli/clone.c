@@ -75,7 +75,8 @@ static int clone_into_existing(const struct clone *clone)
     return status;
 }
 
-static int clone_open_source(struct clone *clone)
+/* A DEST that it creates is removed again if the clone fails. */
+static int clone_to_dest(struct clone *clone)
 {
     if (fstat(clone->source.fd, &clone->source_attr) < 0)
         return fail_on_file(-errno, "use", clone->source_path);
@@ -111,7 +112,7 @@ static int run(const struct arguments *arguments)
     clone.source.fd = open_regular_file(clone.source_path, O_RDONLY);
     if (clone.source.fd < 0)
         return EXIT_FAILURE;
-    status = clone_open_source(&clone);
+    status = clone_to_dest(&clone);
     close(clone.source.fd);
     return status;
 }

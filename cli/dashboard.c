@@ -7,7 +7,6 @@
 #include "util/size.h"
 
 #include <inttypes.h>
-#include <string.h>
 
 #define BAR_CELLS 44
 

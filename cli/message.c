@@ -22,6 +22,15 @@ static void print_message(const char *cause, const char *format, va_list args)
     free(text);
 }
 
+void notify(const char *format, ...)
+{
+    va_list args;
+
+    va_start(args, format);
+    print_message(NULL, format, args);
+    va_end(args);
+}
+
 int fail(const char *format, ...)
 {
     va_list args;
@@ -50,7 +59,7 @@ int fail_usage(const struct arguments *arguments, const char *format, ...)
     print_message(NULL, format, args);
     va_end(args);
     fprintf(stderr, "Try '%s%s --help'.\n", verb_prefix(arguments->verb), arguments->verb->name);
-    return usage_status(arguments->verb);
+    return arguments->verb->usage_status ?: EXIT_USAGE;
 }
 
 const char *verb_prefix(const struct verb *verb)
@@ -58,12 +67,7 @@ const char *verb_prefix(const struct verb *verb)
     return verb->flags & VERB_HELPER ? "" : "pagerfs ";
 }
 
-int usage_status(const struct verb *verb)
-{
-    return verb->usage_status ? verb->usage_status : EXIT_USAGE;
-}
-
 int failure_status(const struct verb *verb)
 {
-    return verb->failure_status ? verb->failure_status : EXIT_FAILURE;
+    return verb->failure_status ?: EXIT_FAILURE;
 }

@@ -105,9 +105,23 @@ static int change_mount(const char *directory, const struct mount_options *optio
 
     if (fs->cache_size || fs->flush_ms || fs->compress || fs->no_pool || options->dax_given ||
         options->passthrough)
-        fail("note: a remount leaves cache, flush, dax, passthrough, compress and nopool as they "
-             "were");
+        notify("note: a remount leaves cache, flush, dax, passthrough, compress and nopool "
+               "as they were");
     return remount(directory, options, error);
+}
+
+/* Does all but start the daemon; for a remount, that is everything. */
+static int prepare_or_remount(const struct arguments *arguments, struct daemon_plan *plan,
+                              struct error *error)
+{
+    const char *namespace = option_value(arguments, "namespace");
+    int rc = namespace ? mounts_enter_namespace(namespace, error) : 0;
+
+    if (rc)
+        return rc;
+    if (plan->options.remount)
+        return change_mount(arguments->operands[1], &plan->options, error);
+    return prepare_mount(arguments->operands, plan, error);
 }
 
 static int run_mount(const struct arguments *arguments)
@@ -116,15 +130,12 @@ static int run_mount(const struct arguments *arguments)
         .foreground = option_given(arguments, "foreground"),
         .failure_status = failure_status(arguments->verb),
     };
-    const char *namespace = option_value(arguments, "namespace");
     int status = read_options(arguments, &plan.options);
     struct error error;
 
     if (status || option_given(arguments, "fake"))
         return status;
-    if ((namespace && mounts_enter_namespace(namespace, &error)) ||
-        (plan.options.remount ? change_mount(arguments->operands[1], &plan.options, &error)
-                              : prepare_mount(arguments->operands, &plan, &error))) {
+    if (prepare_or_remount(arguments, &plan, &error)) {
         fail("%s", error.text);
         return plan.failure_status;
     }

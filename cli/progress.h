@@ -1,6 +1,6 @@
 /*
- * For the verbs that take long: a line of progress on a terminal, and a gentle stop on SIGINT and
- * SIGTERM. For one thread.
+ * For the verbs that take long: a line of progress on a terminal, the findings that are printed
+ * past it, and a gentle stop on SIGINT and SIGTERM. For one thread.
  */
 #ifndef CLI_PROGRESS_H
 #define CLI_PROGRESS_H

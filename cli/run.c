@@ -92,7 +92,7 @@ static void explain_standing_aside(int error)
         cause = "they need root, access to /dev/userfaultfd, or vm.unprivileged_userfaultfd=1";
     else if (error == -EOPNOTSUPP)
         cause = "they need Linux 6.6 with userfaultfd, and 4 KiB pages";
-    fail("running without direct mappings: %s", cause);
+    notify("running without direct mappings: %s", cause);
 }
 
 static int run(const struct arguments *arguments)

@@ -2,7 +2,8 @@
  * A verb of the command. It describes itself once, here; its parsing, its --help, suggestions and
  * completion all follow from that, and a test holds the man page to it.
  *
- * To add one: define `const struct verb verb_NAME` in cli/NAME.c, and list it in cli/verbs.c.
+ * To add one: define `const struct verb verb_NAME` in cli/NAME.c, list it in cli/verbs.c and
+ * cli/Module.am, and describe it in man/pagerfs.1 and docs/commands.md.
  */
 #ifndef CLI_VERB_H
 #define CLI_VERB_H
@@ -42,7 +43,7 @@ struct verb {
     size_t max_operands;
     unsigned flags;
     int usage_status;   /* the exit status for bad arguments; 0 means EXIT_USAGE */
-    int failure_status; /* for a failed write to standard output or a fault; 0 means EXIT_FAILURE */
+    int failure_status; /* for other failures, lost output among them; 0 means EXIT_FAILURE */
 
     /* Returns the exit status. The caller checks that standard output was written. */
     int (*run)(const struct arguments *arguments);
@@ -92,19 +93,21 @@ int choose_word(const struct arguments *arguments, const char *what, const char 
 
 /* ---- Messages. They go to standard error, escaped, so a path may be passed as it is. ---- */
 
-/* Prints "pagerfs: MESSAGE". Returns EXIT_FAILURE. */
+/* Prints "pagerfs: MESSAGE". */
+void notify(const char *format, ...) PRINTF_LIKE(1, 2);
+
+/* The same, for a failure. Returns EXIT_FAILURE. */
 int fail(const char *format, ...) PRINTF_LIKE(1, 2);
 
 /* The same, ending in ": " and the text of the negative errno `code`. */
 int fail_errno(int code, const char *format, ...) PRINTF_LIKE(2, 3);
 
-/* Prints the message and points to the verb's --help. Returns usage_status(). */
+/* Prints the message and points to the verb's --help. Returns its status for bad arguments. */
 int fail_usage(const struct arguments *arguments, const char *format, ...) PRINTF_LIKE(2, 3);
 
 /* What comes before the verb's name on a command line. */
 const char *verb_prefix(const struct verb *verb);
 
-int usage_status(const struct verb *verb);
 int failure_status(const struct verb *verb);
 
 #endif

@@ -12,12 +12,7 @@
     /* Mappings. */ \
     X(run) \
     /* Files. */ \
-    X(attr) \
-    X(hint) \
-    X(sync) \
-    X(discard) \
-    X(clone) \
-    /* The end. */
+    X(attr) X(hint) X(sync) X(discard) X(clone)
 /* clang-format on */
 
 #define DECLARE(name) extern const struct verb verb_##name;
