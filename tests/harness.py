@@ -16,7 +16,7 @@ When a test ends, what it left mounted is unmounted and checked with fsck, and i
 died or a sanitizer spoke. Root's tests run in a mount namespace of their own.
 
 To run one file by hand, from the build directory:
-    PYTHONPATH=../tests python3 ../tests/mount/test_names.py [Class.test_name]
+    PYTHONPATH=../tests python3 ../tests/mount/test_files.py [Class.test_name]
 """
 
 import ctypes

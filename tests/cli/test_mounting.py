@@ -9,7 +9,7 @@ import socket
 from pathlib import Path
 
 import harness
-from crash import host_disk
+from crash.host_disk import host_for
 
 MIB = 1 << 20
 
@@ -123,10 +123,7 @@ class Mounting(harness.TestCase):
         self.assertTrue(is_free(volume))
 
     def test_umount_reports_a_failed_last_flush(self):
-        if reason := host_disk.unavailable():
-            harness.skip(reason)
-        disk = host_disk.HostDisk(self.tmp, 128 * MIB)
-        self.addCleanup(disk.close)
+        disk = host_for(self, 128 * MIB)
         volume = self.mkfs("16M", path=Path(disk.path) / "volume")
         self.pagerfs("mount", "-o", "flush=600", volume, self.dir)
         self.addCleanup(harness.detach, self.dir)

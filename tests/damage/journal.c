@@ -221,22 +221,19 @@ static void test_lost_checkpoint_and_commit(void **state)
     assert_int_equal(sample_check(crashed, CHECK_REPAIR, &transcript), -EBADMSG);
 }
 
-static struct verdict extract_without_index(struct sample *sample, const char *inner,
-                                            const char *told)
+static struct verdict extract_without_index(struct sample *sample, const char *told)
 {
     struct check_options options = {.report = transcribe, .context = &transcript};
     struct extract_summary summary;
     char *directory = temp_dir_make();
-    char path[PATH_MAX];
 
     cut(sample, "index", 0);
     assert_int_equal(sample_check(sample, CHECK_REPAIR, &transcript), -EBADMSG);
     assert_non_null(strstr(transcript.error.text, "pagerfs extract"));
     assert_ok(extract_volume(sample->path, directory, &options, &summary, NULL));
     assert_told(&transcript, told);
-    snprintf(path, sizeof(path), "%s%s", directory, inner);
 
-    struct verdict verdict = sample_read_extracted(sample, path);
+    struct verdict verdict = sample_read_extracted(sample, directory);
     temp_dir_remove(directory);
     return verdict;
 }
@@ -244,7 +241,7 @@ static struct verdict extract_without_index(struct sample *sample, const char *i
 static void test_salvage_of_a_whole_log(void **state)
 {
     (void)state;
-    assert_int_equal(extract_without_index(young, "", "salvaging").absent, 0);
+    assert_int_equal(extract_without_index(young, "salvaging").absent, 0);
 }
 
 static void test_salvage_of_a_reused_log(void **state)
@@ -254,7 +251,7 @@ static void test_salvage_of_a_reused_log(void **state)
     (void)state;
     snprintf(told, sizeof(told), "in lost+found/#%u.pages",
              (unsigned)sample_find(wrapped, "/large")->ino);
-    extract_without_index(wrapped, "", told);
+    extract_without_index(wrapped, told);
 }
 
 /* ---- The log ---- */

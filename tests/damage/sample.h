@@ -55,7 +55,6 @@ int sample_lookup(struct fs *fs, const char *path, struct stat *attr);
 
 /* How the sample's files fare. Wrong bytes, or a deleted file that is back, fail the test. */
 struct verdict {
-    unsigned intact;
     unsigned refused; /* with an error other than ENOENT */
     unsigned absent;
     unsigned stripped; /* intact, but for their xattr */

@@ -123,8 +123,6 @@ static void count(struct verdict *verdict, const struct sample_file *file, int r
         verdict->stripped++;
     else if (rc)
         verdict->refused++;
-    else
-        verdict->intact++;
 }
 
 int sample_read(const struct sample *sample, bool read_only, struct verdict *verdict)

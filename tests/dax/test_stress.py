@@ -8,7 +8,7 @@ import time
 
 import harness
 import support
-from crash import host_disk
+from crash.host_disk import host_for
 from support import MIB, PAGE, RUN, WORKLOAD
 
 ROUNDS = harness.setting("DAX_CHURN", 32)
@@ -90,10 +90,7 @@ class Stress(support.TestCase):
         self.assertGreaterEqual(stores, max(12 * ROUNDS, 16 * ROUNDS - stats["unmappable_opens"]))
 
     def test_power_cuts_lose_no_acknowledged_store(self):
-        if host_disk.unavailable():
-            harness.skip(host_disk.unavailable())
-        disk = host_disk.HostDisk(self.tmp, 256 * MIB)
-        self.addCleanup(disk.close)
+        disk = host_for(self, 256 * MIB)
         mount = self.dax_mount(volume=self.mkfs("64M", path=f"{disk.path}/volume"))
         path = self.make_file(mount, 4 * MIB, sparse=True)
         pauses = random.Random(1)

@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 import harness
-from crash.host_disk import HostDisk, unavailable
+from crash.host_disk import host_for, mount_on
 from txn.ways import MIB, need_direct
 
 STORE = harness.BUILD / "examples" / "store"
@@ -143,12 +143,8 @@ class Sqlite(harness.TestCase):
             self.check(int(late[-1]) if late else acknowledged)
 
     def test_it_survives_power_cuts(self):
-        if reason := unavailable():
-            harness.skip(reason)
-        disk = HostDisk(self.tmp, 1024 * MIB)
-        self.addCleanup(disk.close)
-        volume = self.mkfs("512M", path=f"{disk.path}/volume")
-        mount = self.mount(volume, "flush=0.01")
+        disk = host_for(self, 1024 * MIB)
+        mount = mount_on(self, disk, "512M", "flush=0.01")
         self.make_database(mount)
         for _ in range(harness.setting("TXN_CUTS", 3)):
             writer, acknowledged = self.write_a_while()
