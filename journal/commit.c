@@ -118,8 +118,11 @@ static int seal_locked(struct journal *journal, bool clean)
     rc = device_write(&journal->volume.device, seal_address(commits->seal_copy), block, 1);
     commits->seal_flushed = false;
     commits->seal_torn = rc != 0;
-    if (rc)
+    if (rc) {
+        /* An idle volume has no later flush to bring another seal. */
+        worker_wake(&journal->sealer, SEAL_DELAY);
         return rc;
+    }
     commits->seal = seal;
     counter_add(&journal->counters.written_bytes, BLOCK);
     return 0;
@@ -140,10 +143,12 @@ int commit_seal(struct journal *journal, bool clean)
 /* It is not flushed: it tells only of what already was, and an fsync must cost one flush. */
 void commit_seal_behind(struct journal *journal)
 {
-    pthread_mutex_lock(&journal->commits.flush_lock);
-    if (journal->commits.seal.durable < journal->commits.durable)
+    struct commits *commits = &journal->commits;
+
+    pthread_mutex_lock(&commits->flush_lock);
+    if (commits->seal_torn || commits->seal.durable < commits->durable)
         seal_locked(journal, false);
-    pthread_mutex_unlock(&journal->commits.flush_lock);
+    pthread_mutex_unlock(&commits->flush_lock);
 }
 
 /*

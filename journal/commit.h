@@ -57,7 +57,7 @@ int commit_flush(struct journal *journal);
 /* Writes a seal, and flushes it. */
 int commit_seal(struct journal *journal, bool clean);
 
-/* The sealer thread's job. */
+/* The sealer thread's job. It runs again after any seal whose write failed. */
 void commit_seal_behind(struct journal *journal);
 
 #endif

@@ -137,6 +137,41 @@ static void an_idle_journal_seals_its_last_commit_with_no_flush(void **state)
     assert_refused(fixture);
 }
 
+/* The test stands in for the sealer's thread, so as not to wait for its delay. */
+static void run_sealer(struct journal *journal)
+{
+    assert_int_not_equal(journal->sealer.due, 0);
+    journal->sealer.due = 0;
+    commit_seal_behind(journal);
+}
+
+static void a_failed_seal_is_tried_again(void **state)
+{
+    struct fixture *fixture = *state;
+    uint64_t address;
+
+    fixture->options.manual = false;
+    reopen(fixture);
+    worker_stop(&fixture->journal->sealer);
+    address = commit_row(fixture, 1, 8);
+    fixture->failing[DEVICE_WRITE] = true;
+    run_sealer(fixture->journal);
+    fixture->failing[DEVICE_WRITE] = false;
+    run_sealer(fixture->journal);
+
+    /* A seal that says nothing new may still tear the one that did. */
+    fixture->failing[DEVICE_WRITE] = true;
+    assert_int_equal(commit_seal(fixture->journal, false), -EIO);
+    fixture->failing[DEVICE_WRITE] = false;
+    flip_block(fixture, seal_address(fixture->journal->commits.seal_copy));
+    run_sealer(fixture->journal);
+    assert_int_equal(fixture->journal->sealer.due, 0);
+
+    kill_volume(fixture);
+    flip_block(fixture, address);
+    assert_refused(fixture);
+}
+
 static void put_large_rows(struct fixture *fixture, uint64_t count, uint64_t seed)
 {
     struct journal_txn *txn;
@@ -408,6 +443,7 @@ int main(void)
         JOURNAL_TEST(damage_at_the_end_of_a_segment_is_refused),
         JOURNAL_TEST(a_bad_page_of_a_durable_commit_is_only_a_bad_page),
         JOURNAL_TEST(an_idle_journal_seals_its_last_commit_with_no_flush),
+        JOURNAL_TEST(a_failed_seal_is_tried_again),
         JOURNAL_TEST(a_record_of_many_segments_is_all_or_nothing),
         JOURNAL_TEST(a_record_larger_than_the_log_commits),
         JOURNAL_TEST(a_failed_write_is_tried_again),
