@@ -1,6 +1,7 @@
 #include "journal/device.h"
 
 #include "journal/format.h"
+#include "journal/host_file.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -71,40 +72,6 @@ int device_size(const struct device *device, uint64_t *size)
         return -errno;
     *size = (uint64_t)status.st_size;
     return 0;
-}
-
-int file_allocate(int fd, uint64_t from, uint64_t size)
-{
-    struct stat status;
-
-    while (fallocate(fd, 0, (off_t)from, (off_t)(size - from)) != 0) {
-        if (errno == EINTR)
-            continue;
-        if (errno != EOPNOTSUPP || fstat(fd, &status) != 0)
-            return -errno;
-        if ((uint64_t)status.st_size < size && ftruncate(fd, (off_t)size) != 0)
-            return -errno;
-        break;
-    }
-    return 0;
-}
-
-bool file_is_sparse(int fd)
-{
-    struct stat status;
-
-    return fstat(fd, &status) == 0 && S_ISREG(status.st_mode) &&
-           status.st_blocks * 512 < status.st_size;
-}
-
-void file_keep_in_place(int fd)
-{
-    int flags = 0;
-
-    if (ioctl(fd, FS_IOC_GETFLAGS, &flags) != 0)
-        return;
-    flags |= FS_NOCOW_FL;
-    ioctl(fd, FS_IOC_SETFLAGS, &flags); /* other hosts refuse it, and need none */
 }
 
 int device_allocate(const struct device *device, uint64_t size)

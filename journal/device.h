@@ -71,13 +71,4 @@ void *device_buffer(size_t blocks);
  */
 void *device_stream_buffer(size_t blocks);
 
-/* Gives any file its bytes from `from` to `size`; only the length, on a host with no fallocate. */
-int file_allocate(int fd, uint64_t from, uint64_t size);
-bool file_is_sparse(int fd);
-
-/*
- * Asks a copy-on-write host to overwrite an empty file in place, or its allocation holds nothing.
- */
-void file_keep_in_place(int fd);
-
 #endif

@@ -1,8 +1,8 @@
 /* The index's file and its map. */
 #include "journal/index_private.h"
 
-#include "journal/device.h"
 #include "journal/guard.h"
+#include "journal/host_file.h"
 #include "util/log.h"
 #include "util/macros.h"
 

@@ -2,6 +2,7 @@
 #include "journal/check_index.h"
 #include "journal/checkpoint.h"
 #include "journal/cleaner.h"
+#include "journal/host_file.h"
 #include "journal/internal.h"
 #include "journal/replay.h"
 #include "util/log.h"
