@@ -75,7 +75,7 @@ static int append_locked(struct journal *journal, struct appending *appending)
         memcpy(buffer, appending->ready, journal_chunk_blocks(&chunk->info) * BLOCK);
     else if ((rc = fill_and_checksum(appending, buffer)))
         return rc < 0 ? rc : -EIO;
-    chunk->id = chunk->info.id = journal->log.next_chunk++;
+    chunk->info.id = journal->log.next_chunk++;
     log_add_chunk(journal, &chunk->info);
     register_handle(journal, chunk);
     return 0;
@@ -143,7 +143,7 @@ int journal_append(struct journal *journal, const struct journal_chunk_spec *spe
 
 uint64_t journal_chunk_id(const struct journal_chunk *chunk)
 {
-    return chunk->id;
+    return chunk->info.id;
 }
 
 void journal_chunk_put(struct journal *journal, struct journal_chunk *chunk)

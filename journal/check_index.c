@@ -5,7 +5,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <inttypes.h>
 #include <unistd.h>
 
 #define SCREEN_BYTES_MAX (16 * MIB) /* of pages in use: reading them does not slow a mount */

@@ -48,7 +48,7 @@ static bool is_sound_chunk(const struct journal *journal, const struct journal_r
 
     return chunk_decode(row, chunk) == 0 &&
            segment_of(volume, chunk->address) < segment_count(&volume->super) &&
-           chunk->address + journal_chunk_blocks(chunk) <= segment_end(volume, chunk->address);
+           chunk_fits_segment(volume, chunk);
 }
 
 /* Returns whether another chunk had the block. */

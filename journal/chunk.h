@@ -8,11 +8,10 @@
 
 /*
  * The cleaner moves a chunk that has only a handle too, or slow writers could pin every segment.
- * It holds handles_lock and the transaction's lock to do so, and either one reads `info`.
+ * It changes only `info.address`, with handles_lock and the transaction's lock; either reads it.
  */
 struct journal_chunk {
     TAILQ_ENTRY(journal_chunk) link;
-    uint64_t id;
     struct journal_chunk_info info;
 };
 

@@ -7,7 +7,7 @@
 
 #include "journal/internal.h"
 #include "journal/walk.h"
-#include "util/macros.h"
+#include "util/array.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -16,8 +16,8 @@
 #define DESTINATIONS_MAX 4
 
 struct move {
+    uint64_t from;                   /* first, for array_compare */
     struct journal_chunk_info chunk; /* as it was found; then as it was copied */
-    uint64_t from;
     bool copied;
 };
 
@@ -26,9 +26,7 @@ struct evacuation {
     uint64_t segment;
     struct walk walk;
 
-    struct move *moves;
-    size_t count;
-    size_t capacity;
+    ARRAY(struct move) moves;
 
     struct frame frame; /* being built, if its address is not 0 */
     uint8_t *blocks;
@@ -41,20 +39,15 @@ struct evacuation {
 static int add_move(struct evacuation *evacuation, const struct journal_chunk_info *chunk)
 {
     const struct volume *volume = &evacuation->journal->volume;
+    struct move *move;
 
     if (segment_of(volume, chunk->address) != evacuation->segment ||
-        chunk->address + journal_chunk_blocks(chunk) > segment_end(volume, chunk->address))
+        !chunk_fits_segment(volume, chunk))
         return 0;
-    if (evacuation->count == evacuation->capacity) {
-        size_t capacity = 2 * evacuation->capacity + 32;
-        struct move *moves = reallocarray(evacuation->moves, capacity, sizeof(*moves));
-
-        if (!moves)
-            return -ENOMEM;
-        evacuation->moves = moves;
-        evacuation->capacity = capacity;
-    }
-    evacuation->moves[evacuation->count++] = (struct move){*chunk, chunk->address, false};
+    move = ARRAY_ADD(&evacuation->moves);
+    if (!move)
+        return -ENOMEM;
+    *move = (struct move){.from = chunk->address, .chunk = *chunk};
     return 0;
 }
 
@@ -124,30 +117,22 @@ static int find_by_rows(struct evacuation *evacuation)
     return rc;
 }
 
-static int compare_sources(const void *a, const void *b)
-{
-    uint64_t first = ((const struct move *)a)->from;
-    uint64_t second = ((const struct move *)b)->from;
-
-    return (first > second) - (first < second);
-}
-
 /* Sorts the moves, and keeps the fuller of a chunk that was found twice. Returns their blocks. */
 static uint64_t settle_moves(struct evacuation *evacuation)
 {
-    struct move *moves = evacuation->moves;
+    struct move *moves = evacuation->moves.items;
     uint64_t blocks = 0;
     size_t kept = 0;
 
-    if (evacuation->count)
-        qsort(moves, evacuation->count, sizeof(*moves), compare_sources);
-    for (size_t i = 0; i < evacuation->count; i++) {
+    if (evacuation->moves.count)
+        qsort(moves, evacuation->moves.count, sizeof(*moves), array_compare);
+    for (size_t i = 0; i < evacuation->moves.count; i++) {
         if (kept == 0 || moves[kept - 1].from != moves[i].from)
             moves[kept++] = moves[i];
         else if (chunk_live_mask(&moves[i].chunk) > chunk_live_mask(&moves[kept - 1].chunk))
             moves[kept - 1] = moves[i];
     }
-    evacuation->count = kept;
+    evacuation->moves.count = kept;
     for (size_t i = 0; i < kept; i++)
         blocks += journal_chunk_live(&moves[i].chunk);
     return blocks;
@@ -303,8 +288,8 @@ static int copy_chunks(struct evacuation *evacuation)
     int rc = 0;
 
     evacuation->walk.ahead = FRAME_BLOCKS_MAX;
-    for (size_t i = 0; rc == 0 && i < evacuation->count; i++)
-        rc = copy_chunk(evacuation, &evacuation->moves[i]);
+    for (size_t i = 0; rc == 0 && i < evacuation->moves.count; i++)
+        rc = copy_chunk(evacuation, &evacuation->moves.items[i]);
     stored = rc < 0 ? rc : write_frame(evacuation);
     if (stored == 0 && evacuation->destination_count)
         stored = commit_flush(evacuation->journal);
@@ -335,9 +320,7 @@ static void redirect_handle(const struct evacuation *evacuation, struct journal_
 {
     struct journal *journal = evacuation->journal;
     unsigned blocks = journal_chunk_blocks(&handle->info);
-    const struct move key = {.from = handle->info.address};
-    const struct move *move =
-        bsearch(&key, evacuation->moves, evacuation->count, sizeof(key), compare_sources);
+    const struct move *move = ARRAY_FIND(&evacuation->moves, handle->info.address);
 
     if (!move || !move->copied || move->chunk.stored != handle->info.stored)
         return;
@@ -355,8 +338,8 @@ static int redirect(struct evacuation *evacuation)
 
     if (rc)
         return rc;
-    for (size_t i = 0; rc == 0 && i < evacuation->count; i++)
-        rc = redirect_row(txn, &evacuation->moves[i]);
+    for (size_t i = 0; rc == 0 && i < evacuation->moves.count; i++)
+        rc = redirect_row(txn, &evacuation->moves.items[i]);
     if (rc) {
         journal_abort(txn);
         return rc == -EBADMSG ? 0 : rc; /* wrong counts: the segment stays, and is passed over */
@@ -381,7 +364,7 @@ static int evacuate(struct evacuation *evacuation)
     rc = log_write(journal, segment.end);
     if (rc == 0)
         rc = find_moves(evacuation);
-    if (rc || evacuation->count == 0)
+    if (rc || evacuation->moves.count == 0)
         return rc;
     copied = copy_chunks(evacuation);
     rc = copied < 0 ? copied : redirect(evacuation);
@@ -402,6 +385,6 @@ int evacuate_segment(struct journal *journal, uint64_t segment)
     counter_add(&journal->counters.read_bytes, evacuation.walk.read_bytes);
     walk_destroy(&evacuation.walk);
     free(evacuation.blocks);
-    free(evacuation.moves);
+    free(evacuation.moves.items);
     return rc;
 }

@@ -1,13 +1,14 @@
 /* Finding the records that the log still holds, in whatever segments they lie. */
 #include "journal/internal.h"
 #include "journal/walk.h"
+#include "util/array.h"
 
 #include <stdlib.h>
 
 /* A segment that begins with a frame of the chain. */
 struct stretch {
+    uint64_t sequence; /* first, for array_compare */
     uint64_t address;
-    uint64_t sequence;
 };
 
 struct history {
@@ -24,14 +25,6 @@ struct history {
     void *context;
 };
 
-static int compare_stretches(const void *a, const void *b)
-{
-    uint64_t first = ((const struct stretch *)a)->sequence;
-    uint64_t second = ((const struct stretch *)b)->sequence;
-
-    return (first > second) - (first < second);
-}
-
 static int find_stretches(struct history *history)
 {
     struct walk *walk = &history->walk;
@@ -46,10 +39,10 @@ static int find_stretches(struct history *history)
         uint64_t address = segment_start(&history->journal->volume, segment);
 
         if (walk_frame(walk, address) > 0 && !(walk->frame.flags & FRAME_COLD))
-            history->stretches[history->count++] = (struct stretch){address, walk->frame.sequence};
+            history->stretches[history->count++] = (struct stretch){walk->frame.sequence, address};
     }
     walk->ahead = ahead;
-    qsort(history->stretches, history->count, sizeof(*history->stretches), compare_stretches);
+    qsort(history->stretches, history->count, sizeof(*history->stretches), array_compare);
     return 0;
 }
 

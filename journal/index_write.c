@@ -3,7 +3,6 @@
 
 #include "journal/guard.h"
 #include "util/bytes.h"
-#include "util/macros.h"
 
 #define BATCH_PAGES 1024
 

@@ -101,8 +101,7 @@ static int load_and_pin(struct journal *journal, uint64_t id, struct journal_chu
         uint32_t frees = journal->segments.frees;
 
         rc = chunk_load(journal, NULL, id, chunk);
-        if (rc == 0 && chunk->address + journal_chunk_blocks(chunk) >
-                           segment_end(&journal->volume, chunk->address))
+        if (rc == 0 && !chunk_fits_segment(&journal->volume, chunk))
             rc = -EBADMSG;
         if (rc == 0)
             rc = segments_pin_since(&journal->segments,

@@ -54,4 +54,11 @@ static inline uint64_t segment_end(const struct volume *volume, uint64_t address
     return segment_start(volume, segment_of(volume, address) + 1);
 }
 
+/* Whether a chunk ends in the segment where it starts. Only a damaged row says otherwise. */
+static inline bool chunk_fits_segment(const struct volume *volume,
+                                      const struct journal_chunk_info *chunk)
+{
+    return chunk->address + journal_chunk_blocks(chunk) <= segment_end(volume, chunk->address);
+}
+
 #endif
