@@ -34,10 +34,11 @@ static int survey_row(void *context, struct lmdb_bytes key, struct lmdb_bytes va
     const struct journal_examiner *examiner = surveyor->examiner;
     struct survey *survey = surveyor->survey;
     bool checkpoint = key.length == 1 && key.data[0] == OWN_CHECKPOINT;
+    bool key_only = surveyor->skip_values && !checkpoint;
+    bool sound = key_only ? row_key_is_sound(key.data, key.length, value.data, value.length)
+                          : row_is_sound(key.data, key.length, value.data, value.length);
 
-    if (surveyor->skip_values && !checkpoint
-            ? !row_key_is_sound(key.data, key.length, value.data, value.length)
-            : !row_is_sound(key.data, key.length, value.data, value.length))
+    if (!sound)
         return -EBADMSG;
     if (checkpoint) {
         take_checkpoint(survey, value);

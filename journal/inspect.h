@@ -138,7 +138,7 @@ struct journal_change {
 int journal_next_change(const uint8_t *changes, size_t length, size_t *offset,
                         struct journal_change *change);
 
-/* What one of the journal's own rows holds ("chunk", "segment", "totals"), or NULL if not one. */
+/* What one of the journal's own rows holds, such as "chunk" or "segment"; NULL for any other. */
 const char *journal_key_kind(const uint8_t *key, size_t length);
 
 typedef int journal_record_visitor(void *context, const struct journal_record *record);

@@ -5,8 +5,9 @@
  * and durable after the next commit. After a crash the volume holds a prefix of the transactions,
  * which includes every one that a commit acknowledged.
  *
- * Errors are negative errno values. Damaged bytes are -EBADMSG. After a failed flush the journal is
- * *failed*: reads go on, changes give -EROFS, and every commit gives -EIO.
+ * Errors are negative errno values. Damaged bytes are -EBADMSG. After a failed flush, or a failed
+ * write to the index or a superblock, the journal is *failed*: reads go on, changes give -EROFS,
+ * and every commit gives -EIO.
  *
  * Locking: every call is thread-safe. Transactions run one at a time, and a thread that has one
  * open may only read and use that transaction. Reads never wait for a transaction, a commit or a
@@ -57,7 +58,7 @@ struct journal_options {
 };
 
 /*
- * Locks the volume (shared if read-only, else -EBUSY for everyone else) and recovers it. The
+ * Locks the volume and recovers it. Only read-only opens share the lock; others meet -EBUSY. The
  * message tells apart a volume that is missing, foreign, newer, damaged or in use.
  */
 int journal_open(const char *path, const struct journal_options *options, struct journal **result,
@@ -196,7 +197,8 @@ struct journal_read {
 
 /*
  * Reads and verifies referenced pages, joining neighbours in the log into one I/O. The caller keeps
- * them referenced meanwhile. Returns -EBADMSG or -EIO if any is bad; the others are still good.
+ * them referenced meanwhile. Returns -EBADMSG, -EIO or -ENOMEM if any is bad. Those are zeroed, and
+ * the others are still good.
  */
 int journal_read(struct journal *journal, struct journal_read *reads, size_t count);
 

@@ -163,6 +163,16 @@ static size_t fill_with_record(struct journal *journal, const uint8_t *record, s
     return frame->record_bytes;
 }
 
+/* Whether the frame after the open one, which is complete, must start another segment. */
+static bool must_leave_segment(const struct journal *journal, bool record_goes_on)
+{
+    const struct frame *frame = &journal->log.open->frame;
+
+    if (record_goes_on)
+        return blocks_left(journal) == 0;
+    return frame->address + frame_blocks(frame) == segment_end(&journal->volume, frame->address);
+}
+
 /* Returns how many segments it took. */
 static uint64_t stage_record(struct journal *journal, const uint8_t *record, size_t length)
 {
@@ -181,9 +191,7 @@ static uint64_t stage_record(struct journal *journal, const uint8_t *record, siz
         done += fill_with_record(journal, record + done, length - done);
         if (done == length)
             frame->flags |= FRAME_RECORD_END;
-        leave_segment = done < length ? blocks_left(journal) == 0
-                                      : frame->address + frame_blocks(frame) ==
-                                            segment_end(&journal->volume, frame->address);
+        leave_segment = must_leave_segment(journal, done < length);
         log->last_record = frame->sequence;
         close_frame(journal, leave_segment);
         taken += leave_segment;

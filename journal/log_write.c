@@ -13,7 +13,7 @@
 #define SMALL_WRITE_BLOCKS 8
 #define SMALL_WRITES_RUN 4
 #define ZERO_BLOCKS_MAX 128
-#define FRAME_SPARE (SMALL_WRITE_BLOCKS * BLOCK)
+#define ZEROS_OFFSET (SMALL_WRITE_BLOCKS * BLOCK) /* in a small frame's buffer */
 
 void log_init(struct log *log)
 {
@@ -87,8 +87,8 @@ static void zero_ahead(struct journal *journal, const struct staged *staged)
         return;
     blocks = min_u64(blocks, ZERO_BLOCKS_MAX);
     log->zeroed = end + blocks;
-    memset(staged->blocks + FRAME_SPARE, 0, blocks * BLOCK);
-    if (device_write(&volume->device, end, staged->blocks + FRAME_SPARE, blocks) == 0)
+    memset(staged->blocks + ZEROS_OFFSET, 0, blocks * BLOCK);
+    if (device_write(&volume->device, end, staged->blocks + ZEROS_OFFSET, blocks) == 0)
         counter_add(&journal->counters.written_bytes, blocks * BLOCK);
 }
 

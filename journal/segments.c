@@ -262,6 +262,9 @@ enum awaited segments_awaited(struct segments *segments)
 /*
  * The cost-benefit rule of log-structured filesystems: the space gained, times how long it is
  * likely to stay gained, over the blocks read and written. 0 if it is no candidate.
+ *
+ * Frame headers are no part of the load: the victim's are freed like dead pages, and `payload`
+ * allows for those of the copies.
  */
 static double benefit(const struct segment *segment, const struct victim_rule *rule)
 {

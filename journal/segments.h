@@ -10,8 +10,8 @@
 #define NO_SEGMENT UINT64_MAX
 
 /*
- * How many free segments each kind of writer must leave. The cleaner may take the last. Chunks
- * leave it one for the pages that it moves, and one for the record that says so.
+ * How many free segments each kind of writer must leave. The cleaner may take the last. Records
+ * leave it one for the pages that it moves. Chunks leave two more for records, its own among them.
  */
 #define FLOOR_CLEANER 0
 #define FLOOR_RECORDS 1
@@ -80,6 +80,10 @@ uint64_t segments_fresh(struct segments *segments, uint64_t bound);
 
 /* ---- Pins ---- */
 
+/*
+ * A pin keeps a segment from reuse. `unadopted` is the blocks there that no row counts yet, which
+ * also keep it from being drained; 0 for a reader. Unpin with the same number.
+ */
 void segments_pin(struct segments *segments, uint64_t number, unsigned unadopted);
 void segments_unpin(struct segments *segments, uint64_t number, unsigned unadopted);
 

@@ -14,7 +14,7 @@ struct space {
     uint64_t standing;
 };
 
-/* The blocks of chunks that fit a segment, however badly their sizes fall. */
+/* The blocks of chunks that fit a segment beside their headers, however badly their sizes fall. */
 uint32_t space_payload(const struct superblock *super);
 
 /* Sets the capacity and the standing pool from the log's size. */

@@ -147,8 +147,10 @@ static int choose_superblock(struct volume *volume, struct error *error)
         return refuse_unsound(volume, results, error);
     volume->copy_damaged = results[0] || results[1];
     volume->copies_differ = volume->copy_damaged || copies[0].generation != copies[1].generation;
-    volume->super =
-        copies[results[0] || (!results[1] && copies[1].generation > copies[0].generation)];
+    if (volume->copy_damaged)
+        volume->super = results[0] ? copies[1] : copies[0];
+    else
+        volume->super = copies[1].generation > copies[0].generation ? copies[1] : copies[0];
     return 0;
 }
 
