@@ -93,13 +93,11 @@ static bool is_needed(const struct daemon *daemon)
 
 struct daemon *daemon_named(const struct pagerfs_token *name)
 {
-    FOR_EACH_DAEMON(daemon)
-    {
+    FOR_EACH_DAEMON (daemon) {
         if (daemon->known && same_token(&daemon->name, name))
             return daemon;
     }
-    FOR_EACH_DAEMON(daemon)
-    {
+    FOR_EACH_DAEMON (daemon) {
         if (daemon->known && is_needed(daemon))
             continue;
         close_channels(daemon);
@@ -111,8 +109,7 @@ struct daemon *daemon_named(const struct pagerfs_token *name)
 
 bool daemon_has_us(dev_t device)
 {
-    FOR_EACH_DAEMON(daemon)
-    {
+    FOR_EACH_DAEMON (daemon) {
         if (daemon->registered && daemon->device == device && daemon->registered_as == geteuid() &&
             channel_is_alive(&daemon->channels[0]))
             return true;
@@ -191,8 +188,7 @@ int daemon_call_unlocked(struct daemon *daemon, struct exchange *exchange)
 
 void daemons_restart(void)
 {
-    FOR_EACH_DAEMON(daemon)
-    {
+    FOR_EACH_DAEMON (daemon) {
         if (!daemon->known)
             continue;
         close_channels(daemon);

@@ -176,13 +176,11 @@ static void restart_in_child(void)
     }
 
     /* Starting a thread maps its stack, which must not land in a hole that fork has left. */
-    FOR_EACH_REGION(region, 0, UINTPTR_MAX)
-    {
+    FOR_EACH_REGION (region, 0, UINTPTR_MAX) {
         if (region->kind == REGION_DIRECT && !hold_place(region))
             region->kind = REGION_LOST;
     }
-    FOR_EACH_REGION(region, 0, UINTPTR_MAX)
-    {
+    FOR_EACH_REGION (region, 0, UINTPTR_MAX) {
         if (region->kind == REGION_DIRECT)
             map_again(region);
     }

@@ -34,8 +34,7 @@ void session_lose(struct region *region)
 static void end_session(struct daemon *daemon)
 {
     client_lock();
-    FOR_EACH_REGION(region, 0, UINTPTR_MAX)
-    {
+    FOR_EACH_REGION (region, 0, UINTPTR_MAX) {
         if (region->kind == REGION_DIRECT && same_token(&region->daemon, &daemon->name))
             session_lose(region);
     }

@@ -8,8 +8,7 @@
 
 static int prepare_stores(uintptr_t start, uintptr_t end)
 {
-    FOR_EACH_REGION(region, start, end)
-    {
+    FOR_EACH_REGION (region, start, end) {
         if (region->kind != REGION_DIRECT || region->storable)
             continue;
         if (!(region->open_flags & PAGERFS_OPEN_WRITABLE))
@@ -29,8 +28,7 @@ static int protect(uintptr_t start, uintptr_t end, int protection)
     if (rc)
         return rc;
 
-    FOR_EACH_REGION(region, start, end)
-    {
+    FOR_EACH_REGION (region, start, end) {
         region->protection = protection;
     }
     return 0;
@@ -57,8 +55,7 @@ int reshape_inheritance(uintptr_t start, uintptr_t end, bool forked)
     bool fits = table_has_room();
     if (fits) {
         table_split(start, end);
-        FOR_EACH_REGION(region, start, end)
-        {
+        FOR_EACH_REGION (region, start, end) {
             region->not_forked = !forked;
         }
         table_join(start, end);
