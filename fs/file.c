@@ -96,6 +96,12 @@ bool fs_file_writable(const struct fs_file *file)
     return (file->flags & O_ACCMODE) != O_RDONLY;
 }
 
+void fs_file_accessed(struct fs_file *file)
+{
+    if (!(file->flags & O_NOATIME))
+        inode_accessed(file->inode);
+}
+
 struct vmo *fs_file_vmo(const struct fs_file *file)
 {
     return file->content->vmo;

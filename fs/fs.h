@@ -183,6 +183,9 @@ void fs_file_close(struct fs_file *file);
 uint64_t fs_file_ino(const struct fs_file *file);
 bool fs_file_writable(const struct fs_file *file);
 
+/* Moves atime as fs_read does, for reads that will not come through it. */
+void fs_file_accessed(struct fs_file *file);
+
 /* The root VMO that caches the file, valid while the file is open. */
 struct vmo *fs_file_vmo(const struct fs_file *file);
 

@@ -60,8 +60,7 @@ ssize_t fs_read(struct fs_file *file, void *buffer, size_t length, uint64_t offs
         done += (size_t)got;
     }
     file->fs->counters.bytes_read += done;
-    if (!(file->flags & O_NOATIME))
-        inode_accessed(file->inode);
+    fs_file_accessed(file);
     return (ssize_t)done;
 }
 

@@ -157,6 +157,17 @@ class Choice(support.TestCase):
 
 
 class Passthrough(support.TestCase):
+    def test_a_reader_moves_atime(self):
+        mount = self.dax_mount("passthrough")
+        path = mount.dir / "file"
+        path.write_bytes(b"data")
+        os.utime(path, (1, 2))
+        os.close(os.open(path, os.O_RDONLY | os.O_NOATIME))
+        self.assertEqual(path.stat().st_atime, 1)
+        self.assertEqual(path.read_bytes(), b"data")
+        self.assertGreaterEqual(mount.stats()["dax"]["passthrough_opens"], 2)
+        self.assertGreater(path.stat().st_atime, 2)
+
     def test_stores_are_found(self):
         mount = self.dax_mount("passthrough,flush=3600")
         path = self.make_file(mount, 4 * PAGE)
