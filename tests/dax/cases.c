@@ -27,13 +27,16 @@ int run_cases(const struct test_case *cases, size_t count, char **argv)
     char path[PATH_MAX];
 
     CHECK(argv[1] != NULL);
+    char **unmatched = argv + 2; /* moves on once for each named case that runs */
     for (size_t i = 0; i < count; i++) {
         if (argv[2] && !is_named(cases[i].name, argv + 2))
             continue;
         snprintf(path, sizeof(path), "%s/%s", argv[1], cases[i].name);
         cases[i].run(path);
         dprintf(STDOUT_FILENO, "%s\n", cases[i].name);
+        unmatched += argv[2] != NULL;
     }
+    CHECK(*unmatched == NULL);
     return 0;
 }
 
