@@ -7,6 +7,8 @@
 #define JOURNAL_FORMAT_H
 
 #include "journal/inspect.h"
+#include "util/bytes.h"
+#include "util/macros.h"
 
 #define BLOCK JOURNAL_PAGE_SIZE
 
@@ -226,7 +228,21 @@ uint64_t row_trailer(const void *key, size_t key_length, const void *value, size
 bool row_key_is_sound(const void *key, size_t key_length, const void *stored, size_t length);
 bool row_is_sound(const void *key, size_t key_length, const void *stored, size_t length);
 
-/* The order of rows: by bytes, and a prefix first. */
-int key_compare(const void *a, size_t a_length, const void *b, size_t b_length);
+/* The order of rows: by bytes, and a prefix first. Keys are short, so a call to memcmp is dear. */
+static inline int key_compare(const uint8_t *a, size_t a_length, const uint8_t *b, size_t b_length)
+{
+    size_t length = min_u64(a_length, b_length);
+    size_t i = 0;
+
+    for (; i + 8 <= length; i += 8) {
+        if (get_be64(a + i) != get_be64(b + i))
+            return get_be64(a + i) < get_be64(b + i) ? -1 : 1;
+    }
+    for (; i < length; i++) {
+        if (a[i] != b[i])
+            return a[i] < b[i] ? -1 : 1;
+    }
+    return (a_length > b_length) - (a_length < b_length);
+}
 
 #endif

@@ -249,10 +249,3 @@ bool row_is_sound(const void *key, size_t key_length, const void *stored, size_t
     return get_le64((const uint8_t *)stored + length) ==
            row_trailer(key, key_length, stored, length);
 }
-
-int key_compare(const void *a, size_t a_length, const void *b, size_t b_length)
-{
-    int order = memcmp(a, b, min_u64(a_length, b_length));
-
-    return order ? order : (a_length > b_length) - (a_length < b_length);
-}

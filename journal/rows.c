@@ -265,11 +265,20 @@ void rows_thaw(struct rows *rows)
     overlay_clear(&frozen);
 }
 
+static int note_read(struct journal_txn *txn, const struct journal_row *row, int rc)
+{
+    if (txn && rc == 0) {
+        txn->read = row->key;
+        txn->read_length = row->length;
+    }
+    return rc;
+}
+
 int journal_get(struct journal *journal, struct journal_txn *txn, struct journal_row *row)
 {
     if (row->key.length == 0 || row->key.length > JOURNAL_KEY_MAX)
         return -EINVAL;
-    return rows_get(&journal->rows, txn ? &txn->changes : NULL, row);
+    return note_read(txn, row, rows_get(&journal->rows, txn ? &txn->changes : NULL, row));
 }
 
 int journal_seek(struct journal *journal, struct journal_txn *txn, size_t prefix,
@@ -279,7 +288,7 @@ int journal_seek(struct journal *journal, struct journal_txn *txn, size_t prefix
 
     if (row->key.length > JOURNAL_KEY_MAX || prefix > row->key.length)
         return -EINVAL;
-    return rows_seek(&journal->rows, txn ? &txn->changes : NULL, &query, row);
+    return note_read(txn, row, rows_seek(&journal->rows, txn ? &txn->changes : NULL, &query, row));
 }
 
 int journal_scan(struct journal *journal, const struct journal_key *from, size_t prefix,

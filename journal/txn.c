@@ -4,7 +4,6 @@
 #include "journal/internal.h"
 #include "util/macros.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 int txn_open(struct journal *journal, enum journal_claim claim, struct journal_txn **result)
@@ -18,6 +17,7 @@ int txn_open(struct journal *journal, enum journal_claim claim, struct journal_t
     txn->claim = claim;
     txn->totals = journal->space.totals;
     txn->error = 0;
+    txn->read.length = 0;
     *result = txn;
     return 0;
 }
@@ -31,12 +31,34 @@ int journal_begin(struct journal *journal, enum journal_claim claim, struct jour
     return rc ? rc : txn_open(journal, claim, txn);
 }
 
+/* As journal_get, for the length alone. `earlier` is the transaction's own change, or NULL. */
+static int find_old(struct journal_txn *txn, const struct entry *earlier,
+                    const struct journal_key *key, size_t *length)
+{
+    struct journal_row old;
+    int rc;
+
+    if (earlier) {
+        *length = earlier->length;
+        return earlier->deleted ? -ENOENT : 0;
+    }
+    if (txn->read.length &&
+        key_compare(key->bytes, key->length, txn->read.bytes, txn->read.length) == 0) {
+        *length = txn->read_length;
+        return 0;
+    }
+    old = (struct journal_row){.key = *key};
+    rc = journal_get(txn->journal, NULL, &old);
+    *length = old.length;
+    return rc;
+}
+
 int txn_store(struct journal_txn *txn, const struct journal_key *key, const void *value,
               size_t length)
 {
-    struct journal_row old = {.key = *key};
-    int found = journal_get(txn->journal, txn, &old);
-    struct entry *earlier;
+    struct entry *earlier = overlay_find(&txn->changes, key->bytes, key->length);
+    size_t old_length;
+    int found = find_old(txn, earlier, key, &old_length);
     struct entry *entry;
 
     /* A damaged row can be replaced or deleted like any other. */
@@ -44,14 +66,17 @@ int txn_store(struct journal_txn *txn, const struct journal_key *key, const void
         return txn->error = found;
     if (found == -ENOENT && !value)
         return 0;
+    if (earlier && found == 0 && value && length == old_length) {
+        memcpy(earlier->bytes + key->length, value, length);
+        return 0;
+    }
     entry = entry_new(&(struct journal_change){key->bytes, key->length, value, length});
     if (!entry)
         return txn->error = -ENOMEM;
-    earlier = overlay_find(&txn->changes, key->bytes, key->length);
     entry->shadows = earlier ? earlier->shadows : found != -ENOENT;
     overlay_replace(&txn->changes, entry);
-    if (found == 0 || (found == -EBADMSG && old.length))
-        txn->totals.row_bytes -= min_u64(txn->totals.row_bytes, row_price(key, old.length));
+    if (found == 0 || (found == -EBADMSG && old_length))
+        txn->totals.row_bytes -= min_u64(txn->totals.row_bytes, row_price(key, old_length));
     if (value)
         txn->totals.row_bytes += row_price(key, length);
     return 0;
@@ -149,7 +174,7 @@ static int store_totals(struct journal_txn *txn)
     return 0;
 }
 
-static void update_segments(struct journal_txn *txn, uint64_t number)
+static void update_segments(struct journal_txn *txn, uint64_t txn_number)
 {
     struct journal_key key;
 
@@ -159,7 +184,7 @@ static void update_segments(struct journal_txn *txn, uint64_t number)
         uint64_t segment = own_key_number(entry->bytes, entry->key_length);
         struct usage usage = entry_usage(entry);
 
-        segments_set_usage(&txn->journal->segments, segment, &usage, number);
+        segments_set_usage(&txn->journal->segments, segment, &usage, txn_number);
     }
 }
 
@@ -175,6 +200,12 @@ static void apply(struct journal_txn *txn)
     counter_add(&journal->counters.transactions, 1);
 }
 
+static void txn_close(struct journal_txn *txn)
+{
+    overlay_clear(&txn->changes);
+    pthread_mutex_unlock(&txn->lock);
+}
+
 int journal_end(struct journal_txn *txn)
 {
     struct journal *journal = txn->journal;
@@ -186,13 +217,12 @@ int journal_end(struct journal_txn *txn)
         rc = space_admit(journal, txn->claim, &txn->totals);
     if (rc == 0 && txn->changes.bytes)
         apply(txn);
-    journal_abort(txn);
+    txn_close(txn);
     checkpoint_nudge(journal);
     return rc;
 }
 
 void journal_abort(struct journal_txn *txn)
 {
-    overlay_clear(&txn->changes);
-    pthread_mutex_unlock(&txn->lock);
+    txn_close(txn);
 }

@@ -13,6 +13,10 @@ struct journal_txn {
     struct overlay changes;
     struct totals totals; /* as they will be; stored when it ends */
     int error;            /* set if a change was left half made; journal_end returns it */
+
+    /* The last row that it read. Most changes follow a read, and so need no lookup of their own. */
+    struct journal_key read;
+    size_t read_length;
 };
 
 /* As journal_begin, but it waits only for its turn. */
