@@ -256,11 +256,15 @@ int slots_drop(struct object *object, uint64_t first, uint64_t end)
 
 /* ---- Bytes ---- */
 
-/* The bytes at `offset`, and in `length` how many of them are in that frame. */
+/* The bytes at `offset`, and in `length` how many of them lie together in memory. */
 static char *frame_bytes(struct object *object, uint64_t offset, size_t *length)
 {
-    const struct page *page = page_from(object, pages_down(offset));
-    *length = min_u64(*length, PAGER_PAGE_SIZE - offset % PAGER_PAGE_SIZE);
+    uint64_t first = pages_down(offset);
+    uint64_t end = first + 1;
+    const struct page *page = page_from(object, first);
+    while (to_bytes(end) < offset + *length && page_from(object, end) == page + (end - first))
+        end++;
+    *length = min_u64(*length, to_bytes(end) - offset);
     return arena_frame(&object->pager->arena, page) + offset % PAGER_PAGE_SIZE;
 }
 
