@@ -12,15 +12,13 @@
 
 void commits_init(struct commits *commits)
 {
-    pthread_mutex_init(&commits->lock, NULL);
-    pthread_cond_init(&commits->done, NULL);
+    group_init(&commits->group);
     pthread_mutex_init(&commits->flush_lock, NULL);
 }
 
 void commits_destroy(struct commits *commits)
 {
-    pthread_mutex_destroy(&commits->lock);
-    pthread_cond_destroy(&commits->done);
+    group_destroy(&commits->group);
     pthread_mutex_destroy(&commits->flush_lock);
 }
 
@@ -81,6 +79,7 @@ static int flush_locked(struct journal *journal)
 
     if (journal->failure)
         return -EIO;
+    journal->commits.unflushed = 0;
     rc = device_flush(&journal->volume.device);
     time = clock_now() - start;
     counter_add(&journal->counters.flushes, 1);
@@ -167,12 +166,8 @@ static void seal_after_flush(struct journal *journal, const struct mark *mark)
 
 void commit_acknowledge(struct journal *journal, const struct mark *mark)
 {
-    struct commits *commits = &journal->commits;
-
     segments_advance(&journal->segments, mark->txn, 0);
-    pthread_mutex_lock(&commits->lock);
-    commits->durable_txn = max_u64(commits->durable_txn, mark->txn);
-    pthread_mutex_unlock(&commits->lock);
+    group_acknowledge(&journal->commits.group, mark->txn);
 }
 
 int commit_reach(struct journal *journal, const struct mark *mark)
@@ -196,39 +191,17 @@ int commit_reach(struct journal *journal, const struct mark *mark)
     return rc;
 }
 
-/* Returns true if the caller must commit; false if another thread's commit covered `txn`. */
-static bool take_lead(struct commits *commits, uint64_t txn)
-{
-    bool lead;
-
-    pthread_mutex_lock(&commits->lock);
-    while (commits->leading && commits->durable_txn < txn)
-        pthread_cond_wait(&commits->done, &commits->lock);
-    lead = commits->durable_txn < txn;
-    commits->leading |= lead;
-    pthread_mutex_unlock(&commits->lock);
-    return lead;
-}
-
-static void give_up_lead(struct commits *commits)
-{
-    pthread_mutex_lock(&commits->lock);
-    commits->leading = false;
-    pthread_mutex_unlock(&commits->lock);
-    pthread_cond_broadcast(&commits->done);
-}
-
 int commit_now(struct journal *journal)
 {
     struct mark mark;
     int rc;
 
-    if (!take_lead(&journal->commits, journal->rows.applied))
+    if (!group_take_lead(&journal->commits.group, journal->rows.applied))
         return journal->failure ? -EIO : 0;
     rc = commit_cut(journal, false, &mark);
     if (rc == 0)
         rc = commit_reach(journal, &mark);
-    give_up_lead(&journal->commits);
+    group_end_lead(&journal->commits.group);
     return rc == NO_ROOM ? checkpoint_now(journal) : rc;
 }
 

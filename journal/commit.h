@@ -3,6 +3,7 @@
 #define JOURNAL_COMMIT_H
 
 #include "journal/format.h"
+#include "journal/group.h"
 
 #include <pthread.h>
 #include <stdatomic.h>
@@ -16,10 +17,7 @@ struct mark {
 };
 
 struct commits {
-    pthread_mutex_t lock; /* a leaf; guards this group */
-    pthread_cond_t done;
-    bool leading; /* a thread is committing for all that wait */
-    uint64_t durable_txn;
+    struct group group;
 
     pthread_mutex_t flush_lock; /* one flush at a time, as the host reports an error only once */
     _Atomic uint64_t durable;   /* a frame's sequence */
@@ -29,6 +27,7 @@ struct commits {
     bool seal_torn;    /* its write failed */
     uint64_t sealed_segment;
 
+    _Atomic uint64_t unflushed;    /* bytes of frames written since the last flush began */
     _Atomic uint64_t checkpoint;   /* the sequence where replay starts */
     _Atomic uint64_t record_bytes; /* cut since the last freeze */
 };

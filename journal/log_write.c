@@ -10,6 +10,8 @@
 #define SPARES_MAX 4
 #define CLOSED_MAX 3 /* appends wait beyond this */
 
+#define FLUSH_BEHIND (8 * MIB)
+
 #define SMALL_WRITE_BLOCKS 8
 #define SMALL_WRITES_RUN 4
 #define ZERO_BLOCKS_MAX 128
@@ -105,6 +107,7 @@ static int write_frame(struct journal *journal, const struct staged *staged)
         return rc;
     counter_add(&journal->counters.written_bytes, blocks * BLOCK);
     counter_add(&journal->counters.record_bytes, (blocks - frame->data_blocks) * BLOCK);
+    journal->commits.unflushed += blocks * BLOCK;
     zero_ahead(journal, staged);
     return 0;
 }
@@ -165,10 +168,15 @@ int log_throttle(struct journal *journal)
     return rc;
 }
 
+/*
+ * A device may only cache writes until it is flushed. Flushing a stream as it goes lets the device
+ * work while the program does, and spares the next commit, anyone's, a long wait.
+ */
 void log_write_behind(struct journal *journal)
 {
     /* A commit meets any error again, and reports it. */
-    log_write(journal, UINT64_MAX);
+    if (log_write(journal, UINT64_MAX) == 0 && journal->commits.unflushed >= FLUSH_BEHIND)
+        commit_flush(journal);
 }
 
 bool log_read_staged(struct log *log, uint64_t address, void *buffer, unsigned blocks)

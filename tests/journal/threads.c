@@ -2,6 +2,7 @@
 #include "tests/journal/fixture.h"
 
 #include <pthread.h>
+#include <unistd.h>
 
 #define THREADS 8
 #define SLOTS 50 /* of 4 pages, for each thread: together, most of the volume */
@@ -139,11 +140,41 @@ static void commits_share_flushes(void **state)
         check_slot(&writers[i], SLOTS / 2 - 1);
 }
 
+static int fill_with_ones(void *context, void *buffer)
+{
+    (void)context;
+    memset(buffer, 1, (size_t)JOURNAL_CHUNK_PAGES * PAGE);
+    return 0;
+}
+
+/* The host reports a failed flush only once, and here it is to the writer thread. */
+static void a_failed_flush_behind_a_stream_fails_the_next_commit(void **state)
+{
+    struct fixture *fixture = *state;
+    struct journal_chunk_spec spec = {.pages = JOURNAL_CHUNK_PAGES};
+    struct journal_chunk *chunk;
+
+    fixture->options.manual = false;
+    reformat(fixture, 64 * MIB);
+    store_row(fixture, 1, 1, 8);
+    fixture->failing[DEVICE_FLUSH] = true;
+    for (unsigned i = 0; i < 12 * MIB / PAGE / JOURNAL_CHUNK_PAGES; i++) {
+        if (journal_append(fixture->journal, &spec, fill_with_ones, NULL, &chunk) == 0)
+            journal_chunk_put(fixture->journal, chunk);
+    }
+    for (int waits = 0; waits < 10000 && !journal_failure(fixture->journal); waits++)
+        usleep(1000);
+    fixture->failing[DEVICE_FLUSH] = false;
+    assert_int_equal(journal_commit(fixture->journal), -EIO);
+    crash(fixture);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         JOURNAL_TEST(writers_readers_and_the_cleaner),
         JOURNAL_TEST(commits_share_flushes),
+        JOURNAL_TEST(a_failed_flush_behind_a_stream_fails_the_next_commit),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,0 +1,44 @@
+/*
+ * Group commit: choosing the one thread that commits for all that wait.
+ *
+ * Threads that sync in a loop fall into two halves that take turns, since those that one commit
+ * releases come back just after the next has begun. So after a slow commit the next waits for them,
+ * for up to half as long as it took. A thread that syncs alone never waits.
+ *
+ * Every call is thread-safe. The lock is a leaf.
+ */
+#ifndef JOURNAL_GROUP_H
+#define JOURNAL_GROUP_H
+
+#include <pthread.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+struct group {
+    pthread_mutex_t lock;
+    pthread_cond_t done;
+    uint64_t durable_txn;
+
+    bool leading;
+    uint64_t lead_time; /* when the leader began */
+    unsigned led;       /* the threads that it began with */
+
+    unsigned arrivals; /* since then */
+    unsigned expected; /* arrivals for which the next commit waits... */
+    uint64_t patience; /* ...until this time */
+};
+
+void group_init(struct group *group);
+void group_destroy(struct group *group);
+
+/*
+ * Returns false once another thread's commit has covered `txn`. Or returns true: the caller must
+ * then commit, and call group_end_lead whether or not that worked.
+ */
+bool group_take_lead(struct group *group, uint64_t txn);
+void group_end_lead(struct group *group);
+
+/* Notes that every transaction up to `txn` is durable. */
+void group_acknowledge(struct group *group, uint64_t txn);
+
+#endif
