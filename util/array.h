@@ -2,6 +2,8 @@
 #ifndef UTIL_ARRAY_H
 #define UTIL_ARRAY_H
 
+#include "util/macros.h"
+
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -47,9 +49,32 @@ static inline int array_compare(const void *a, const void *b)
     return (left > right) - (left < right);
 }
 
+static inline uint64_t array_number(const char *items, size_t index, size_t size)
+{
+    return *(const uint64_t *)(items + index * size);
+}
+
+/*
+ * Numbers are mostly spread evenly, so it starts at a guess and widens. A plain binary search of a
+ * large array misses the processor's cache at almost every step.
+ */
 static inline void *array_find(void *items, size_t count, size_t size, uint64_t number)
 {
-    return count ? bsearch(&number, items, count, size, array_compare) : NULL;
+    uint64_t first = count ? array_number(items, 0, size) : 0;
+    uint64_t last = count ? array_number(items, count - 1, size) : 0;
+
+    if (count == 0 || number < first || number > last)
+        return NULL;
+
+    double share = (double)(number - first) / ((double)(last - first) + 1);
+    size_t low = min_u64((uint64_t)(share * (double)count), count - 1);
+    size_t high = low;
+
+    for (size_t step = 1; array_number(items, low, size) > number; step *= 2)
+        low -= min_u64(step, low);
+    for (size_t step = 1; array_number(items, high, size) < number; step *= 2)
+        high += min_u64(step, count - 1 - high);
+    return bsearch(&number, (char *)items + low * size, high - low + 1, size, array_compare);
 }
 
 #endif
