@@ -11,13 +11,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import chart
 import report
 from compare import ROWS, compare
-from filesystems import FILESYSTEMS, Site, run
+from filesystems import FILESYSTEMS, Site, clear_scratch, run
 from results import Plan, Results
 from studies import STUDIES
 
@@ -49,7 +48,7 @@ def parse_arguments() -> argparse.Namespace:
     add("-o", "--options", action="append", default=[], help="more mount options for pagerfs")
     add("--build", type=Path, default=Path(), metavar="DIR", help="where pagerfs was built")
     add("--scratch", type=Path, default=Path("/var/tmp"), metavar="DIR",
-        help="a directory on the disk to measure, with 7 GiB free; default: %(default)s")
+        help="a directory on the disk to measure, with 14 GiB free; default: %(default)s")
     add("--publish", type=Path, metavar="JSON",
         help="measure nothing, and put the results of an earlier run in the docs")
     arguments = parser.parse_args()
@@ -103,14 +102,6 @@ def measure(arguments: argparse.Namespace, scratch: Path, results: Results) -> N
                 study(plan, results)
 
 
-def clear(scratch: Path) -> None:
-    """Removes what every run leaves. Never recursive: a mount may have refused to go."""
-    (scratch / "daemon.log").unlink(missing_ok=True)
-    with suppress(FileNotFoundError):
-        (scratch / "mount").rmdir()
-    scratch.rmdir()
-
-
 def save(results: Results, directory: Path) -> None:
     directory.mkdir(exist_ok=True)
     results.save(directory / "results.json")
@@ -147,7 +138,7 @@ def main() -> int:
         results.add_gap("the run was interrupted")
     finally:
         save(results, arguments.build / "bench-results")
-        clear(scratch)
+        clear_scratch(scratch)
     if is_standard(arguments) and not results.gaps:
         publish(results)
     return 1 if results.gaps else 0

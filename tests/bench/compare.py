@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 
-from filesystems import FILESYSTEMS, OURS, Filesystem, Pagerfs
+from filesystems import FILESYSTEMS, OURS, Filesystem, Pagerfs, clear_scratch
 from results import Plan, Results
 
 BIG_MIB = 512
@@ -13,7 +15,11 @@ FILL_MIB = 128
 RANDOM_READS = 10_000
 RANDOM_WRITES = 20_000
 SMALL_FILES = 5_000
-TIMED_MS = 1_000
+TIMED_MS = 400
+TIMED_TURNS = 3  # in each repeat: short turns see more nearly the same disk
+VOLUME_MIB = 2048
+
+SERIALS = itertools.count()
 
 
 class Trial:
@@ -43,7 +49,8 @@ class Trial:
         return self.on_big_file("random-write", cold=True, count=self.plan.scaled(RANDOM_WRITES))
 
     def append(self) -> float:
-        return self.fs.load("append", "log", ms=self.plan.scaled(TIMED_MS))["rate"]
+        name = f"log-{next(SERIALS)}"
+        return self.fs.load("append", name, ms=self.plan.scaled(TIMED_MS))["rate"]
 
     def msync(self) -> float:
         return self.on_big_file("msync", ms=self.plan.scaled(TIMED_MS))
@@ -79,7 +86,6 @@ class Row:
     only_ours: bool = False
 
 
-# In the order in which they run.
 ROWS = {
     "write": Row("Write 512 MiB, fsync", "MiB/s", Trial.write),
     "read": Row("Read it, cold", "MiB/s", Trial.read),
@@ -93,17 +99,46 @@ ROWS = {
     "unlink": Row("Unlink them", "files/s", Trial.unlink),
 }
 
+# Each filesystem runs a turn's workloads together. The reads follow their own write at once, or a
+# hypervisor's cache would favour the filesystem that wrote last.
+TURNS = [
+    ["write", "read", "random-read"],
+    *[["msync", "msync-atomic"]] * TIMED_TURNS,
+    ["random-write"],
+    *[["append"]] * TIMED_TURNS,
+    ["fill"],
+    ["create", "unlink"],
+]
+
+
+def mount_all(plan: Plan, results: Results, undo: ExitStack) -> dict[str, Filesystem]:
+    """A new volume of each filesystem, each in a directory of its own."""
+    mounted = {}
+    for name in plan.filesystems:
+        with results.attempt(name):
+            directory = plan.site.scratch / name
+            directory.mkdir()
+            undo.callback(clear_scratch, directory)
+            fs = FILESYSTEMS[name](replace(plan.site, scratch=directory))
+            undo.enter_context(fs.fresh(plan.volume_mib(VOLUME_MIB)))
+            mounted[name] = fs
+    return mounted
+
+
+def take_turn(plan: Plan, results: Results, keys: list[str], name: str, fs: Filesystem) -> None:
+    """Runs those of some workloads that were asked for, and that the filesystem can run."""
+    for key in keys:
+        if key in plan.workloads and (name in OURS or not ROWS[key].only_ours):
+            with results.attempt(f"{key} on {name}"):
+                results.add(key, name, ROWS[key].measure(Trial(plan, fs)))
+                fs.settle()
+
 
 def compare(plan: Plan, results: Results) -> None:
-    """Gives each filesystem its turns, each on a new volume."""
-    for name in plan.turns(plan.filesystems):
-        rows = {key: row for key, row in ROWS.items()
-                if key in plan.workloads and (name in OURS or not row.only_ours)}
-        if not rows:
-            continue
-        fs = FILESYSTEMS[name](plan.site)
-        with results.attempt(name), fs.fresh(plan.volume_mib()):
-            for key, row in rows.items():
-                with results.attempt(f"{key} on {name}"):
-                    results.add(key, name, row.measure(Trial(plan, fs)))
-                fs.settle()
+    """A disk's speed drifts, so all are mounted together, and those compared run close in time."""
+    for repeat in range(plan.repeats if set(ROWS) & set(plan.workloads) else 0):
+        with results.attempt("unmounting"), ExitStack() as undo:
+            mounted = mount_all(plan, results, undo)
+            for keys in TURNS:
+                for name in plan.rotated(list(mounted), repeat):
+                    take_turn(plan, results, keys, name, mounted[name])

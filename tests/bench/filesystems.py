@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +45,14 @@ class Site:
     load: Path
     scratch: Path
     options: tuple[str, ...]  # added to every pagerfs mount
+
+
+def clear_scratch(scratch: Path) -> None:
+    """Removes what every run leaves. Never recursive: a mount may have refused to go."""
+    (scratch / "daemon.log").unlink(missing_ok=True)
+    with suppress(FileNotFoundError):
+        (scratch / "mount").rmdir()
+    scratch.rmdir()
 
 
 class Filesystem:

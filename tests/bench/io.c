@@ -128,6 +128,32 @@ void sync_in_threads(const struct load *load)
         close_file(appenders[i].fd);
 }
 
+/* What a commit to a log costs with no filesystem above it: a write of `count` pages, and a flush.
+ */
+void commit_bare(const struct load *load)
+{
+    static const char *const passes[] = {"new", "reused"};
+    uint64_t length = load->count * PAGE;
+    char *buffer = noise(length);
+    int fd = open_file(load->path, O_WRONLY | O_CREAT | O_EXCL | O_DIRECT);
+
+    errno = posix_fallocate(fd, 0, (off_t)load->size);
+    require(errno == 0, "fallocate");
+    sync_file(fd);
+    for (size_t pass = 0; pass < ARRAY_COUNT(passes); pass++) {
+        uint64_t start = clock_now();
+        uint64_t commits = 0;
+
+        for (uint64_t offset = 0; offset + length <= load->size; offset += length, commits++) {
+            write_pages(fd, buffer, length, offset);
+            require(fdatasync(fd) == 0, "fdatasync");
+        }
+        report_rate(passes[pass], commits, start);
+    }
+    close_file(fd);
+    free(buffer);
+}
+
 typedef void page_mover(int fd, char *buffer, uint64_t length, uint64_t offset);
 
 /* Moves the whole file once, untimed, and then random pages of it. */

@@ -20,6 +20,7 @@ static const struct {
     {"warm-copy", copy_warm},     {"create", create_files},
     {"unlink", unlink_files},     {"populate", populate},
     {"probe", probe_population},  {"latency", overwrite_with_reader},
+    {"bare", commit_bare},
 };
 
 static int usage(void)

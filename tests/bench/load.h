@@ -18,7 +18,7 @@
 struct load {
     const char *path;
     uint64_t size;     /* of the file, in bytes: a whole number of MiB */
-    uint64_t count;    /* of operations, files or threads */
+    uint64_t count;    /* of operations, files, threads or pages */
     uint64_t first;    /* the number of the first file */
     uint64_t fanout;   /* files in each directory; 0 puts all in one */
     uint64_t duration; /* in nanoseconds, for the workloads that run against the clock */
@@ -28,7 +28,7 @@ typedef void workload(const struct load *load);
 
 /* io.c */
 workload write_file, read_file, read_random, write_random, append_and_sync, sync_in_threads;
-workload read_warm, write_warm;
+workload read_warm, write_warm, commit_bare;
 
 /* mapped.c */
 workload store_and_sync, store_one_and_sync, fill_mapping, verify_mapping, copy_warm;

@@ -82,8 +82,12 @@ class Plan:
         """A volume's size, which every filesystem must be able to format."""
         return self.scaled(mib, least=256)
 
+    def rotated(self, names: list[str], repeat: int) -> list[str]:
+        """The order for one repeat: a different name comes first in each."""
+        shift = repeat * len(names) // self.repeats
+        return names[shift:] + names[:shift]
+
     def turns(self, names: list[str]) -> Iterator[str]:
-        """Each name once in every repeat, and a different one first each time."""
-        for repeat in range(self.repeats if names else 0):
-            shift = repeat * len(names) // self.repeats
-            yield from names[shift:] + names[:shift]
+        """Each name once in every repeat."""
+        for repeat in range(self.repeats):
+            yield from self.rotated(names, repeat)

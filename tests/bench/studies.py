@@ -10,11 +10,22 @@ from contextlib import closing
 from pathlib import Path
 
 import memory
-from filesystems import FILESYSTEMS, MIB, OURS, Direct, Failure, Pagerfs
+from compare import TIMED_MS, TIMED_TURNS
+from filesystems import FILESYSTEMS, MIB, OURS, Direct, Failure, Filesystem, Pagerfs
 from results import Plan, Results
 
 POPULATIONS = {"small": 100_000, "large": 1_000_000}
 FANOUTS = {"tree": 1_000, "flat": 0}
+
+
+def bare(plan: Plan, results: Results) -> None:
+    """The least that a log can write for one page and for sixteen, with nothing above it."""
+    for pages in map(int, plan.turns(["2", "17"])):
+        fs = Filesystem(plan.site)
+        with fs.fresh(0):
+            rates = fs.load("bare", "log", count=pages, mib=plan.scaled(4 * pages))
+            for space, rate in rates.items():
+                results.add(f"bare-{pages}", space, 1e6 / rate)
 
 
 def passthrough_reads(fs: Pagerfs, results: Results, settings: dict[str, int]) -> None:
@@ -34,6 +45,15 @@ def direct_accesses(fs: Pagerfs, results: Results, settings: dict[str, int]) -> 
         results.add(f"warm-{kind}", "daemon", fs.load(f"warm-{kind}", "file", **settings)["rate"])
 
 
+def host_accesses(fs: Filesystem, results: Results, settings: dict[str, int]) -> None:
+    """The same copies on a mapping of the host's file: the cost of memcpy alone."""
+    with fs.fresh(0):
+        fs.load("write", "file", **settings)
+        copies = fs.load("warm-copy", "file", **settings)
+        for kind in ("read", "write"):
+            results.add(f"warm-{kind}", "host", copies[kind])
+
+
 def streams(plan: Plan, results: Results) -> None:
     """Warm 4 KiB accesses to a DAX file, with and without a round trip to the daemon."""
     settings = {"mib": plan.scaled(16), "ms": plan.scaled(500)}
@@ -47,6 +67,8 @@ def streams(plan: Plan, results: Results) -> None:
             fs.load("write", "file", **settings)
             fs.settle()
             measure(fs, results, settings)
+    for _ in range(plan.repeats):
+        host_accesses(Filesystem(plan.site), results, settings)
 
 
 def insert_rows(path: Path, pragmas: list[str], seconds: float) -> float:
@@ -83,11 +105,13 @@ def sqlite(plan: Plan, results: Results) -> None:
 
 def threads(plan: Plan, results: Results) -> None:
     """Threads that each append to a file of their own and sync it."""
-    for count in plan.turns(["1", "8"]):
+    for _ in range(plan.repeats):
         fs = Pagerfs(plan.site)
         with fs.fresh(plan.volume_mib()):
-            figures = fs.load("threads", "log", count=int(count), ms=plan.scaled(1000))
-            results.add("threads", count, figures["rate"])
+            for turn, count in enumerate([1, 8] * TIMED_TURNS):
+                figures = fs.load("threads", f"log-{turn}", count=count, ms=plan.scaled(TIMED_MS))
+                results.add("threads", str(count), figures["rate"])
+                fs.settle()
 
 
 def background_work(fs: Pagerfs) -> dict[str, int]:
@@ -191,6 +215,7 @@ def footprint(plan: Plan, results: Results) -> None:
 
 
 STUDIES: dict[str, Callable[[Plan, Results], None]] = {
+    "bare": bare,
     "streams": streams,
     "sqlite": sqlite,
     "threads": threads,
