@@ -2,15 +2,20 @@
 #include "cli/mounts.h"
 #include "cli/remount.h"
 #include "cli/verb.h"
+#include "util/clock.h"
 #include "util/suggest.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #define MOUNT_HELPER_USAGE 1
 #define MOUNT_HELPER_FAILURE 32
+
+#define UNMOUNT_GRACE (500 * MILLISECOND) /* for a umount that began at the same moment */
+#define RIVAL_POLL_US 10000
 
 static int refuse_option(const struct arguments *arguments, const struct mount_options *options,
                          const struct error *error)
@@ -74,18 +79,27 @@ static int resolve_paths(char *const *operands, struct daemon_plan *plan, struct
     return 0;
 }
 
+static bool find_rival(const struct daemon_plan *plan, struct mount_entry *entry)
+{
+    if (mounts_find_volume(plan->volume, entry) != 0)
+        return false;
+    return !entry->read_only || !plan->options.fs.journal.read_only ||
+           strcmp(entry->point, plan->directory) == 0;
+}
+
 /* The volume's lock is what keeps others out. This spares the wait for it, and can say where. */
 static int refuse_second_mount(const struct daemon_plan *plan, struct error *error)
 {
+    uint64_t deadline = clock_now() + UNMOUNT_GRACE;
     struct mount_entry entry;
 
-    if (mounts_find_volume(plan->volume, &entry) != 0)
-        return 0;
-    if (entry.read_only && plan->options.fs.journal.read_only &&
-        strcmp(entry.point, plan->directory) != 0)
-        return 0;
-    return error_set(error, -EBUSY, "%s is in use: it is already mounted on %s", plan->volume,
-                     entry.point);
+    while (find_rival(plan, &entry)) {
+        if (clock_now() >= deadline)
+            return error_set(error, -EBUSY, "%s is in use: it is already mounted on %s",
+                             plan->volume, entry.point);
+        usleep(RIVAL_POLL_US);
+    }
+    return 0;
 }
 
 static int prepare_mount(char *const *operands, struct daemon_plan *plan, struct error *error)
@@ -104,9 +118,9 @@ static int change_mount(const char *directory, const struct mount_options *optio
     const struct fs_options *fs = &options->fs;
 
     if (fs->cache_size || fs->flush_ms || fs->compress || fs->no_pool || options->dax_given ||
-        options->passthrough)
-        notify("note: a remount leaves cache, flush, dax, passthrough, compress and nopool "
-               "as they were");
+        options->passthrough || fs->no_atime || fs->strict_atime)
+        notify("note: a remount leaves cache, flush, dax, passthrough, compress, nopool "
+               "and the atime options as they were");
     return remount(directory, options, error);
 }
 
