@@ -49,6 +49,8 @@ int device_open(struct device *device, int directory, const char *name, int flag
         return -errno;
     if (flags & O_CREAT)
         file_keep_in_place(device->fd);
+    /* After a failed flush, the host's cache can hold frames that the disk never got. */
+    posix_fadvise(device->fd, 0, 0, POSIX_FADV_DONTNEED);
     device->direct = try_direct(device->fd);
     if (filter)
         device->filter = *filter;

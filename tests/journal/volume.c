@@ -6,6 +6,7 @@
 
 #include <fcntl.h>
 #include <stdio.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -160,6 +161,37 @@ static void only_readers_share_a_volume(void **state)
                      -EBUSY);
 }
 
+static bool is_cached(int fd, off_t offset)
+{
+    void *page = mmap(NULL, PAGE, PROT_READ, MAP_SHARED, fd, offset);
+    unsigned char resident;
+
+    assert_true(page != MAP_FAILED);
+    assert_ok(mincore(page, PAGE, &resident));
+    munmap(page, PAGE);
+    return resident & 1;
+}
+
+static void an_open_trusts_nothing_in_the_hosts_cache(void **state)
+{
+    struct fixture *fixture = *state;
+    int fd = open(file_path(fixture, "log"), O_RDONLY);
+    off_t offset = JOURNAL_MIN_SIZE / 2;
+    char byte;
+
+    close_volume(fixture);
+    assert_ok(posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM)); /* no read-ahead in flight */
+    assert_int_equal(pread(fd, &byte, 1, offset), 1);
+    assert_ok(try_open(fixture));
+
+    /* A host that is all memory has no other copy, and drops nothing for anyone. */
+    bool survived_the_open = is_cached(fd, offset);
+
+    assert_ok(posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED));
+    assert_int_equal(survived_the_open, is_cached(fd, offset));
+    close(fd);
+}
+
 static void four_gibibytes_offer_86_percent(void **state)
 {
     struct superblock super = {.segment_blocks = 1024, .blocks = 4 * GIB / PAGE};
@@ -179,6 +211,7 @@ int main(void)
         JOURNAL_TEST(open_says_what_it_found),
         JOURNAL_TEST(newer_formats_are_refused),
         JOURNAL_TEST(only_readers_share_a_volume),
+        JOURNAL_TEST(an_open_trusts_nothing_in_the_hosts_cache),
         cmocka_unit_test(four_gibibytes_offer_86_percent),
     };
 
