@@ -146,6 +146,8 @@ static void leave_state(struct page *page)
 
 static void enlist_suspect(struct page *page)
 {
+    if (!page->object->detached)
+        cache_tick(page->object->pager); /* an idle pager's epoch is stale */
     page->checked = false;
     page->suspected_epoch = current_epoch(page->object->pager);
     TAILQ_INSERT_TAIL(&page->object->suspects[false], page, by_suspicion);

@@ -294,6 +294,7 @@ static void a_page_that_was_held_becomes_a_fresh_suspect(TEST_STATE)
     backing_flush(file, false);
     backing_flush(file, true);
     assert_ok(address_space_hold(space, (uintptr_t)bytes, 2 * PAGE));
+    backing.now += 60 * SECOND;
     assert_ok(address_space_unmap(space, (uintptr_t)bytes, 2 * PAGE));
     backing_flush(file, false);
 
