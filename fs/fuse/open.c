@@ -84,13 +84,15 @@ static int truncate_at_open(fuse_req_t req, const struct handle *handle)
 }
 
 /*
- * A read that the kernel's cache serves never reaches the daemon, and cannot move atime. So under
- * strictatime a reader starts with that cache empty.
+ * A read that the kernel's cache serves never reaches the daemon, so under strictatime the open
+ * stands for it. Emptying that cache instead would take pages from under other programs' mappings.
  */
-static bool keeps_cache(const struct fs_options *options, int flags)
+static void note_reader(struct server *server, const struct handle *handle)
 {
-    return !options->strict_atime || options->no_atime || options->journal.read_only ||
-           (flags & O_NOATIME) || (flags & O_ACCMODE) == O_WRONLY;
+    if (!server->options.fs.strict_atime || (handle->flags & O_ACCMODE) == O_WRONLY)
+        return;
+    fs_file_accessed(handle->file);
+    notify_attributes(server, handle->ino);
 }
 
 static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **result)
@@ -102,8 +104,7 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **
         return -ENOMEM;
     handle->ino = ino;
     handle->flags = flags;
-    handle->reply_flags =
-        FOPEN_NOFLUSH | (keeps_cache(&server->options.fs, flags) ? FOPEN_KEEP_CACHE : 0);
+    handle->reply_flags = FOPEN_KEEP_CACHE | FOPEN_NOFLUSH;
 
     dax_reap(server->dax, ino);
 
@@ -122,11 +123,13 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **
     rc = flags & O_TRUNC ? truncate_at_open(req, handle) : 0;
     if (rc == 0)
         rc = mapping_open(server, handle);
-    if (rc)
+    if (rc) {
         handle_close(server, handle);
-    else
-        *result = handle;
-    return rc;
+        return rc;
+    }
+    note_reader(server, handle);
+    *result = handle;
+    return 0;
 }
 
 static void open_and_reply(fuse_req_t req, uint64_t ino, int flags, const struct stat *created)

@@ -35,6 +35,18 @@ class Lifetime(harness.TestCase):
                 self.assertEqual((kind, source), ("fuse.pagerfs", str(volume)))
                 self.assertLessEqual({"rw", "noexec", "noatime"}, set(options))
 
+    def test_strictatime_moves_atime_for_a_cached_file(self):
+        for options, moves in (("strictatime", True), ("relatime", False)):
+            with self.subTest(options):
+                path = self.mount(options=options).dir / "file"
+                path.write_bytes(bytes(4096))
+                path.read_bytes()
+                future = time.time_ns() + 3600 * 10**9
+                os.utime(path, ns=(future, 1))
+                self.assertEqual(path.stat().st_atime_ns, future)
+                path.read_bytes()
+                self.assertEqual(path.stat().st_atime_ns < future, moves)
+
     def test_an_ordinary_user_mounts_writes_and_stops(self):
         mount = self.mount(user=True)
         self.in_child((mount.dir / "file").write_text, "mine", user=True)
