@@ -93,9 +93,10 @@ static int share_step(struct txn *txn, void *context)
 }
 
 /*
- * Brings the target's VMO into line with a step that its extents have taken. If that fails the step
- * is not counted, and the VMO prevails at the next writeback: a drop fails only inside a run of
- * zeros that is still to be written back, and the cut removes what lies past the size.
+ * Brings the target's VMO into line with a step that its extents have taken. The part for which
+ * that fails is not counted, and there the VMO prevails at the next writeback: a drop fails only
+ * inside a run of zeros that is still to be written back, and the cut removes what lies past the
+ * size.
  */
 static int finish_step(struct copy *copy)
 {
@@ -104,9 +105,12 @@ static int finish_step(struct copy *copy)
     uint64_t end = (first + copy->step) * FS_PAGE_SIZE;
     int grown = end > vmo_stream_size(to->vmo) ? vmo_adopt_stream_size(to->vmo, end) : 0;
     int dropped = resize_drop_pages(to, first, first + copy->step);
+    uint64_t size = vmo_stream_size(to->vmo);
 
     if (grown)
-        to->cut = min_u64(to->cut, vmo_stream_size(to->vmo));
+        to->cut = min_u64(to->cut, size);
+    if (grown && !dropped && size > copy->to_offset)
+        advance(copy, size - copy->to_offset);
     if (grown || dropped) {
         flush_list(to);
         return grown ? grown : dropped;
