@@ -9,6 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #define MOUNT_HELPER_USAGE 1
@@ -116,9 +117,12 @@ static int change_mount(const char *directory, const struct mount_options *optio
                         struct error *error)
 {
     const struct fs_options *fs = &options->fs;
+    struct statvfs now;
+    bool changes_noatime =
+        statvfs(directory, &now) == 0 && fs->no_atime != ((now.f_flag & ST_NOATIME) != 0);
 
     if (fs->cache_size || fs->flush_ms || fs->compress || fs->no_pool || options->dax_given ||
-        options->passthrough || fs->no_atime || fs->strict_atime)
+        options->passthrough || fs->strict_atime || changes_noatime)
         notify("note: a remount leaves cache, flush, dax, passthrough, compress, nopool "
                "and the atime options as they were");
     return remount(directory, options, error);
