@@ -32,19 +32,28 @@ static bool await_turn(struct group *group, uint64_t txn)
     return false;
 }
 
+static void begin_lead(struct group *group)
+{
+    group->leading = true;
+    group->leads++;
+    group->lead_time = clock_now();
+    group->led = group->arrivals;
+    group->arrivals = 0;
+}
+
 bool group_take_lead(struct group *group, uint64_t txn)
 {
+    uint64_t leads;
     bool lead;
 
     pthread_mutex_lock(&group->lock);
-    group->arrivals += group->durable_txn < txn;
+    leads = group->leads;
+    group->arrivals++;
     lead = await_turn(group, txn);
-    if (lead) {
-        group->leading = true;
-        group->lead_time = clock_now();
-        group->led = group->arrivals;
-        group->arrivals = 0;
-    }
+    if (lead)
+        begin_lead(group);
+    else if (group->leads == leads)
+        group->arrivals--;
     pthread_mutex_unlock(&group->lock);
     return lead;
 }

@@ -3,7 +3,8 @@
  *
  * Threads that sync in a loop fall into two halves that take turns, since those that one commit
  * releases come back just after the next has begun. So after a slow commit the next waits for them,
- * for up to half as long as it took. A thread that syncs alone never waits.
+ * for up to half as long as it took. The wait is at most 5 ms, and a
+ * thread that goes on alone has it only once.
  *
  * Every call is thread-safe. The lock is a leaf.
  */
@@ -20,10 +21,11 @@ struct group {
     uint64_t durable_txn;
 
     bool leading;
+    uint64_t leads;     /* how many have begun */
     uint64_t lead_time; /* when the leader began */
     unsigned led;       /* the threads that it began with */
 
-    unsigned arrivals; /* since then */
+    unsigned arrivals; /* since then, less those that have left */
     unsigned expected; /* arrivals for which the next commit waits... */
     uint64_t patience; /* ...until this time */
 };

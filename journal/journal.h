@@ -245,7 +245,8 @@ void journal_abort(struct journal_txn *txn);
 
 /*
  * On success, every transaction that ended before the call is durable. It costs one flush, which
- * concurrent callers share, and none if there is nothing new.
+ * concurrent callers share, and none if there is nothing new. It may first wait for a flush that is
+ * running, and up to 5 ms for other callers.
  */
 int journal_commit(struct journal *journal);
 

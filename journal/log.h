@@ -79,7 +79,7 @@ int log_write(struct journal *journal, uint64_t sequence);
 /* Writes frames until few wait in memory. */
 int log_throttle(struct journal *journal);
 
-/* The writer thread's job. */
+/* The writer thread's job: writes, and flushes a long stream. A failed flush fails the journal. */
 void log_write_behind(struct journal *journal);
 
 /* Copies blocks of a chunk if its frame is not yet written. Returns false if it is. */
