@@ -26,6 +26,17 @@ static uint64_t pool_used(struct fs *fs)
     return stats.pool_used;
 }
 
+/* A page's rows are priced only when it is flushed, so the pool keeps room for them too. */
+static uint64_t with_rows(uint64_t pages)
+{
+    return pages + divide_up(pages, PAGES_PER_PAGE_OF_ROWS);
+}
+
+static uint64_t without_rows(uint64_t pages)
+{
+    return pages * PAGES_PER_PAGE_OF_ROWS / (PAGES_PER_PAGE_OF_ROWS + 1);
+}
+
 /* Pages already in the pool keep their reservation until they are cleaned. */
 static void close_pool_locked(struct fs *fs)
 {
@@ -35,7 +46,7 @@ static void close_pool_locked(struct fs *fs)
     if (space->open)
         pager_set_dirty_limit(fs->pager, 0);
     space->open = false;
-    used = min_u64(space->pool, pool_used(fs));
+    used = min_u64(space->pool, with_rows(pool_used(fs)));
     journal_release(fs->journal, space->pool - used);
     space->pool = used;
 }
@@ -48,7 +59,8 @@ static void fit_pool_locked(struct fs *fs)
     uint64_t more;
 
     journal_get_space(fs->journal, &room);
-    wanted = min_u64(fs->options.cache_size / FS_PAGE_SIZE, (room.available + space->pool) / 4);
+    wanted = min_u64(with_rows(fs->options.cache_size / FS_PAGE_SIZE),
+                     (room.available + space->pool) / 4);
     more = wanted > space->pool ? wanted - space->pool : 0;
 
     /* One page more than is needed proves that the pool is still backed, in the index too. */
@@ -60,7 +72,7 @@ static void fit_pool_locked(struct fs *fs)
     journal_release(fs->journal, 1);
     space->pool += more;
     space->open = true;
-    pager_set_dirty_limit(fs->pager, space->pool);
+    pager_set_dirty_limit(fs->pager, without_rows(space->pool));
 }
 
 void space_balance(struct fs *fs)
@@ -180,7 +192,7 @@ static int64_t reserve_when_short(struct content *content, uint64_t first, uint6
 }
 
 /*
- * A page's rows are priced only when it is flushed. So as the room shrinks to what those may need,
+ * A granted page has no room kept for its rows. So as the room shrinks to what those may need,
  * flush: a volume filled past its capacity would not give back the first files deleted.
  */
 static void price_unflushed_rows(struct fs *fs)

@@ -11,8 +11,8 @@
 
 struct space {
     pthread_mutex_t lock;
-    uint64_t pool; /* pages reserved for the pool */
-    bool open;     /* the pager's dirty limit is `pool`, and not 0 */
+    uint64_t pool; /* pages reserved for the pool, and for its pages' rows */
+    bool open;     /* the pager's dirty limit follows `pool`, and is not 0 */
 };
 
 void space_init(struct space *space);

@@ -523,6 +523,32 @@ static void punching_shared_pages_leaves_room_for_overwrites(void **state)
     test_volume_free(volume);
 }
 
+/* The pool is filled with pages that each need rows of their own, when no other room is left. */
+static void the_rows_of_pooled_pages_fit_the_volume(void **state)
+{
+    struct fs_options options = {.cache_size = 64 * MIB, .journal.manual = true};
+    struct test_volume *volume = test_volume_make(64 * MIB, &options);
+    struct fs_file *file = new_file(volume->fs, "file");
+    struct journal_space room;
+    struct pager_stats stats;
+    uint64_t taken;
+
+    (void)state;
+    assert_ok(fs_truncate(file, GIB));
+    journal_get_space(fs_journal(volume->fs), &room);
+    pager_get_stats(fs_pager(volume->fs), &stats);
+    assert_true(stats.pool_limit > 0);
+    taken = room.available - 1;
+    assert_ok(fs_reserve(volume->fs, taken));
+    for (uint64_t page = 0; page < stats.pool_limit; page++)
+        assert_int_equal(fs_write(file, "x", 1, 2 * page * PAGE, 0), 1);
+    assert_ok(fs_sync(volume->fs));
+    journal_get_space(fs_journal(volume->fs), &room);
+    assert_in_range(taken + room.live + room.metadata, 0, room.capacity);
+    fs_release(volume->fs, taken);
+    test_volume_free(volume);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -538,6 +564,7 @@ int main(void)
         volume_test(a_reader_may_commit_an_ordinary_file_that_is_mapped),
         cmocka_unit_test(an_overwrite_may_be_longer_than_the_standing_pool),
         cmocka_unit_test(punching_shared_pages_leaves_room_for_overwrites),
+        cmocka_unit_test(the_rows_of_pooled_pages_fit_the_volume),
     };
 
     log_set_sink(count_errors);
