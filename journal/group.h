@@ -3,8 +3,8 @@
  *
  * Threads that sync in a loop fall into two halves that take turns, since those that one commit
  * releases come back just after the next has begun. So after a slow commit the next waits for them,
- * for up to half as long as it took. The wait is at most 5 ms, and a
- * thread that goes on alone has it only once.
+ * for up to half as long as it took. The wait is at most 5 ms, and a thread that goes on alone has
+ * it only once.
  *
  * Every call is thread-safe. The lock is a leaf.
  */

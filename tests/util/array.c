@@ -2,18 +2,18 @@
 #include "util/array.h"
 #include "tests/support/test.h"
 
+#define COUNT_MAX 100
+
 /* Gaps of up to 2^bits, so that with many bits the guess is far out. */
 static void check_spacing(uint64_t *random, size_t count, unsigned bits)
 {
-    ARRAY(uint64_t) numbers = {0};
+    uint64_t items[COUNT_MAX];
+    ARRAY(uint64_t) numbers = {items, count, COUNT_MAX};
     uint64_t number = 0;
 
     for (size_t i = 0; i < count; i++) {
-        uint64_t *item = ARRAY_ADD(&numbers);
-
-        assert_non_null(item);
         number += 2 + random_below(random, UINT64_C(1) << random_below(random, bits));
-        *item = number;
+        items[i] = number;
     }
     for (size_t i = 0; i < count; i++) {
         assert_ptr_equal(ARRAY_FIND(&numbers, numbers.items[i]), &numbers.items[i]);
@@ -21,7 +21,6 @@ static void check_spacing(uint64_t *random, size_t count, unsigned bits)
         assert_null(ARRAY_FIND(&numbers, numbers.items[i] + 1));
     }
     assert_null(ARRAY_FIND(&numbers, UINT64_MAX));
-    free(numbers.items);
 }
 
 static void finds_each_number_and_no_other(void **state)
@@ -29,7 +28,7 @@ static void finds_each_number_and_no_other(void **state)
     uint64_t random = 1;
 
     (void)state;
-    for (size_t count = 0; count < 100; count++) {
+    for (size_t count = 0; count <= COUNT_MAX; count++) {
         check_spacing(&random, count, 1);
         check_spacing(&random, count, 56);
     }
