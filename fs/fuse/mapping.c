@@ -121,8 +121,6 @@ int mapping_open(struct server *server, struct handle *handle)
         handle->reply_flags |= OPEN_PASSTHROUGH;
     if (!handle->dax.backing_id || fs_file_writable(handle->file))
         handle->reply_flags |= FOPEN_DIRECT_IO;
-    else
-        fs_file_accessed(handle->file); /* its reads will go unseen */
     return 0;
 }
 

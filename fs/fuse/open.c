@@ -84,15 +84,19 @@ static int truncate_at_open(fuse_req_t req, const struct handle *handle)
 }
 
 /*
- * A read that the kernel's cache serves never reaches the daemon, so under strictatime the open
- * stands for it. Emptying that cache instead would take pages from under other programs' mappings.
+ * The open stands for reads that never reach the daemon: a passthrough reader's and, under
+ * strictatime, those from the kernel's cache. Emptying that cache instead would take pages from
+ * under other programs' mappings.
  */
 static void note_reader(struct server *server, const struct handle *handle)
 {
-    if (!server->options.fs.strict_atime || (handle->flags & O_ACCMODE) == O_WRONLY)
-        return;
-    fs_file_accessed(handle->file);
-    notify_attributes(server, handle->ino);
+    bool passes_through = handle->dax.backing_id && !fs_file_writable(handle->file);
+    bool strict = server->options.fs.strict_atime && (handle->flags & O_ACCMODE) != O_WRONLY;
+
+    if (passes_through || strict)
+        fs_file_accessed(handle->file);
+    if (strict)
+        notify_attributes(server, handle->ino);
 }
 
 static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **result)
