@@ -60,10 +60,13 @@ static inline uint64_t array_number(const char *items, size_t index, size_t size
  */
 static inline void *array_find(void *items, size_t count, size_t size, uint64_t number)
 {
-    uint64_t first = count ? array_number(items, 0, size) : 0;
-    uint64_t last = count ? array_number(items, count - 1, size) : 0;
+    if (count == 0)
+        return NULL;
 
-    if (count == 0 || number < first || number > last)
+    uint64_t first = array_number(items, 0, size);
+    uint64_t last = array_number(items, count - 1, size);
+
+    if (number < first || number > last)
         return NULL;
 
     double share = (double)(number - first) / ((double)(last - first) + 1);

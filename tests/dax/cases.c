@@ -25,18 +25,18 @@ static bool is_named(const char *name, char **names)
 int run_cases(const struct test_case *cases, size_t count, char **argv)
 {
     char path[PATH_MAX];
+    size_t ran = 0;
 
     CHECK(argv[1] != NULL);
-    char **unmatched = argv + 2; /* moves on once for each named case that runs */
     for (size_t i = 0; i < count; i++) {
         if (argv[2] && !is_named(cases[i].name, argv + 2))
             continue;
         snprintf(path, sizeof(path), "%s/%s", argv[1], cases[i].name);
         cases[i].run(path);
         dprintf(STDOUT_FILENO, "%s\n", cases[i].name);
-        unmatched += argv[2] != NULL;
+        ran++;
     }
-    CHECK(*unmatched == NULL);
+    CHECK(!argv[2] || !argv[2 + ran]); /* every name was a case's */
     return 0;
 }
 
