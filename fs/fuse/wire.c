@@ -79,6 +79,8 @@ int wire_receive(struct server *server, struct wire_buffer *buffer)
 
     if (read(server->device, (char *)buffer + start, sizeof(*buffer) - start) >= 0)
         return 0;
+    if (errno == ECONNABORTED) /* the mount ended while this read was taking a request */
+        return -ENODEV;
     return errno == EINTR || errno == ENOENT ? -EAGAIN : -errno; /* ENOENT: it was withdrawn */
 }
 
