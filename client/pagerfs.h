@@ -24,7 +24,7 @@ extern "C" {
 #define PAGERFS_API __attribute__((visibility("default")))
 
 /* Rises when something is added. Nothing is ever taken away, or changes its meaning. */
-#define PAGERFS_API_VERSION 1
+#define PAGERFS_API_VERSION 2
 
 /* The PAGERFS_API_VERSION of the library that is loaded. */
 PAGERFS_API int pagerfs_api_version(void);
@@ -59,7 +59,6 @@ PAGERFS_API int pagerfs_register(const char *path, unsigned flags);
  * Makes a shared mapping of any file, and a direct one where it can. As with mmap, `offset` is a
  * multiple of the page size, the mapping may reach past the end of the file, it outlives `fd`, and
  * a forked child has it too. Do not give it to munmap, mremap, mprotect, msync or madvise.
- * -EBUSY if the file is atomic and another process is its writer.
  */
 PAGERFS_API int pagerfs_map(int fd, uint64_t offset, size_t length, unsigned flags, void **address);
 
@@ -68,15 +67,15 @@ PAGERFS_API int pagerfs_unmap(void *address, size_t length);
 
 /*
  * Makes the stores to a range durable, whichever way pagerfs_map mapped it; -ENOMEM for any other
- * memory. The range need not be aligned. For an atomic file this commits the whole file.
+ * memory. The range need not be aligned. In a transaction this commits the whole file.
  */
 PAGERFS_API int pagerfs_sync(void *address, size_t length);
 
 /*
- * Sets space aside, so that no store to a range is refused while it stays mapped; in an atomic
- * file, until the next commit. Returns -ENOSPC where a store would have met SIGBUS, and -EFAULT if
- * the range passes the end of the file. With a user-mode userfaultfd it also keeps the range in the
- * cache, and so makes it safe to pass to system calls.
+ * Sets space aside, so that no store to a range is refused while it stays mapped; in a
+ * transaction, until the next commit. Returns -ENOSPC where a store would have met SIGBUS, and
+ * -EFAULT if the range passes the end of the file. With a user-mode userfaultfd it also keeps the
+ * range in the cache, and so makes it safe to pass to system calls.
  */
 PAGERFS_API int pagerfs_reserve(void *address, size_t length);
 
@@ -115,6 +114,30 @@ PAGERFS_API int pagerfs_get_flags(int fd, unsigned *flags);
  */
 PAGERFS_API int pagerfs_change_flags(int fd, unsigned set, unsigned clear);
 
+#define PAGERFS_NOWAIT 0x1U
+
+/*
+ * Begins a transaction on any regular file, when those who asked earlier have had their turn and a
+ * dead owner's changes are undone. fsync, msync or pagerfs_commit saves its changes as one, and
+ * ends it. pagerfs_discard, the end of this open or the end of this process undoes them.
+ *
+ * -EBUSY       with PAGERFS_NOWAIT, it would have to wait
+ * -EDEADLK     the owner is this thread, or is waiting for a file that this process owns
+ * -EINTR       a signal came while it waited
+ * -EAGAIN      too many are waiting
+ * -EOPNOTSUPP  the file is on passthrough, or this open syncs every write
+ * -EBADF       `fd` is not open for writing
+ */
+PAGERFS_API int pagerfs_begin(int fd, unsigned flags);
+
+/*
+ * Returns a new read-only, close-on-exec descriptor that shows the file as it was at its last
+ * commit, for as long as it or a mapping of it lasts. It copies no data, and holds up no writer.
+ * -EBADF unless `fd` is open for reading, and -ENOENT if this process can reach no directory of the
+ * mount.
+ */
+PAGERFS_API int pagerfs_open_committed(int fd);
+
 struct pagerfs_range {
     int fd;
     uint64_t offset;
@@ -126,19 +149,22 @@ struct pagerfs_range {
 
 /*
  * Makes the pages of the ranges, and the sizes of their files, durable as one: a crash leaves all
- * of them or, in atomic files, none. Changes outside the ranges stay pending.
+ * of them or, in transactions, none. Changes outside the ranges stay pending, and a transaction
+ * goes on unless a range covers its whole file.
  *
  * -EXDEV  the files are not on one mount
  * -E2BIG  too many ranges or descriptors
- * -EBUSY  a descriptor is not open for writing, and the transaction is another process's
+ * -EBUSY  the transaction is another's; on an atomic file that nobody began, a descriptor that is
+ *         open for writing may commit it all the same
  * After any other error, such as the -ENOSPC or -EIO of a store that was lost, discard each file.
  */
 PAGERFS_API int pagerfs_commit(const struct pagerfs_range *ranges, size_t count);
 
 /*
  * Returns the pages of a range to the last commit, in every mapping too. Only the whole file (0 and
- * PAGERFS_TO_END) returns in size as well, and gets back what was truncated. -EINVAL unless the
- * file is atomic, and -EBADF unless `fd` is open for writing.
+ * PAGERFS_TO_END) returns in size as well, gets back what was truncated, and ends the transaction.
+ * -EINVAL if the file is neither atomic nor in a transaction, -EBUSY if it is not atomic and the
+ * transaction is another's, and -EBADF unless `fd` is open for writing.
  */
 PAGERFS_API int pagerfs_discard(int fd, uint64_t offset, uint64_t length);
 
@@ -160,7 +186,7 @@ PAGERFS_API int pagerfs_hint(int fd, enum pagerfs_hint hint, uint64_t offset, ui
 /*
  * Copies at any byte offsets, and shares whole pages where the offsets are equal modulo 4096.
  * Unsaved changes of the source are included. Like a write, the copy is durable once it is synced,
- * and is part of an atomic file's transaction. Returns the bytes copied, which are fewer only at
+ * and is part of the target's transaction. Returns the bytes copied, which are fewer only at
  * the end of the source. After an error a part may have been copied. -EINVAL if the ranges overlap.
  */
 PAGERFS_API int64_t pagerfs_copy(int from, uint64_t from_offset, int to, uint64_t to_offset,

@@ -72,6 +72,36 @@ struct pagerfs_ioc_commit {
 #define PAGERFS_IOC_DONT_NEED _IOW(PAGERFS_IOC_TYPE, 0x08, struct pagerfs_ioc_range)
 #define PAGERFS_IOC_ALWAYS_NEED _IOW(PAGERFS_IOC_TYPE, 0x09, struct pagerfs_ioc_range)
 
+#define PAGERFS_BEGIN_NOWAIT 0x1U
+
+/*
+ * The caller and all its descendants own the file, and a new transaction begins after each commit.
+ * That lasts until a commit or discard of the whole file through this same descriptor, or its end,
+ * or the caller's. Meanwhile the file's names cannot change. ESRCH if the daemon cannot see the
+ * caller's process. The descriptor is good for nothing else.
+ */
+#define PAGERFS_BEGIN_COMMAND 0x2U
+
+/* Numbers from 0x0a to 0x1b are left to F2FS, whose ioctls have the same type. */
+#define PAGERFS_IOC_BEGIN _IOW(PAGERFS_IOC_TYPE, 0x1c, uint32_t)
+
+/*
+ * Freezes the file's last commit, and gives a secret name for it. That name can be opened once, for
+ * reading, in any directory of the mount, while this descriptor is open.
+ */
+struct pagerfs_ioc_view {
+    char name[64];
+};
+
+#define PAGERFS_IOC_MAKE_VIEW _IOR(PAGERFS_IOC_TYPE, 0x1d, struct pagerfs_ioc_view)
+
+/* F2FS's atomic writes, by the numbers that Linux gives them. */
+#define PAGERFS_IOC_F2FS_START _IO(PAGERFS_IOC_TYPE, 1)
+#define PAGERFS_IOC_F2FS_COMMIT _IO(PAGERFS_IOC_TYPE, 2)
+#define PAGERFS_IOC_F2FS_ABORT _IO(PAGERFS_IOC_TYPE, 5)
+#define PAGERFS_IOC_F2FS_FEATURES _IOR(PAGERFS_IOC_TYPE, 12, uint32_t)
+#define PAGERFS_F2FS_ATOMIC_WRITE 0x4U
+
 /* ---- Mappings ---- */
 
 struct pagerfs_token {
@@ -108,7 +138,7 @@ struct pagerfs_ticket {
 
 #define PAGERFS_OPEN_READABLE 0x1U
 #define PAGERFS_OPEN_WRITABLE 0x2U
-#define PAGERFS_OPEN_ATOMIC 0x4U
+#define PAGERFS_OPEN_ATOMIC 0x4U       /* it has the flag, or is in a transaction */
 #define PAGERFS_OPEN_ON_VMO 0x8U       /* it can be mapped directly */
 #define PAGERFS_OPEN_PASSTHROUGH 0x10U /* the kernel maps the VMO's pages for it */
 
@@ -179,7 +209,7 @@ struct pagerfs_control_reply {
  * These are sent on a directory. All but the first three are for root and the user who mounted.
  */
 
-/* Makes all that the daemon has received durable, except the transactions of atomic files. */
+/* Makes all that the daemon has received durable, except open transactions. */
 #define PAGERFS_IOC_SYNC _IO(PAGERFS_IOC_TYPE, 0x40)
 
 /* The same, but EBUSY while a file is mapped in a way that the kernel does not know of. */

@@ -70,6 +70,13 @@ int pagerfs_change_flags(int fd, unsigned set, unsigned clear)
     return control(fd, PAGERFS_IOC_CHANGE_FLAGS, &change);
 }
 
+int pagerfs_begin(int fd, unsigned flags)
+{
+    uint32_t value = flags & PAGERFS_NOWAIT ? PAGERFS_BEGIN_NOWAIT : 0;
+
+    return flags & ~PAGERFS_NOWAIT ? -EINVAL : control(fd, PAGERFS_IOC_BEGIN, &value);
+}
+
 /* The first of the ranges that has the same descriptor as `ranges[index]`. */
 static size_t first_of_file(const struct pagerfs_range *ranges, size_t index)
 {
@@ -113,19 +120,17 @@ int pagerfs_commit(const struct pagerfs_range *ranges, size_t count)
 int pagerfs_discard(int fd, uint64_t offset, uint64_t length)
 {
     struct stat attr;
-    unsigned flags;
     uint64_t ticket;
-    int rc = pagerfs_get_flags(fd, &flags);
 
-    if (rc < 0)
-        return rc;
     /*
-     * No writeback may arrive after the discard, and no error of this transaction may be left in
-     * the kernel to fail the next. The daemon remembers a lost write of an atomic file by itself.
+     * No error of this transaction may be left in the kernel to fail the next: the daemon remembers
+     * a lost write by itself. Outside a transaction the error is still the caller's to hear.
      */
-    if (flags & PAGERFS_FILE_ATOMIC)
-        hand_over(fd, &ticket);
-    rc = control_range(fd, PAGERFS_IOC_DISCARD, offset, length);
+    int lost = hand_over(fd, &ticket);
+    int rc = control_range(fd, PAGERFS_IOC_DISCARD, offset, length);
+
+    if (rc == -EINVAL && lost < 0)
+        return lost;
 
     /* A page fault trusts the size that the kernel has cached, and only this refreshes it. */
     return rc == 0 && fstat(fd, &attr) < 0 ? -errno : rc;
