@@ -37,6 +37,14 @@ enum fs_flag {
     FS_DAX = 1 << 0,      /* inherited from the directory */
     FS_ATOMIC = 1 << 1,   /* regular files only; never inherited */
     FS_COMPRESS = 1 << 2, /* inherited from the directory */
+
+    /* As chattr's +i, +a, +d, +A, +S and +D. The last four are inherited from the directory. */
+    FS_IMMUTABLE = 1 << 3,
+    FS_APPEND_ONLY = 1 << 4,
+    FS_NO_DUMP = 1 << 5,
+    FS_NO_ATIME = 1 << 6,
+    FS_SYNC = 1 << 7,
+    FS_DIRSYNC = 1 << 8, /* directories only */
 };
 
 /* ---- Volumes ---- */
