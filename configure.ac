@@ -38,6 +38,12 @@ AS_IF([test -n "$with_sanitizer" && test "$with_sanitizer" != no],
   [SANITIZE="-fsanitize=$with_sanitizer -fno-sanitize-recover=all -fno-omit-frame-pointer"])
 AC_SUBST([SANITIZE])
 
+AC_ARG_ENABLE([invariants],
+  [AS_HELP_STRING([--enable-invariants], [check invariants at run time @<:@on with a sanitizer@:>@])],
+  [], [enable_invariants=${SANITIZE:+yes}])
+AS_IF([test "$enable_invariants" = yes],
+  [AC_DEFINE([CHECK_INVARIANTS], [1], [INVARIANT evaluates its condition.])])
+
 AC_ARG_WITH([helperdir],
   [AS_HELP_STRING([--with-helperdir=DIR], [where mount.pagerfs and its kin go; mount(8) looks only in /sbin @<:@SBINDIR@:>@])],
   [], [with_helperdir='${sbindir}'])
