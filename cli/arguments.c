@@ -94,6 +94,8 @@ static int parse_words(struct parser *parser)
 
         if (dashed && strcmp(word, "--") == 0) {
             options_ended = true;
+            if (flags & VERB_KEEPS_DASHES)
+                arguments->operands[arguments->count++] = word;
         } else if (dashed && (strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0)) {
             arguments->help = true;
         } else if (dashed && word[1] == '-') {

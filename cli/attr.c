@@ -104,11 +104,12 @@ const struct verb verb_attr = {
     .description = "Sets (+) and clears (-) flags, or with none given, shows them.\n"
                    "\n"
                    "  dax       programs map the cache's own pages, from the next first open\n"
-                   "  atomic    only a sync of the file saves its changes, and saves them as one\n"
+                   "  atomic    every change is in a transaction: a sync commits, a close aborts\n"
                    "  compress  data written from now on is compressed\n"
                    "\n"
                    "New files inherit dax and compress from their directory. Only a regular file\n"
-                   "can be atomic. Write ./-name for a path that starts with + or -.\n",
+                   "can be atomic. Write ./-name for a path that starts with + or -.\n"
+                   "'pagerfs txn' gives transactions on any file, with no flag.\n",
     .examples = "pagerfs attr +atomic /mnt/data/table\n"
                 "pagerfs attr +dax -compress /mnt/data/maps\n"
                 "pagerfs attr /mnt/data/*\n",

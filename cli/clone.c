@@ -17,6 +17,7 @@ struct clone {
     uint64_t dest_offset;
     bool ranged; /* it writes into DEST, and does not replace it */
     bool force;
+    bool committed;
 };
 
 /* As with cp, a directory stands for the file of the same name in it. */
@@ -76,10 +77,8 @@ static int clone_into_existing(const struct clone *clone)
 }
 
 /* A DEST that it creates is removed again if the clone fails. */
-static int clone_to_dest(struct clone *clone)
+static int clone_to_dest(const struct clone *clone)
 {
-    if (fstat(clone->source.fd, &clone->source_attr) < 0)
-        return fail_on_file(-errno, "use", clone->source_path);
     int dest = open(clone->dest_path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC,
                     clone->source_attr.st_mode & ACCESSPERMS);
     if (dest < 0 && errno == EEXIST)
@@ -93,6 +92,24 @@ static int clone_to_dest(struct clone *clone)
     return status;
 }
 
+/* Returns the descriptor to copy from, or -1. */
+static int open_source(struct clone *clone)
+{
+    int fd = open_regular_file(clone->source_path, O_RDONLY);
+
+    if (fd < 0)
+        return -1;
+    int source = fstat(fd, &clone->source_attr) < 0 ? -errno : fd;
+    if (source >= 0 && clone->committed)
+        source = pagerfs_open_committed(fd);
+    if (source != fd)
+        close(fd);
+    if (source >= 0)
+        return source;
+    fail_on_file(source, clone->committed ? "read the last commit of" : "use", clone->source_path);
+    return -1;
+}
+
 static int run(const struct arguments *arguments)
 {
     struct clone clone = {
@@ -100,6 +117,7 @@ static int run(const struct arguments *arguments)
         .ranged = option_given(arguments, "offset") || option_given(arguments, "length") ||
                   option_given(arguments, "dest-offset"),
         .force = option_given(arguments, "force"),
+        .committed = option_given(arguments, "committed"),
     };
     int status = range_options(arguments, &clone.source);
 
@@ -109,7 +127,7 @@ static int run(const struct arguments *arguments)
         status = name_dest(&clone, arguments->operands[1]);
     if (status != 0)
         return status;
-    clone.source.fd = open_regular_file(clone.source_path, O_RDONLY);
+    clone.source.fd = open_source(&clone);
     if (clone.source.fd < 0)
         return EXIT_FAILURE;
     status = clone_to_dest(&clone);
@@ -122,17 +140,20 @@ const struct verb verb_clone = {
     .summary = "copy a file, or a range of it, by sharing its pages",
     .operands = "SOURCE DEST",
     .description = "Makes a durable copy that takes no space until one of the two is changed. It\n"
-                   "includes changes to SOURCE that are not saved yet. DEST may be a directory.\n"
+                   "includes changes to SOURCE that are not saved yet, unless --committed is\n"
+                   "given, which makes it a consistent backup. DEST may be a directory.\n"
                    "\n"
                    "With an offset or a length, it writes that range into DEST and leaves the\n"
                    "rest. Any offsets work; pages are shared if they are equal modulo 4096.\n",
     .examples = "pagerfs clone /mnt/data/disk.img /mnt/data/before-upgrade.img\n"
+                "pagerfs clone --committed /mnt/data/app.db /mnt/data/backup.db\n"
                 "pagerfs clone --offset 1M --length 4M --dest-offset 8M old.img new.img\n",
     .options =
         (const struct verb_option[]){
             OFFSET_OPTION,
             LENGTH_OPTION,
             {"dest-offset", 0, "SIZE", "write here in DEST, not at its beginning"},
+            {"committed", 0, NULL, "copy SOURCE as it was at its last commit"},
             {"force", 'f', NULL, "replace the contents of a DEST that exists"},
             {0},
         },

@@ -37,7 +37,10 @@ _pagerfs() {
     fi
     help=$("$1" "$verb" --help 2>/dev/null | sed -n '/^Options:/,/^$/p')
     for ((i = 2; i < cword; i++)); do
-        if [[ $verb == run && ${words[i]} != -* ]]; then
+        if [[ $verb == txn && ${words[i]} == -- ]]; then
+            _command_offset "$((i + 1))"
+            return
+        elif [[ $verb == run && ${words[i]} != -* ]]; then
             _command_offset "$i"
             return
         elif [[ ${words[i]} != -* ]]; then
@@ -55,6 +58,8 @@ _pagerfs() {
         return
     elif [[ $verb == attr && $cur == [+-]* && $cur != --* ]]; then
         _pagerfs_offer '+dax -dax +atomic -atomic +compress -compress'
+    elif [[ $verb == txn && $cur == -* ]] && ((operands > 0)); then
+        _pagerfs_offer --
     elif [[ $cur == -* ]]; then
         _pagerfs_offer "$(sed -n 's/^  ....\(--[a-z-]*\).*/\1/p' <<<"$help")"
     elif [[ $verb == run ]]; then

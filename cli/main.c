@@ -51,6 +51,9 @@ static int run_verb(const struct verb *verb, char **words)
     struct arguments arguments;
     int status = arguments_parse(verb, words, &arguments);
 
+    /* A command inherits the signals that are ignored, and a handler would undo that. */
+    if (!(verb->flags & VERB_OPTIONS_FIRST))
+        journal_catch_faults();
     if (status == 0 && arguments.help)
         help_verb(verb);
     else if (status == 0)
@@ -103,7 +106,6 @@ int main(int argc, char **argv)
     if (!fill_standard_descriptors())
         return EXIT_FAILURE;
     setvbuf(stderr, NULL, _IOLBF, 0);
-    journal_catch_faults();
     if (verb)
         return run_verb(verb, argv + 1);
     if (argc < 2) {

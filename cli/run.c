@@ -1,4 +1,5 @@
 /* pagerfs run: starts a program with the shim preloaded. */
+#include "cli/command.h"
 #include "cli/verb.h"
 #include "client/userfault.h"
 
@@ -10,11 +11,6 @@
 #include <unistd.h>
 
 #define SHIM "libpagerfs-shim.so"
-
-/* As env and the shell have them, so that they stand apart from the command's own. */
-#define EXIT_OUR_FAILURE 125
-#define EXIT_CANNOT_RUN 126
-#define EXIT_NOT_FOUND 127
 
 static bool holds_shim(const char *base, const char *relative, char directory[PATH_MAX])
 {
@@ -103,11 +99,7 @@ static int run(const struct arguments *arguments)
         explain_standing_aside(rc);
     else if (arrange_shim() != 0)
         return EXIT_OUR_FAILURE;
-
-    execvp(arguments->operands[0], arguments->operands);
-    rc = -errno;
-    fail_errno(rc, "cannot run %s", arguments->operands[0]);
-    return rc == -ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_RUN;
+    return command_exec(arguments->operands);
 }
 
 const struct verb verb_run = {

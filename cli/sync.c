@@ -82,11 +82,12 @@ const struct verb verb_sync = {
     .name = "sync",
     .summary = "make a whole mount durable, or commit files as one",
     .operands = "DIR | FILE...",
-    .description = "With a directory, makes everything on its mount durable, except the open\n"
-                   "transactions of atomic files. sync(1) cannot: the kernel does not pass it on.\n"
+    .description = "With a directory, makes everything on its mount durable, except open\n"
+                   "transactions. sync(1) cannot: the kernel does not pass it on.\n"
                    "\n"
-                   "With up to 16 files of one mount, makes them durable in one commit. For an\n"
-                   "atomic file that needs the right to write it.\n",
+                   "With up to 16 files of one mount, makes them durable in one commit. Under\n"
+                   "'pagerfs txn' that commits them so far. With the right to write an atomic\n"
+                   "file, it commits another process's changes, unless that began a transaction.\n",
     .examples = "pagerfs sync /mnt/data\n"
                 "pagerfs sync /mnt/data/table /mnt/data/index\n",
     .options = (const struct verb_option[]){OFFSET_OPTION, LENGTH_OPTION, {0}},

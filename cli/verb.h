@@ -28,6 +28,7 @@ enum verb_flag {
     VERB_OPTIONS_FIRST = 1 << 0, /* the first operand ends the options: the rest is a command */
     VERB_DASH_OPERANDS = 1 << 1, /* a word like "-dax" is an operand; it has no short options */
     VERB_HELPER = 1 << 2,        /* a program of its own, which mount(8) or umount(8) runs */
+    VERB_KEEPS_DASHES = 1 << 3,  /* "--" is an operand too, wherever it stands */
 };
 
 struct arguments;

@@ -12,7 +12,7 @@
     /* Mappings. */ \
     X(run) \
     /* Files. */ \
-    X(attr) X(hint) X(sync) X(discard) X(clone)
+    X(txn) X(attr) X(hint) X(sync) X(discard) X(clone)
 /* clang-format on */
 
 #define DECLARE(name) extern const struct verb verb_##name;

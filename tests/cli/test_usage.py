@@ -64,10 +64,10 @@ class Usage(harness.TestCase):
         gone = self.tmp / "gone\n\x1b[31m" / "x"
         cases = {
             "mount": [gone, self.tmp], "grow": ["-s", "1G", gone], "extract": [gone, self.tmp / "d"],
-            "hint": ["willneed", gone], "clone": [gone, self.tmp / "d"],
+            "hint": ["willneed", gone], "clone": [gone, self.tmp / "d"], "txn": [gone, "--", "true"],
         }  # fmt: skip
         for verb in self.verbs():
-            status = {"fsck": 8, "run": 127}.get(verb, 1)
+            status = {"fsck": 8, "run": 127, "txn": 125}.get(verb, 1)
             with self.subTest(verb):
                 self.refused(status, r"gone\x0a\x1b[31m", verb, *cases.get(verb, [gone]))
 
@@ -124,6 +124,8 @@ class Usage(harness.TestCase):
         self.assertEqual(self.complete("pagerfs mkfs --l"), ["--label", "--log-device"])
         self.assertEqual(self.complete("pagerfs mkfs --size "), [])
         self.assertEqual(self.complete("pagerfs inspect -n 3 -j x s"), ["super", "segments"])
+        self.assertEqual(self.complete("pagerfs txn file -"), ["--"])
+        self.assertIn("truncate", self.complete("pagerfs txn file -- trunc"))
         self.assertEqual(self.complete("pagerfs attr +a"), ["+atomic"])
         self.assertEqual(self.complete("pagerfs mount -o ro,pa"), ["ro,passthrough"])
         self.assertEqual(self.complete("pagerfs mount -o ro,dax=a"), ["always"])
