@@ -14,7 +14,7 @@
 
 struct extent_map {
     struct journal *journal;
-    struct journal_txn *txn; /* NULL for reading what is applied */
+    struct journal_update *txn; /* NULL for reading what is applied */
     uint64_t ino;
     struct inode_row *row;
 };

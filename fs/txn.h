@@ -26,7 +26,7 @@ struct txn_edit {
 
 struct txn {
     struct fs *fs;
-    struct journal_txn *journal;
+    struct journal_update *journal;
     struct timespec now;
     size_t count;
     struct txn_edit edits[TXN_INODES_MAX];

@@ -54,7 +54,7 @@ int journal_examine(const char *path, enum journal_purpose purpose,
 int journal_mend(const char *path, const struct journal_examiner *examiner, struct error *error);
 
 /* Replaces the reference counts of a chunk's pages. A page that has none cannot be given any. */
-int journal_set_references(struct journal_txn *txn, uint64_t id,
+int journal_set_references(struct journal_update *update, uint64_t id,
                            const uint32_t counts[JOURNAL_CHUNK_PAGES]);
 
 #endif

@@ -7,7 +7,7 @@
 #ifndef JOURNAL_INSPECT_H
 #define JOURNAL_INSPECT_H
 
-#include "journal/journal.h"
+#include "journal/stored.h"
 
 struct journal_info {
     uint32_t version;
@@ -37,7 +37,7 @@ void journal_get_info(struct journal *journal, struct journal_info *info);
 
 /* Counted since the open. Write amplification is written_bytes / user_bytes. */
 struct journal_counters {
-    uint64_t transactions;
+    uint64_t updates;
     uint64_t commits; /* records written */
     uint64_t flushes;
     uint64_t flush_ns; /* their total time */
@@ -80,28 +80,6 @@ int journal_get_segment(struct journal *journal, uint64_t number, struct journal
 
 /* ---- Chunks ---- */
 
-struct journal_chunk_info {
-    uint64_t id;
-    uint64_t address;
-    uint64_t owner;
-    uint64_t first_page;
-    unsigned pages;
-    unsigned flags;            /* JOURNAL_COMPRESS only if it is stored compressed */
-    uint32_t compressed_bytes; /* or 0 */
-    uint32_t stored;           /* bit i: page i is in the log. The cleaner drops dead ones. */
-    uint32_t references[JOURNAL_CHUNK_PAGES];
-    uint64_t checksums[JOURNAL_CHUNK_PAGES]; /* of the pages that have references */
-};
-
-/* The blocks that it covers in the log. */
-unsigned journal_chunk_blocks(const struct journal_chunk_info *chunk);
-
-/* The blocks that it adds to the live count: its referenced pages, or all if it is compressed. */
-unsigned journal_chunk_live(const struct journal_chunk_info *chunk);
-
-/* The block that holds a stored page; for a compressed chunk, its first block. */
-uint64_t journal_page_address(const struct journal_chunk_info *chunk, unsigned page);
-
 /* -ENOENT if there is no such chunk. */
 int journal_get_chunk(struct journal *journal, uint64_t id, struct journal_chunk_info *chunk);
 
@@ -124,22 +102,6 @@ struct journal_record {
     const uint8_t *changes; /* for journal_next_change; valid during the visit */
     size_t length;
 };
-
-struct journal_change {
-    const uint8_t *key;
-    size_t key_length;
-    const uint8_t *value; /* NULL if the row is deleted */
-    size_t length;
-};
-
-/*
- * Decodes the change at `*offset`, and moves that on. Returns 1, 0 at the end, or -EBADMSG. Pure.
- */
-int journal_next_change(const uint8_t *changes, size_t length, size_t *offset,
-                        struct journal_change *change);
-
-/* What one of the journal's own rows holds, such as "chunk" or "segment"; NULL for any other. */
-const char *journal_key_kind(const uint8_t *key, size_t length);
 
 typedef int journal_record_visitor(void *context, const struct journal_record *record);
 

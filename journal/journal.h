@@ -1,16 +1,16 @@
 /*
  * Durable storage: an ordered key-value index, chunks of checksummed pages, and the space they use.
  *
- * A transaction changes rows and chunk references all at once. It is visible as soon as it ends,
- * and durable after the next commit. After a crash the volume holds a prefix of the transactions,
+ * An update changes rows and chunk references all at once. It is visible as soon as it ends,
+ * and durable after the next commit. After a crash the volume holds a prefix of the updates,
  * which includes every one that a commit acknowledged.
  *
  * Errors are negative errno values. Damaged bytes are -EBADMSG. After a failed flush, or a failed
  * write to the index or a superblock, the journal is *failed*: reads go on, changes give -EROFS,
  * and every commit gives -EIO.
  *
- * Locking: every call is thread-safe. Transactions run one at a time, and a thread that has one
- * open may only read and use that transaction. Reads never wait for a transaction, a commit or a
+ * Locking: every call is thread-safe. Updates run one at a time, and a thread that has one
+ * open may only read and use that update. Reads never wait for an update, a commit or a
  * checkpoint. The journal's threads (checkpoints, the cleaner) never call the layer above.
  */
 #ifndef JOURNAL_JOURNAL_H
@@ -31,8 +31,8 @@
 #define JOURNAL_MIN_SIZE (UINT64_C(16) << 20)
 
 struct journal;
-struct journal_txn;
-struct device_filter; /* journal/device.h */
+struct journal_update;
+struct device_filter; /* journal/disk/device.h */
 
 /* ---- Volumes ---- */
 
@@ -85,7 +85,7 @@ int journal_failure(struct journal *journal);
  */
 void journal_catch_faults(void);
 
-/* ---- Reading rows. With a `txn` they see its changes too; it may be NULL. ---- */
+/* ---- Reading rows. With an `update` they see its changes too; it may be NULL. ---- */
 
 struct journal_key {
     size_t length;
@@ -100,13 +100,13 @@ struct journal_row {
 };
 
 /* Reads the row whose key is `row->key`. -ENOENT if there is none. */
-int journal_get(struct journal *journal, struct journal_txn *txn, struct journal_row *row);
+int journal_get(struct journal *journal, struct journal_update *update, struct journal_row *row);
 
 /*
  * Reads the first row at or after `row->key` that shares its first `prefix` bytes, and stores its
  * key there. -ENOENT if there is none. After -EBADMSG the key is that of the damaged row.
  */
-int journal_seek(struct journal *journal, struct journal_txn *txn, size_t prefix,
+int journal_seek(struct journal *journal, struct journal_update *update, size_t prefix,
                  struct journal_row *row);
 
 /* Returns 0 to go on; anything else ends the scan and is its result. */
@@ -184,7 +184,7 @@ int journal_append(struct journal *journal, const struct journal_chunk_spec *spe
 
 uint64_t journal_chunk_id(const struct journal_chunk *chunk); /* never 0, and never reused */
 
-/* Frees the handle. Call it once for each, after the transaction that adopted it, if any, ended. */
+/* Frees the handle. Call it once for each, after the update that adopted it, if any, ended. */
 void journal_chunk_put(struct journal *journal, struct journal_chunk *chunk);
 
 struct journal_read {
@@ -208,43 +208,44 @@ int journal_read(struct journal *journal, struct journal_read *reads, size_t cou
  */
 int journal_chunk_exclusive(struct journal *journal, uint64_t id, uint32_t *mask);
 
-/* ---- Transactions ---- */
+/* ---- Updates ---- */
 
 /* Waits for its turn, and for a checkpoint or a commit if too many changes are in memory. */
-int journal_begin(struct journal *journal, enum journal_claim claim, struct journal_txn **txn);
+int journal_begin(struct journal *journal, enum journal_claim claim,
+                  struct journal_update **update);
 
-int journal_put(struct journal_txn *txn, const struct journal_key *key, const void *value,
+int journal_put(struct journal_update *update, const struct journal_key *key, const void *value,
                 size_t length);
-int journal_delete(struct journal_txn *txn, const struct journal_key *key);
+int journal_delete(struct journal_update *update, const struct journal_key *key);
 
 /* Gives an appended chunk its row, with one reference to each page. */
-int journal_adopt(struct journal_txn *txn, const struct journal_chunk *chunk);
+int journal_adopt(struct journal_update *update, const struct journal_chunk *chunk);
 
 /* Clears a chunk's JOURNAL_SWAP, and names the owner that it now has. */
-int journal_unswap(struct journal_txn *txn, uint64_t id, uint64_t owner);
+int journal_unswap(struct journal_update *update, uint64_t id, uint64_t owner);
 
 /*
  * Adds `delta`, 1 or -1, to the references of some of a chunk's pages. A page is freed with its
  * last reference, and the chunk with its last page. -EMLINK if a count would overflow. A freed page
- * cannot come back, even in the same transaction (-EBADMSG): add references before dropping any.
+ * cannot come back, even in the same update (-EBADMSG): add references before dropping any.
  */
-int journal_reference(struct journal_txn *txn, uint64_t id, unsigned first, unsigned count,
+int journal_reference(struct journal_update *update, uint64_t id, unsigned first, unsigned count,
                       int delta);
 
 /* Changes the number of pages held for later writes. Unlike a reservation, this is stored. */
-int journal_hold(struct journal_txn *txn, int64_t pages);
+int journal_hold(struct journal_update *update, int64_t pages);
 
 /*
- * Applies all of the transaction or, on an error, none; frees it either way. -ENOSPC only for a
+ * Applies all of the update or, on an error, none; frees it either way. -ENOSPC only for a
  * JOURNAL_NEW one that takes more than it frees. Its size is limited only by memory.
  */
-int journal_end(struct journal_txn *txn);
-void journal_abort(struct journal_txn *txn);
+int journal_end(struct journal_update *update);
+void journal_abort(struct journal_update *update);
 
 /* ---- Durability ---- */
 
 /*
- * On success, every transaction that ended before the call is durable. It costs one flush, which
+ * On success, every update that ended before the call is durable. It costs one flush, which
  * concurrent callers share, and none if there is nothing new. It may first wait for a flush that is
  * running, and up to 5 ms for other callers.
  */

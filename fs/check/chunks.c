@@ -2,8 +2,8 @@
 #include "fs/check/checker.h"
 
 #include "fs/check/rows.h"
-#include "journal/device.h"
-#include "journal/format.h"
+#include "journal/disk/device.h"
+#include "journal/format/format.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -9,7 +9,7 @@
 
 #include "fs/check/copy.h"
 #include "fs/check/rows.h"
-#include "journal/device.h"
+#include "journal/disk/device.h"
 
 #include <dirent.h>
 #include <errno.h>

@@ -147,7 +147,7 @@ void plan_note(struct checker *checker, enum stage stage, uint64_t ino, const ch
         NULL, text);
 }
 
-static int apply_edit(struct checker *checker, struct journal_txn *txn, const struct edit *edit)
+static int apply_edit(struct checker *checker, struct journal_update *txn, const struct edit *edit)
 {
     struct journal_key key = {.length = edit->key_length};
     uint32_t counts[JOURNAL_CHUNK_PAGES];
@@ -172,7 +172,7 @@ static int apply_edit(struct checker *checker, struct journal_txn *txn, const st
 /* Applies one transaction's worth from `*next` on, and moves it past them. */
 static int apply_batch(struct checker *checker, const struct edit **next)
 {
-    struct journal_txn *txn;
+    struct journal_update *txn;
     uint64_t number = (*next)->number;
     int rc = journal_begin(checker->journal, JOURNAL_REPLACE, &txn);
 

@@ -2,7 +2,7 @@
 
 #include "fs/check/rows.h"
 #include "journal/check.h"
-#include "journal/device.h"
+#include "journal/disk/device.h"
 #include "util/macros.h"
 
 #include <errno.h>

@@ -39,7 +39,7 @@ const struct stat_field stat_fields[] = {
     {"journal.segments", STAT_AT(volume.segments), STAT_COUNT},
     {"journal.free_segments", STAT_AT(volume.free_segments), STAT_COUNT},
     {"journal.failed", STAT_AT(failed), STAT_COUNT},
-    {"journal.transactions", STAT_AT(journal.transactions), STAT_COUNT},
+    {"journal.transactions", STAT_AT(journal.updates), STAT_COUNT},
     {"journal.commits", STAT_AT(journal.commits), STAT_COUNT},
     {"journal.flushes", STAT_AT(journal.flushes), STAT_COUNT},
     {"journal.flush_ns", STAT_AT(journal.flush_ns), STAT_NANOSECONDS},

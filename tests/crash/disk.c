@@ -1,6 +1,6 @@
 #include "tests/crash/disk.h"
 
-#include "journal/format.h"
+#include "journal/format/format.h"
 #include "tests/support/test.h"
 #include "util/macros.h"
 

@@ -16,7 +16,7 @@
 
 struct target {
     struct journal *journal;
-    struct journal_txn *txn;
+    struct journal_update *txn;
     const struct damage *damage;
     uint64_t ino;
     uint64_t dir;
@@ -413,7 +413,7 @@ static void test_damage(void **state)
 /* ---- Any rows at all ---- */
 
 struct scrambler {
-    struct journal_txn *txn;
+    struct journal_update *txn;
     uint64_t random;
 };
 

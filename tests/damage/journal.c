@@ -5,8 +5,8 @@
 #include "fs/check/extract.h"
 #include "fs/check/scrub.h"
 #include "fs/format.h"
-#include "journal/check_lmdb.h"
-#include "journal/internal.h"
+#include "journal/core/state.h"
+#include "journal/index/check_lmdb.h"
 #include "util/macros.h"
 
 #include <fcntl.h>
@@ -372,45 +372,46 @@ static void test_cleaner_keeps_a_bad_page_bad(void **state)
 
 /* ---- The journal's own rows ---- */
 
-static struct journal_txn *begin_tampering(struct sample *sample)
+static struct journal_update *begin_tampering(struct sample *sample)
 {
     struct journal *journal;
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     assert_ok(
         journal_open(sample->path, &(struct journal_options){.repair = true}, &journal, NULL));
-    assert_ok(txn_open(journal, JOURNAL_REPLACE, &txn));
-    return txn;
+    assert_ok(update_open(journal, JOURNAL_REPLACE, &update));
+    return update;
 }
 
-static void end_tampering(struct journal_txn *txn)
+static void end_tampering(struct journal_update *update)
 {
-    struct journal *journal = txn->journal;
+    struct journal *journal = update->journal;
 
-    assert_ok(journal_end(txn));
+    assert_ok(journal_end(update));
     assert_ok(journal_close(journal));
 }
 
 static void test_segment_that_looks_free(void **state)
 {
     uint64_t address = sample_locate(wrapped, "/large", 50) / BLOCK;
-    struct journal_txn *txn = begin_tampering(wrapped);
+    struct journal_update *update = begin_tampering(wrapped);
 
     (void)state;
-    assert_ok(txn_store_usage(txn, segment_of(&txn->journal->volume, address), &(struct usage){0}));
-    end_tampering(txn);
+    assert_ok(update_store_usage(update, segment_of(&update->journal->volume, address),
+                                 &(struct usage){0}));
+    end_tampering(update);
     assert_unmountable(wrapped);
     assert_preened(wrapped, "counts 0 live pages, and has");
 }
 
 static void test_wrong_totals(void **state)
 {
-    struct journal_txn *txn = begin_tampering(wrapped);
+    struct journal_update *update = begin_tampering(wrapped);
 
     (void)state;
-    txn->totals.live += 5;
-    txn->totals.row_bytes = 1;
-    end_tampering(txn);
+    update->totals.live += 5;
+    update->totals.row_bytes = 1;
+    end_tampering(update);
     assert_preened(wrapped, "the volume counts 1 bytes of rows");
 }
 
@@ -422,13 +423,13 @@ static int take_deep_chunk(void *context, const struct journal_chunk_info *chunk
 
 static void move_deep_chunk(uint64_t address)
 {
-    struct journal_txn *txn = begin_tampering(wrapped);
+    struct journal_update *update = begin_tampering(wrapped);
     struct journal_chunk_info chunk;
 
-    assert_int_equal(journal_scan_chunks(txn->journal, 0, take_deep_chunk, &chunk), 1);
+    assert_int_equal(journal_scan_chunks(update->journal, 0, take_deep_chunk, &chunk), 1);
     chunk.address = address;
-    assert_ok(chunk_store(txn, &chunk));
-    end_tampering(txn);
+    assert_ok(chunk_store(update, &chunk));
+    end_tampering(update);
 }
 
 static void test_chunk_outside_the_log(void **state)

@@ -2,7 +2,7 @@
 #include "tests/damage/sample.h"
 
 #include "fs/check/rows.h"
-#include "journal/commit.h"
+#include "journal/core/commit.h"
 #include "journal/inspect.h"
 #include "tests/support/volume.h"
 #include "util/hash.h"

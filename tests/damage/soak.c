@@ -7,8 +7,8 @@
 #include "tests/damage/sample.h"
 
 #include "fs/check/extract.h"
-#include "journal/check_lmdb.h"
-#include "journal/format.h"
+#include "journal/format/format.h"
+#include "journal/index/check_lmdb.h"
 #include "util/macros.h"
 
 #include <errno.h>

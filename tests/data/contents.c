@@ -383,7 +383,7 @@ static void a_lost_extent_row_is_an_error_and_not_a_hole(void **state)
     struct test_volume *volume = *state;
     struct fs_file *file = new_file(volume->fs, "file");
     uint64_t ino = fs_file_ino(file);
-    struct journal_txn *txn;
+    struct journal_update *txn;
     struct journal_key key;
     char byte;
 

@@ -168,7 +168,7 @@ static void xattrs_have_limits(void **state)
 static void a_lost_xattr_is_damage(void **state)
 {
     struct fs *fs = fs_in(state);
-    struct journal_txn *txn;
+    struct journal_update *txn;
     struct journal_key key;
 
     assert_ok(fs_setxattr(fs, ROOT, "user.lost", "", 0, 0));

@@ -270,7 +270,7 @@ static void offsets_outlast_changes(void **state)
 
 static void lose_row(struct test_volume *volume, const struct journal_key *key)
 {
-    struct journal_txn *txn;
+    struct journal_update *txn;
 
     assert_ok(journal_begin(fs_journal(volume->fs), JOURNAL_REPLACE, &txn));
     assert_ok(journal_delete(txn, key));

@@ -1,8 +1,8 @@
 #include "tests/fuzz/targets.h"
 
 #include "fs/format.h"
-#include "journal/check_lmdb.h"
-#include "journal/format.h"
+#include "journal/format/format.h"
+#include "journal/index/check_lmdb.h"
 #include "util/bytes.h"
 #include "util/hash.h"
 #include "util/macros.h"

@@ -156,22 +156,22 @@ struct journal_key row_key(uint64_t number)
     return key;
 }
 
-int put_row(struct journal_txn *txn, uint64_t number, uint64_t seed, size_t length)
+int put_row(struct journal_update *update, uint64_t number, uint64_t seed, size_t length)
 {
     struct journal_key key = row_key(number);
     uint8_t value[JOURNAL_VALUE_MAX];
 
     random_fill(&seed, value, length);
-    return journal_put(txn, &key, value, length);
+    return journal_put(update, &key, value, length);
 }
 
 void store_row(struct fixture *fixture, uint64_t number, uint64_t seed, size_t length)
 {
-    struct journal_txn *txn;
+    struct journal_update *update;
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &txn));
-    assert_ok(put_row(txn, number, seed, length));
-    assert_ok(journal_end(txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+    assert_ok(put_row(update, number, seed, length));
+    assert_ok(journal_end(update));
 }
 
 void assert_row(struct fixture *fixture, uint64_t number, uint64_t seed, size_t length)
@@ -229,11 +229,11 @@ struct journal_chunk *append_chunk(struct fixture *fixture, uint64_t seed, unsig
 uint64_t adopt_chunk(struct fixture *fixture, struct journal_chunk *chunk)
 {
     uint64_t id = journal_chunk_id(chunk);
-    struct journal_txn *txn;
+    struct journal_update *update;
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
-    assert_ok(journal_adopt(txn, chunk));
-    assert_ok(journal_end(txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
+    assert_ok(journal_adopt(update, chunk));
+    assert_ok(journal_end(update));
     journal_chunk_put(fixture->journal, chunk);
     return id;
 }
@@ -250,11 +250,11 @@ uint64_t store_chunk(struct fixture *fixture, uint64_t seed, unsigned pages, uns
 
 void drop_pages(struct fixture *fixture, uint64_t id, unsigned first, unsigned count)
 {
-    struct journal_txn *txn;
+    struct journal_update *update;
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
-    assert_ok(journal_reference(txn, id, first, count, -1));
-    assert_ok(journal_end(txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
+    assert_ok(journal_reference(update, id, first, count, -1));
+    assert_ok(journal_end(update));
 }
 
 int read_page(struct fixture *fixture, uint64_t id, unsigned page, uint64_t seed, unsigned flags)

@@ -2,7 +2,7 @@
 #ifndef TESTS_JOURNAL_FIXTURE_H
 #define TESTS_JOURNAL_FIXTURE_H
 
-#include "journal/device.h"
+#include "journal/disk/device.h"
 #include "journal/inspect.h"
 #include "tests/support/test.h"
 #include "util/macros.h"
@@ -52,7 +52,7 @@ struct journal_chunk_info chunk_of(struct fixture *fixture, uint64_t id);
 /* ---- Rows whose key is a number, and whose value follows from a seed ---- */
 
 struct journal_key row_key(uint64_t number);
-int put_row(struct journal_txn *txn, uint64_t number, uint64_t seed, size_t length);
+int put_row(struct journal_update *update, uint64_t number, uint64_t seed, size_t length);
 void store_row(struct fixture *fixture, uint64_t number, uint64_t seed, size_t length);
 void assert_row(struct fixture *fixture, uint64_t number, uint64_t seed, size_t length);
 int find_row(struct fixture *fixture, uint64_t number);

@@ -1,6 +1,6 @@
 /*
- * Random transactions against a model, across commits, checkpoints, cleaning, closes and kills.
- * After a kill the volume must hold a prefix of the transactions, no shorter than the last commit.
+ * Random updates against a model, across commits, checkpoints, cleaning, closes and kills.
+ * After a kill the volume must hold a prefix of the updates, no shorter than the last commit.
  */
 #include "tests/journal/fixture.h"
 
@@ -11,10 +11,10 @@
 #define ROWS 96
 #define PAGES 1200 /* most of what 16 MiB offers, so the cleaner has work */
 #define COUNTER_ROW ROWS
-#define HISTORY 48 /* transactions between commits, at most */
+#define HISTORY 48 /* updates between commits, at most */
 
 struct model {
-    uint64_t number; /* of transactions; stored in COUNTER_ROW */
+    uint64_t number; /* of updates; stored in COUNTER_ROW */
     uint64_t held;
     struct {
         uint64_t seed; /* 0 if there is no row */
@@ -41,7 +41,7 @@ static uint64_t below(struct run *run, uint64_t bound)
     return random_below(&run->random, bound);
 }
 
-static void change_rows(struct run *run, struct journal_txn *txn, struct model *model)
+static void change_rows(struct run *run, struct journal_update *update, struct model *model)
 {
     for (uint64_t count = below(run, 6); count > 0; count--) {
         uint64_t number = below(run, ROWS);
@@ -49,47 +49,48 @@ static void change_rows(struct run *run, struct journal_txn *txn, struct model *
         uint64_t seed = below(run, 3) ? random_next(&run->random) | 1 : 0;
         size_t length = below(run, 30) ? 8 * below(run, 4) : below(run, JOURNAL_VALUE_MAX + 1);
 
-        assert_ok(seed ? put_row(txn, number, seed, length) : journal_delete(txn, &key));
+        assert_ok(seed ? put_row(update, number, seed, length) : journal_delete(update, &key));
         model->rows[number].seed = seed;
         model->rows[number].length = length;
     }
 }
 
-static void set_page(struct journal_txn *txn, struct model_page *page, struct model_page value)
+static void set_page(struct journal_update *update, struct model_page *page,
+                     struct model_page value)
 {
     if (page->chunk)
-        assert_ok(journal_reference(txn, page->chunk, page->page, 1, -1));
+        assert_ok(journal_reference(update, page->chunk, page->page, 1, -1));
     *page = value;
 }
 
-static void share_or_punch(struct run *run, struct journal_txn *txn, struct model *model)
+static void share_or_punch(struct run *run, struct journal_update *update, struct model *model)
 {
     struct model_page source = model->pages[below(run, PAGES)];
 
     if (source.chunk)
-        assert_ok(journal_reference(txn, source.chunk, source.page, 1, 1));
-    set_page(txn, &model->pages[below(run, PAGES)], source);
+        assert_ok(journal_reference(update, source.chunk, source.page, 1, 1));
+    set_page(update, &model->pages[below(run, PAGES)], source);
 }
 
-static void change_held(struct run *run, struct journal_txn *txn, struct model *model)
+static void change_held(struct run *run, struct journal_update *update, struct model *model)
 {
     uint64_t held = below(run, 20);
 
-    assert_ok(journal_hold(txn, (int64_t)held - (int64_t)model->held));
+    assert_ok(journal_hold(update, (int64_t)held - (int64_t)model->held));
     model->held = held;
 }
 
-static void finish(struct run *run, struct journal_txn *txn, struct model *model)
+static void finish(struct run *run, struct journal_update *update, struct model *model)
 {
     struct journal_key key = row_key(COUNTER_ROW);
 
     if (below(run, 20) == 0) {
-        journal_abort(txn);
+        journal_abort(update);
         return;
     }
     model->number++;
-    assert_ok(journal_put(txn, &key, &model->number, sizeof(model->number)));
-    assert_ok(journal_end(txn));
+    assert_ok(journal_put(update, &key, &model->number, sizeof(model->number)));
+    assert_ok(journal_end(update));
     run->now = run->history[run->count++] = *model;
 }
 
@@ -102,21 +103,21 @@ static void transact(struct run *run)
     uint64_t seed = random_next(&run->random);
     struct model model = run->now;
     struct journal_chunk *chunk;
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     assert_ok(journal_reserve(journal, JOURNAL_REPLACE, pages));
     chunk = append_chunk(run->fixture, seed, pages, flags);
     if (below(run, 50) == 0)
         assert_true(journal_clean(journal) >= 0);
-    assert_ok(journal_begin(journal, JOURNAL_REPLACE, &txn));
-    assert_ok(journal_adopt(txn, chunk));
+    assert_ok(journal_begin(journal, JOURNAL_REPLACE, &update));
+    assert_ok(journal_adopt(update, chunk));
     for (unsigned page = 0; page < pages; page++)
-        set_page(txn, &model.pages[first + page],
+        set_page(update, &model.pages[first + page],
                  (struct model_page){journal_chunk_id(chunk), seed + page, page, flags});
-    share_or_punch(run, txn, &model);
-    change_rows(run, txn, &model);
-    change_held(run, txn, &model);
-    finish(run, txn, &model);
+    share_or_punch(run, update, &model);
+    change_rows(run, update, &model);
+    change_held(run, update, &model);
+    finish(run, update, &model);
     journal_chunk_put(journal, chunk);
     journal_release(journal, pages);
 }

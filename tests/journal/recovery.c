@@ -1,7 +1,7 @@
 /* Torn tails, damage, and failed I/O. */
 #include "tests/journal/fixture.h"
 
-#include "journal/internal.h"
+#include "journal/core/state.h"
 
 #include <fcntl.h>
 #include <stdlib.h>
@@ -174,12 +174,12 @@ static void a_failed_seal_is_tried_again(void **state)
 
 static void put_large_rows(struct fixture *fixture, uint64_t count, uint64_t seed)
 {
-    struct journal_txn *txn;
+    struct journal_update *update;
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
     for (uint64_t number = 0; number < count; number++)
-        assert_ok(put_row(txn, number, seed + number, 60000));
-    assert_ok(journal_end(txn));
+        assert_ok(put_row(update, number, seed + number, 60000));
+    assert_ok(journal_end(update));
     assert_ok(journal_commit(fixture->journal));
 }
 
@@ -238,7 +238,7 @@ static void a_failed_flush_is_final(void **state)
 {
     struct fixture *fixture = *state;
     struct journal *journal = fixture->journal;
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     store_row(fixture, 1, 1, 8);
     fixture->failing[DEVICE_FLUSH] = true;
@@ -246,7 +246,7 @@ static void a_failed_flush_is_final(void **state)
     fixture->failing[DEVICE_FLUSH] = false;
     assert_int_equal(journal_commit(journal), -EIO);
     assert_int_equal(journal_failure(journal), -EIO);
-    assert_int_equal(journal_begin(journal, JOURNAL_REPLACE, &txn), -EROFS);
+    assert_int_equal(journal_begin(journal, JOURNAL_REPLACE, &update), -EROFS);
     assert_int_equal(journal_reserve(journal, JOURNAL_NEW, 1), -EROFS);
     assert_row(fixture, 1, 1, 8);
     fixture->journal = NULL;
@@ -307,7 +307,7 @@ static void a_repair_gets_past_an_unreadable_block(void **state)
 static void a_read_only_open_replays_and_writes_nothing(void **state)
 {
     struct fixture *fixture = *state;
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     commit_row(fixture, 1, 8);
     fixture->requests[DEVICE_WRITE] = fixture->requests[DEVICE_FLUSH] = 0;
@@ -317,7 +317,7 @@ static void a_read_only_open_replays_and_writes_nothing(void **state)
     assert_int_equal(info_of(fixture).replayed, 1);
     assert_false(info_of(fixture).was_clean);
     assert_row(fixture, 1, 1, 8);
-    assert_int_equal(journal_begin(fixture->journal, JOURNAL_NEW, &txn), -EROFS);
+    assert_int_equal(journal_begin(fixture->journal, JOURNAL_NEW, &update), -EROFS);
     assert_int_equal(fixture->requests[DEVICE_WRITE] + fixture->requests[DEVICE_FLUSH], 0);
 }
 

@@ -1,4 +1,4 @@
-/* Rows, transactions and chunks, as journal.h promises them. */
+/* Rows, updates and chunks, as journal.h promises them. */
 #include "tests/journal/fixture.h"
 
 #include "util/bytes.h"
@@ -7,22 +7,22 @@
 
 static void delete_rows(struct fixture *fixture, uint64_t first, uint64_t end)
 {
-    struct journal_txn *txn;
+    struct journal_update *update;
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
     for (uint64_t number = first; number < end; number++) {
         struct journal_key key = row_key(number);
 
-        assert_ok(journal_delete(txn, &key));
+        assert_ok(journal_delete(update, &key));
     }
-    assert_ok(journal_end(txn));
+    assert_ok(journal_end(update));
 }
 
 /* The number of the first row at or after `from`, or -1. */
-static int64_t seek(struct fixture *fixture, struct journal_txn *txn, uint64_t from)
+static int64_t seek(struct fixture *fixture, struct journal_update *update, uint64_t from)
 {
     struct journal_row row = {.key = row_key(from)};
-    int rc = journal_seek(fixture->journal, txn, 1, &row);
+    int rc = journal_seek(fixture->journal, update, 1, &row);
 
     assert_true(rc == 0 || rc == -ENOENT);
     return rc ? -1 : (int64_t)get_be64(row.key.bytes + 1);
@@ -32,7 +32,7 @@ static void seek_merges_every_layer(void **state)
 {
     struct fixture *fixture = *state;
     struct journal_key key = row_key(40);
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     for (uint64_t number = 10; number <= 50; number += 10)
         store_row(fixture, number, number, 8);
@@ -43,13 +43,13 @@ static void seek_merges_every_layer(void **state)
     assert_int_equal(seek(fixture, NULL, 11), 15);
     assert_int_equal(seek(fixture, NULL, 16), 40);
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &txn));
-    assert_ok(journal_delete(txn, &key));
-    assert_ok(put_row(txn, 60, 60, 0));
-    assert_int_equal(seek(fixture, txn, 16), 50);
-    assert_int_equal(seek(fixture, txn, 51), 60);
+    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+    assert_ok(journal_delete(update, &key));
+    assert_ok(put_row(update, 60, 60, 0));
+    assert_int_equal(seek(fixture, update, 16), 50);
+    assert_int_equal(seek(fixture, update, 51), 60);
     assert_int_equal(seek(fixture, NULL, 16), 40);
-    journal_abort(txn);
+    journal_abort(update);
     assert_int_equal(seek(fixture, NULL, 51), -1);
 }
 
@@ -74,15 +74,15 @@ static void limits_of_keys_and_values(void **state)
     struct journal_key key = {JOURNAL_KEY_MAX, {0xff}};
     uint8_t cut[4] = {0};
     struct journal_row row = {key, cut, 3, 0};
-    struct journal_txn *txn;
+    struct journal_update *update;
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &txn));
-    assert_ok(journal_put(txn, &key, "abcdef", 6));
-    assert_ok(put_row(txn, 1, 1, JOURNAL_VALUE_MAX));
-    assert_int_equal(journal_put(txn, &key, cut, JOURNAL_VALUE_MAX + 1), -EINVAL);
+    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+    assert_ok(journal_put(update, &key, "abcdef", 6));
+    assert_ok(put_row(update, 1, 1, JOURNAL_VALUE_MAX));
+    assert_int_equal(journal_put(update, &key, cut, JOURNAL_VALUE_MAX + 1), -EINVAL);
     key.bytes[0] = JOURNAL_FIRST_USER_KEY - 1;
-    assert_int_equal(journal_put(txn, &key, "", 0), -EINVAL);
-    assert_ok(journal_end(txn));
+    assert_int_equal(journal_put(update, &key, "", 0), -EINVAL);
+    assert_ok(journal_end(update));
     reopen(fixture);
     assert_row(fixture, 1, 1, JOURNAL_VALUE_MAX);
     assert_ok(journal_get(fixture->journal, NULL, &row));
@@ -159,12 +159,12 @@ static void pages_are_freed_with_their_last_reference(void **state)
     struct fixture *fixture = *state;
     uint64_t id = store_chunk(fixture, 1, 4, 0);
     struct journal_chunk_info chunk;
-    struct journal_txn *txn;
+    struct journal_update *update;
     uint32_t mask;
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &txn));
-    assert_ok(journal_reference(txn, id, 1, 2, 1));
-    assert_ok(journal_end(txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+    assert_ok(journal_reference(update, id, 1, 2, 1));
+    assert_ok(journal_end(update));
     assert_ok(journal_chunk_exclusive(fixture->journal, id, &mask));
     assert_int_equal(mask, 0x9);
     drop_pages(fixture, id, 0, 4);
@@ -172,10 +172,10 @@ static void pages_are_freed_with_their_last_reference(void **state)
     assert_int_equal(read_page(fixture, id, 0, 1, 0), -EBADMSG);
     assert_ok(read_page(fixture, id, 2, 3, 0));
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &txn));
-    assert_int_equal(journal_reference(txn, id, 0, 1, 1), -EBADMSG);
-    assert_int_equal(journal_reference(txn, id, 2, 3, 1), -EBADMSG);
-    journal_abort(txn);
+    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+    assert_int_equal(journal_reference(update, id, 0, 1, 1), -EBADMSG);
+    assert_int_equal(journal_reference(update, id, 2, 3, 1), -EBADMSG);
+    journal_abort(update);
     drop_pages(fixture, id, 1, 2);
     assert_int_equal(journal_get_chunk(fixture->journal, id, &chunk), -ENOENT);
     assert_int_equal(space_of(fixture).live + space_of(fixture).metadata, 0);
@@ -214,12 +214,12 @@ static void unswap_names_the_owner(void **state)
 {
     struct fixture *fixture = *state;
     uint64_t id = store_chunk(fixture, 7, 2, JOURNAL_SWAP);
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     assert_int_equal(chunk_of(fixture, id).flags, JOURNAL_SWAP);
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
-    assert_ok(journal_unswap(txn, id, 99));
-    assert_ok(journal_end(txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
+    assert_ok(journal_unswap(update, id, 99));
+    assert_ok(journal_end(update));
     assert_int_equal(chunk_of(fixture, id).flags, 0);
     assert_int_equal(chunk_of(fixture, id).owner, 99);
 }

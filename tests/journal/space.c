@@ -1,7 +1,7 @@
 /* Reservations, a full volume, and the cleaner. */
 #include "tests/journal/fixture.h"
 
-#include "journal/internal.h"
+#include "journal/core/state.h"
 
 #include <inttypes.h>
 #include <signal.h>
@@ -57,12 +57,12 @@ static void verify(struct fixture *fixture, const struct file *file)
 
 static void delete_file(struct fixture *fixture, struct file *file)
 {
-    struct journal_txn *txn;
+    struct journal_update *update;
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
     for (uint64_t i = 0; i < file->count; i++)
-        assert_ok(journal_reference(txn, file->pages[i].chunk, file->pages[i].number, 1, -1));
-    assert_ok(journal_end(txn));
+        assert_ok(journal_reference(update, file->pages[i].chunk, file->pages[i].number, 1, -1));
+    assert_ok(journal_end(update));
     free(file->pages);
 }
 
@@ -71,7 +71,7 @@ static void available_is_exactly_what_is_granted(void **state)
     struct fixture *fixture = *state;
     struct journal *journal = fixture->journal;
     struct journal_space space;
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     store_row(fixture, 1, 1, 20000);
     store_chunk(fixture, 1, 10, 0);
@@ -81,9 +81,9 @@ static void available_is_exactly_what_is_granted(void **state)
     assert_int_equal(journal_reserve(journal, JOURNAL_REPLACE, UINT64_MAX), -ENOSPC);
     assert_ok(journal_reserve(journal, JOURNAL_NEW, space.available));
 
-    assert_ok(journal_begin(journal, JOURNAL_NEW, &txn));
-    assert_ok(put_row(txn, 2, 2, PAGE));
-    assert_int_equal(journal_end(txn), -ENOSPC);
+    assert_ok(journal_begin(journal, JOURNAL_NEW, &update));
+    assert_ok(put_row(update, 2, 2, PAGE));
+    assert_int_equal(journal_end(update), -ENOSPC);
     assert_int_equal(find_row(fixture, 2), -ENOENT);
     store_row(fixture, 1, 2, 19000);
 
@@ -95,12 +95,12 @@ static void held_pages_last_across_a_reopen(void **state)
 {
     struct fixture *fixture = *state;
     uint64_t capacity = space_of(fixture).capacity;
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     for (int expected = 0; expected >= -ENOSPC; expected -= ENOSPC) {
-        assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &txn));
-        assert_ok(journal_hold(txn, (int64_t)capacity - 5));
-        assert_int_equal(journal_end(txn), expected);
+        assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+        assert_ok(journal_hold(update, (int64_t)capacity - 5));
+        assert_int_equal(journal_end(update), expected);
         reopen(fixture);
         assert_int_equal(space_of(fixture).available, 5);
     }
@@ -282,7 +282,7 @@ static void a_segment_is_not_reused_before_its_deletes_are_durable(void **state)
 static void a_full_host_refuses_only_new_rows(void **state)
 {
     struct fixture *fixture = *state;
-    struct journal_txn *txn;
+    struct journal_update *update;
     struct rlimit before;
     uint64_t count = 0;
     int rc = 0;
@@ -293,9 +293,9 @@ static void a_full_host_refuses_only_new_rows(void **state)
     assert_ok(getrlimit(RLIMIT_FSIZE, &before));
     assert_ok(setrlimit(RLIMIT_FSIZE, &(struct rlimit){32 * MIB, before.rlim_max}));
     for (; rc == 0; count++) {
-        assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &txn));
-        assert_ok(put_row(txn, count * 7919 % 100003, count, 1400));
-        rc = journal_end(txn);
+        assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+        assert_ok(put_row(update, count * 7919 % 100003, count, 1400));
+        rc = journal_end(update);
     }
     assert_int_equal(rc, -ENOSPC);
     assert_true(space_of(fixture).metadata < space_of(fixture).capacity / 2);
@@ -305,13 +305,13 @@ static void a_full_host_refuses_only_new_rows(void **state)
     store_chunk(fixture, 0, 32, 0);
     reopen(fixture);
 
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
     for (uint64_t i = 0; i < count; i++) {
         struct journal_key key = row_key(i * 7919 % 100003);
 
-        assert_ok(journal_delete(txn, &key));
+        assert_ok(journal_delete(update, &key));
     }
-    assert_ok(journal_end(txn));
+    assert_ok(journal_end(update));
     reopen(fixture);
     store_row(fixture, 1, 1, 1400);
     assert_ok(setrlimit(RLIMIT_FSIZE, &before));
@@ -341,14 +341,14 @@ static void growing_adds_room(void **state)
 static void a_repaired_volume_with_no_free_segment_can_grow(void **state)
 {
     struct fixture *fixture = *state;
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     fixture->options.repair = true;
     reopen(fixture);
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
     for (uint64_t number = 0; number < fixture->journal->segments.count; number++)
-        assert_ok(txn_account(txn, segment_start(&fixture->journal->volume, number), 1));
-    assert_ok(journal_end(txn));
+        assert_ok(update_account(update, segment_start(&fixture->journal->volume, number), 1));
+    assert_ok(journal_end(update));
     close_volume(fixture);
     fixture->options.repair = false;
     assert_int_equal(try_open(fixture), -ENOSPC);

@@ -39,16 +39,16 @@ static void rewrite_slot(struct writer *writer, uint64_t slot, uint64_t seed)
 {
     struct fixture *fixture = writer->fixture;
     struct journal_chunk *chunk;
-    struct journal_txn *txn;
+    struct journal_update *update;
 
     assert_ok(journal_reserve(fixture->journal, JOURNAL_REPLACE, 4));
     chunk = append_chunk(fixture, seed, 4, 0);
-    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &txn));
-    assert_ok(journal_adopt(txn, chunk));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
+    assert_ok(journal_adopt(update, chunk));
     if (writer->chunks[slot])
-        assert_ok(journal_reference(txn, writer->chunks[slot], 0, 4, -1));
-    assert_ok(put_row(txn, writer->number * SLOTS + slot, seed, 100));
-    assert_ok(journal_end(txn));
+        assert_ok(journal_reference(update, writer->chunks[slot], 0, 4, -1));
+    assert_ok(put_row(update, writer->number * SLOTS + slot, seed, 100));
+    assert_ok(journal_end(update));
     writer->chunks[slot] = journal_chunk_id(chunk);
     writer->seeds[slot] = seed;
     journal_chunk_put(fixture->journal, chunk);

@@ -1,8 +1,8 @@
 /* Making, naming and locking volumes. */
 #include "tests/journal/fixture.h"
 
-#include "journal/space.h"
-#include "journal/volume.h"
+#include "journal/core/space.h"
+#include "journal/disk/volume.h"
 
 #include <fcntl.h>
 #include <stdio.h>

@@ -1,0 +1,56 @@
+/* Reading rows, with or without an open update. */
+#include "journal/core/state.h"
+
+#include <stdlib.h>
+
+static int note_read(struct journal_update *update, const struct journal_row *row, int rc)
+{
+    if (update && rc == 0) {
+        update->read = row->key;
+        update->read_length = row->length;
+    }
+    return rc;
+}
+
+int journal_get(struct journal *journal, struct journal_update *update, struct journal_row *row)
+{
+    if (row->key.length == 0 || row->key.length > JOURNAL_KEY_MAX)
+        return -EINVAL;
+    return note_read(update, row, rows_get(&journal->rows, update ? &update->changes : NULL, row));
+}
+
+int journal_seek(struct journal *journal, struct journal_update *update, size_t prefix,
+                 struct journal_row *row)
+{
+    struct query query = {.from = row->key, .prefix = prefix};
+
+    if (row->key.length > JOURNAL_KEY_MAX || prefix > row->key.length)
+        return -EINVAL;
+    return note_read(update, row,
+                     rows_seek(&journal->rows, update ? &update->changes : NULL, &query, row));
+}
+
+int journal_scan(struct journal *journal, const struct journal_key *from, size_t prefix,
+                 journal_visitor *visit, void *context)
+{
+    struct query query = {.from = *from, .prefix = prefix, .strict = true};
+    struct journal_row row = {.capacity = JOURNAL_VALUE_MAX};
+    int rc = 0;
+
+    if (from->length > JOURNAL_KEY_MAX || prefix > from->length)
+        return -EINVAL;
+    row.value = malloc(row.capacity);
+    if (!row.value)
+        return -ENOMEM;
+    while (rc == 0) {
+        int found = rows_seek(&journal->rows, NULL, &query, &row);
+
+        if (found == -ENOENT)
+            break;
+        rc = found ? found : visit(context, &row);
+        query.from = row.key;
+        query.after = true;
+    }
+    free(row.value);
+    return rc;
+}

@@ -1,0 +1,35 @@
+/* The one open update, and the calls that change the journal's own rows in it. */
+#ifndef JOURNAL_CORE_UPDATE_H
+#define JOURNAL_CORE_UPDATE_H
+
+#include "journal/index/overlay.h"
+
+#include <pthread.h>
+
+struct journal_update {
+    struct journal *journal;
+    pthread_mutex_t lock; /* held while it is open */
+    enum journal_claim claim;
+    struct overlay changes;
+    struct totals totals; /* as they will be; stored when it ends */
+    int error;            /* set if a change was left half made; journal_end returns it */
+
+    /* The last row that it read. Most changes follow a read, and so need no lookup of their own. */
+    struct journal_key read;
+    size_t read_length;
+};
+
+/* As journal_begin, but it waits only for its turn. */
+int update_open(struct journal *journal, enum journal_claim claim, struct journal_update **result);
+
+/* Puts any row, or deletes it if `value` is NULL, and adjusts `totals.row_bytes`. */
+int update_store(struct journal_update *update, const struct journal_key *key, const void *value,
+                 size_t length);
+
+/* Stores a segment's row, or deletes it if nothing is live. The table in memory follows. */
+int update_store_usage(struct journal_update *update, uint64_t segment, const struct usage *usage);
+
+/* Adds live blocks, or takes them off, at `address`: in its segment's row and in the totals. */
+int update_account(struct journal_update *update, uint64_t address, int blocks);
+
+#endif

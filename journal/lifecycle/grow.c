@@ -1,0 +1,74 @@
+/* Making the log larger while it is in use. */
+#include "journal/core/state.h"
+#include "util/macros.h"
+
+#include <inttypes.h>
+
+static int check_growth(const struct superblock *super, uint64_t size, struct error *error)
+{
+    uint64_t most = (FIRST_SEGMENT + SEGMENTS_MAX * super->segment_blocks) * BLOCK;
+
+    if (size / BLOCK < super->blocks)
+        return error_set(error, -EINVAL, "a volume cannot shrink: it has %" PRIu64 " bytes",
+                         super->blocks * BLOCK);
+    if (size > most)
+        return error_set(error, -EFBIG, "this volume can grow to at most %" PRIu64 " GiB",
+                         most / GIB);
+    return 0;
+}
+
+/* These flushes may be the ones that hear of a lost write, so they count like a commit's. */
+static int store_superblock(struct journal *journal, const struct superblock *super)
+{
+    int rc;
+
+    pthread_mutex_lock(&journal->commits.flush_lock);
+    /* The file's new length must be durable before a superblock claims it. */
+    rc = journal->failure ? -EROFS : device_flush(&journal->volume.device);
+    if (rc == 0)
+        rc = volume_write_superblocks(&journal->volume.device, super);
+    if (rc)
+        journal_fail(journal, rc, "cannot write the superblock");
+    pthread_mutex_unlock(&journal->commits.flush_lock);
+    return rc;
+}
+
+static int grow_locked(struct journal *journal, uint64_t size, struct error *error)
+{
+    const struct device *device = &journal->volume.device;
+    struct superblock super = journal->volume.super;
+    int rc = check_growth(&super, size, error);
+
+    if (rc || size / BLOCK == super.blocks)
+        return rc;
+    super.blocks = size / BLOCK;
+    super.generation++;
+    rc = segments_prepare(&journal->segments, segment_count(&super));
+    if (rc == 0)
+        rc = device_allocate(device, super.blocks * BLOCK);
+    if (rc == -ENOSPC && device->block)
+        return error_set(error, rc, "the log device is smaller than that");
+    if (rc == 0)
+        rc = store_superblock(journal, &super);
+    if (rc)
+        return error_errno(error, rc, "cannot grow the log");
+    pthread_mutex_lock(&journal->super_lock);
+    journal->volume.super.blocks = super.blocks;
+    journal->volume.super.generation = super.generation;
+    pthread_mutex_unlock(&journal->super_lock);
+    segments_extend(&journal->segments, segment_count(&super));
+    space_resize(&journal->space, &super);
+    return 0;
+}
+
+int journal_grow(struct journal *journal, uint64_t size, struct error *error)
+{
+    int rc = journal_writable(journal);
+
+    if (rc)
+        return error_errno(error, rc, "cannot grow the log");
+    pthread_mutex_lock(&journal->grow_lock);
+    rc = grow_locked(journal, size, error);
+    pthread_mutex_unlock(&journal->grow_lock);
+    return rc;
+}

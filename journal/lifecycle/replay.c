@@ -1,0 +1,237 @@
+#include "journal/lifecycle/replay.h"
+
+#include "journal/core/state.h"
+#include "journal/log/walk.h"
+#include "util/macros.h"
+
+#include <inttypes.h>
+
+struct replay {
+    struct journal *journal;
+    struct walk walk;
+    struct position at;     /* the next frame to read */
+    struct position resume; /* the frame after the last record */
+    uint64_t durable;       /* the last frame known to be durable */
+    uint64_t end;           /* the first frame whose header is not whole */
+};
+
+/*
+ * Gives -EBADMSG for the damage that `error` names; or keeps the message, and lets a repair go on.
+ */
+static int refuse(const struct journal *journal, struct error *kept, struct error *error)
+{
+    if (!journal->repair)
+        return volume_damaged(error);
+    if (kept->text[0] == '\0')
+        *kept = *error;
+    return 0;
+}
+
+static int read_seal(struct replay *replay, struct error *error)
+{
+    struct journal *journal = replay->journal;
+    struct commits *commits = &journal->commits;
+    int rc = volume_read_seal(&journal->volume, &commits->seal, &commits->seal_copy);
+
+    if (rc == -EBADMSG) {
+        error_set(error, rc, "neither seal of the log is sound");
+        return refuse(journal, &journal->log_damage, error);
+    }
+    if (rc)
+        return error_errno(error, rc, "cannot read the log's seal");
+    replay->durable = max_u64(replay->durable, commits->seal.durable);
+    return 0;
+}
+
+/* A frame beyond the break may know that the broken one had been flushed. */
+static int look_past_break(struct replay *replay, uint64_t address)
+{
+    struct walk *walk = &replay->walk;
+    uint64_t end = segment_end(&replay->journal->volume, address);
+
+    walk->ahead = FRAME_BLOCKS_MAX;
+    while (++address < end) {
+        int rc = walk_frame(walk, address);
+
+        if (rc < 0)
+            return rc;
+        if (rc > 0 && !(walk->frame.flags & FRAME_COLD) && walk->frame.sequence > replay->end &&
+            walk->frame.sequence - replay->end < SEGMENT_BLOCKS_MAX)
+            replay->durable = max_u64(replay->durable, walk->frame.durable);
+    }
+    return 0;
+}
+
+/* The first pass: how far the headers go, and how much of that is known to be durable. */
+static int survey(struct replay *replay)
+{
+    const struct seal *seal = &replay->journal->commits.seal;
+    struct position at = replay->at;
+    unsigned ahead = replay->walk.ahead;
+    int rc = 0;
+
+    while (at.address && (rc = walk_chained_frame(&replay->walk, &at)) > 0) {
+        replay->durable = max_u64(replay->durable, replay->walk.frame.durable);
+        at = walk_next(&replay->walk);
+        segments_fresh(&replay->journal->segments,
+                       segment_of(&replay->journal->volume, at.address) + 1);
+    }
+    replay->end = at.sequence;
+    replay->journal->was_clean = seal->clean && seal->durable + 1 == at.sequence;
+    if (rc == 0 && at.address && !replay->journal->was_clean)
+        rc = look_past_break(replay, at.address);
+    replay->walk.ahead = ahead;
+    return rc;
+}
+
+/* Damage to the pages of a durable frame is for their reader to find: the rest is still good. */
+static int replay_frame(struct replay *replay)
+{
+    struct walk *walk = &replay->walk;
+    int rc = walk_chained_frame(walk, &replay->at);
+
+    if (rc <= 0)
+        return rc ? rc : -EIO; /* it was there a moment ago */
+    rc = replay->at.sequence > replay->durable ? walk_verify_data(walk) : 0;
+    if (rc == 0)
+        rc = walk_gather_record(walk);
+    if (rc <= 0)
+        return rc;
+    rc = rows_replay(&replay->journal->rows, walk->record, walk->record_length);
+    if (rc == 0) {
+        replay->resume = walk_next(walk);
+        replay->journal->replayed++;
+    }
+    return rc;
+}
+
+/* A repair takes a frame that cannot be read for a damaged one, and never for a torn tail. */
+static int blame_frame(struct replay *replay, int rc, uint64_t sequence)
+{
+    if (rc != -EIO || !replay->journal->repair)
+        return rc;
+    replay->durable = max_u64(replay->durable, sequence);
+    return 0;
+}
+
+static int replay_chain(struct replay *replay, struct error *error)
+{
+    struct journal *journal = replay->journal;
+    int rc = survey(replay);
+
+    rc = blame_frame(replay, rc, replay->end);
+    while (rc == 0 && replay->at.sequence < replay->end) {
+        rc = replay_frame(replay);
+        if (rc == 0)
+            replay->at = walk_next(&replay->walk);
+    }
+    rc = blame_frame(replay, rc, replay->at.sequence);
+    if (rc && rc != -EBADMSG)
+        return error_errno(error, rc, "cannot replay the log");
+    if (replay->at.sequence > replay->durable)
+        return 0;
+    error_set(error, -EBADMSG,
+              "the log breaks off at frame %" PRIu64 " (block %" PRIu64
+              "), but was durable up to frame %" PRIu64,
+              replay->at.sequence, replay->at.address, replay->durable);
+    return refuse(journal, &journal->log_damage, error);
+}
+
+static int check_checkpoint(struct journal *journal, const struct checkpoint *checkpoint,
+                            struct error *error)
+{
+    const struct volume *volume = &journal->volume;
+    uint64_t address = checkpoint->start.address;
+
+    if (checkpoint->salt != volume->super.salt) {
+        error_set(error, 0, "its index belongs to another log");
+        return volume_damaged(error);
+    }
+    if (address && segment_of(volume, address) >= segment_count(&volume->super)) {
+        error_set(error, 0, "its checkpoint lies outside the log");
+        return volume_damaged(error);
+    }
+    return 0;
+}
+
+int replay_log(struct journal *journal, uint64_t *known_durable, struct error *error)
+{
+    struct checkpoint checkpoint = index_checkpoint(journal->rows.index);
+    struct replay replay = {.journal = journal, .durable = checkpoint.reach};
+    int rc = check_checkpoint(journal, &checkpoint, error);
+
+    if (rc)
+        return rc;
+    if (walk_init(&replay.walk, &journal->volume.device, &journal->volume.super))
+        return error_errno(error, -ENOMEM, "cannot replay the log");
+    replay.at = replay.resume = checkpoint.start;
+    segments_fresh(&journal->segments, checkpoint.fresh);
+    rc = read_seal(&replay, error);
+    if (rc == 0)
+        rc = replay_chain(&replay, error);
+    counter_add(&journal->counters.read_bytes, replay.walk.read_bytes);
+    walk_destroy(&replay.walk);
+
+    log_move_head(&journal->log, &replay.resume);
+    journal->log.next_chunk = checkpoint.next_chunk;
+    journal->commits.checkpoint = checkpoint.start.sequence;
+    journal->log.durable = min_u64(replay.durable, replay.at.sequence - 1);
+    *known_durable = replay.durable;
+    return rc;
+}
+
+struct census {
+    struct journal *journal;
+    uint64_t live;
+};
+
+static int load_segment(void *context, const struct journal_row *row)
+{
+    struct census *census = context;
+    const struct superblock *super = &census->journal->volume.super;
+    uint64_t number = own_key_number(row->key.bytes, row->key.length);
+    struct usage usage;
+
+    if (usage_decode(row->value, row->length, &usage) || number >= segment_count(super) ||
+        usage.live >= super->segment_blocks)
+        return -EBADMSG;
+    segments_set_usage(&census->journal->segments, number, &usage, 0);
+    census->live += usage.live;
+    return 0;
+}
+
+static int load_totals(struct journal *journal)
+{
+    uint8_t value[TOTALS_ROW_SIZE];
+    struct journal_row row = {.value = value, .capacity = sizeof(value)};
+    struct totals totals;
+    int rc;
+
+    own_key(&row.key, OWN_TOTALS);
+    rc = journal_get(journal, NULL, &row);
+    if (rc == 0)
+        rc = totals_decode(&row, &totals);
+    if (rc == 0)
+        journal->space.totals = totals;
+    return rc == -ENOENT ? 0 : rc;
+}
+
+int replay_counters(struct journal *journal, struct error *error)
+{
+    struct census census = {journal, 0};
+    int totals = load_totals(journal);
+    struct journal_key key;
+    int rc;
+
+    own_key(&key, OWN_SEGMENT);
+    rc = journal_scan(journal, &key, key.length, load_segment, &census);
+    if (rc == 0)
+        rc = totals;
+    /* A lost row would make a segment with live pages look free. */
+    if (rc == 0 && census.live != journal->space.totals.live)
+        rc = -EBADMSG;
+    if (rc != -EBADMSG)
+        return rc ? error_errno(error, rc, "cannot read the index") : 0;
+    error_set(error, rc, "the index's counts of used space are not sound");
+    return refuse(journal, &journal->counter_damage, error);
+}
