@@ -56,8 +56,10 @@ struct content {
     /* Under the flusher's lock. */
     TAILQ_ENTRY(content) dirty_link;
     TAILQ_ENTRY(content) pressed_link;
-    uint64_t listed; /* its place in the order of listings, or 0 */
-    bool pressed;    /* to be written back without waiting for the timer */
+    TAILQ_ENTRY(content) closed_link;
+    uint64_t closed_at; /* the first close whose data may not be in the journal, or 0 */
+    uint64_t listed;    /* its place in the order of listings, or 0 */
+    bool pressed;       /* to be written back without waiting for the timer */
 };
 
 /* Gives the inode a content if it has none, and returns a child of its VMO. */

@@ -15,13 +15,21 @@
 #define STREAM_WRITE_MIN (64 * KIB)
 #define RETRY_DELAY (100 * MILLISECOND)
 
+/*
+ * A closed file waits between one and two of these for its writeback. So the thread wakes once for
+ * many small files, and never writes one that is deleted straight away.
+ */
+#define CLOSE_GRACE (25 * MILLISECOND)
+
 void flusher_init(struct flusher *flusher)
 {
     pthread_mutex_init(&flusher->pass, NULL);
+    pthread_mutex_init(&flusher->closing, NULL);
     pthread_mutex_init(&flusher->lock, NULL);
     clock_cond_init(&flusher->wake);
     TAILQ_INIT(&flusher->dirty);
     TAILQ_INIT(&flusher->pressed);
+    TAILQ_INIT(&flusher->closed);
 }
 
 /* ---- The list ---- */
@@ -87,18 +95,32 @@ static void remove_locked(struct flusher *flusher, struct content *content)
     flusher->count--;
 }
 
+/* Likewise. */
+static void remove_closed_locked(struct flusher *flusher, struct content *content)
+{
+    TAILQ_REMOVE(&flusher->closed, content, closed_link);
+    content->closed_at = 0;
+}
+
 void flush_unlist(struct content *content)
 {
-    struct flusher *flusher = &content->inode->fs->flusher;
+    struct inode *inode = content->inode;
+    struct flusher *flusher = &inode->fs->flusher;
     bool listed;
+    bool closed;
 
     pthread_mutex_lock(&flusher->lock);
     listed = content->listed != 0;
+    closed = content->closed_at != 0;
     if (listed)
         remove_locked(flusher, content);
+    if (closed)
+        remove_closed_locked(flusher, content);
     pthread_mutex_unlock(&flusher->lock);
     if (listed)
-        inode_put(content->inode);
+        inode_put(inode);
+    if (closed)
+        inode_put(inode);
 }
 
 /* ---- Passes ---- */
@@ -214,11 +236,6 @@ static int run_pass(struct fs *fs, bool all)
     return first_error;
 }
 
-int flush_all(struct fs *fs)
-{
-    return run_pass(fs, true);
-}
-
 void flush_press(struct content *content)
 {
     struct fs *fs = content->inode->fs;
@@ -239,6 +256,113 @@ void flush_behind(struct content *content, uint64_t offset, uint64_t length)
     content->unflushed += length;
     if (content->unflushed >= WRITE_BEHIND && !content_is_atomic(content))
         flush_press(content);
+}
+
+/* ---- Closed files ---- */
+
+/* A file that is in the queue keeps its place: its writeback has not begun. */
+void flush_on_close(struct content *content)
+{
+    struct flusher *flusher = &content->inode->fs->flusher;
+    struct inode *spare = inode_hold(content->inode);
+
+    pthread_mutex_lock(&flusher->lock);
+    if (!content->closed_at) {
+        content->closed_at = clock_now();
+        TAILQ_INSERT_TAIL(&flusher->closed, content, closed_link);
+        spare = NULL;
+    }
+    if (!flusher->closed_deadline) {
+        flusher->closed_deadline = content->closed_at + 2 * CLOSE_GRACE;
+        pthread_cond_signal(&flusher->wake);
+    }
+    pthread_mutex_unlock(&flusher->lock);
+    inode_put(spare);
+}
+
+/* Takes the first file that was closed by `time`, with its reference. */
+static struct content *take_closed(struct flusher *flusher, uint64_t time, uint64_t *closed_at)
+{
+    struct content *content;
+
+    pthread_mutex_lock(&flusher->lock);
+    content = TAILQ_FIRST(&flusher->closed);
+    if (content && content->closed_at > time)
+        content = NULL;
+    if (content) {
+        *closed_at = content->closed_at;
+        remove_closed_locked(flusher, content);
+    }
+    pthread_mutex_unlock(&flusher->lock);
+    return content;
+}
+
+/* Undoes take_closed, and keeps the caller's reference. The file may have been closed again. */
+static void put_back_closed(struct flusher *flusher, struct content *content, uint64_t closed_at)
+{
+    struct inode *spare = NULL;
+
+    pthread_mutex_lock(&flusher->lock);
+    if (content->closed_at) {
+        remove_closed_locked(flusher, content);
+        spare = content->inode;
+    }
+    content->closed_at = closed_at;
+    TAILQ_INSERT_HEAD(&flusher->closed, content, closed_link);
+    pthread_mutex_unlock(&flusher->lock);
+    inode_put(spare);
+}
+
+/*
+ * Returns 1 if there was a file to write back. One that is damaged must not fail the syncs of all
+ * the others, so it is left to the timed flush, which reports it.
+ */
+static int write_next_closed(struct flusher *flusher, uint64_t time)
+{
+    uint64_t closed_at;
+    struct content *content = take_closed(flusher, time, &closed_at);
+
+    if (!content)
+        return 0;
+
+    int rc = write_back(content, false);
+
+    if (rc)
+        flush_list(content);
+    if (rc && rc != -EBADMSG) {
+        put_back_closed(flusher, content, closed_at);
+        return rc;
+    }
+    inode_put(content->inode);
+    return 1;
+}
+
+static int write_closed_by(struct fs *fs, uint64_t time)
+{
+    struct flusher *flusher = &fs->flusher;
+    int rc;
+
+    do {
+        pthread_mutex_lock(&flusher->closing);
+        rc = write_next_closed(flusher, time);
+        pthread_mutex_unlock(&flusher->closing);
+    } while (rc > 0);
+    return rc && journal_failure(fs->journal) ? -EIO : rc;
+}
+
+int flush_closed(struct fs *fs)
+{
+    return write_closed_by(fs, clock_now());
+}
+
+/* ---- Syncs ---- */
+
+int flush_all(struct fs *fs)
+{
+    int closed = flush_closed(fs);
+    int rc = run_pass(fs, true);
+
+    return rc ? rc : closed;
 }
 
 void flush_count(struct fs *fs, uint64_t start)
@@ -268,13 +392,27 @@ int fs_sync(struct fs *fs)
     return committed ? committed : flushed;
 }
 
+int fs_sync_names(struct fs *fs)
+{
+    int rc = flush_closed(fs);
+
+    return rc ? rc : journal_commit(fs->journal);
+}
+
 /* ---- The thread ---- */
 
 enum duty {
     DUTY_STOP,
     DUTY_SYNC,
     DUTY_RELIEVE,
+    DUTY_CLOSED,
 };
+
+/* Each time is 0 for never. */
+static uint64_t sooner(uint64_t a, uint64_t b)
+{
+    return a && b ? min_u64(a, b) : a | b;
+}
 
 /* After an error, pressure is left waiting until `not_before`, so that retries do not spin. */
 static enum duty await_duty(struct flusher *flusher, uint64_t not_before)
@@ -284,6 +422,7 @@ static enum duty await_duty(struct flusher *flusher, uint64_t not_before)
     pthread_mutex_lock(&flusher->lock);
     while (duty == DUTY_STOP && !flusher->stopping) {
         bool pressed = !TAILQ_EMPTY(&flusher->pressed) || is_overlong_locked(flusher);
+        uint64_t next = sooner(flusher->deadline, flusher->closed_deadline);
         uint64_t now = clock_now();
 
         if (flusher->deadline && now >= flusher->deadline) {
@@ -291,15 +430,37 @@ static enum duty await_duty(struct flusher *flusher, uint64_t not_before)
             duty = DUTY_SYNC;
         } else if (pressed && now >= not_before) {
             duty = DUTY_RELIEVE;
-        } else if (pressed || flusher->deadline) {
-            clock_wait_until(&flusher->wake, &flusher->lock,
-                             pressed ? not_before : flusher->deadline);
+        } else if (flusher->closed_deadline && now >= flusher->closed_deadline) {
+            flusher->closed_deadline = 0;
+            duty = DUTY_CLOSED;
+        } else if (pressed || next) {
+            clock_wait_until(&flusher->wake, &flusher->lock, pressed ? not_before : next);
         } else {
             pthread_cond_wait(&flusher->wake, &flusher->lock);
         }
     }
     pthread_mutex_unlock(&flusher->lock);
     return duty;
+}
+
+/* After an error the files wait for the next close or commit. */
+static int attend_closed(struct fs *fs)
+{
+    struct flusher *flusher = &fs->flusher;
+    int rc = write_closed_by(fs, clock_now() - CLOSE_GRACE);
+
+    pthread_mutex_lock(&flusher->lock);
+    if (rc == 0 && !TAILQ_EMPTY(&flusher->closed))
+        flusher->closed_deadline = TAILQ_FIRST(&flusher->closed)->closed_at + 2 * CLOSE_GRACE;
+    pthread_mutex_unlock(&flusher->lock);
+    return rc;
+}
+
+static int perform(struct fs *fs, enum duty duty)
+{
+    if (duty == DUTY_CLOSED)
+        return attend_closed(fs);
+    return duty == DUTY_SYNC ? fs_sync(fs) : run_pass(fs, false);
 }
 
 static void *flusher_main(void *context)
@@ -310,7 +471,7 @@ static void *flusher_main(void *context)
 
     pthread_setname_np(pthread_self(), "flusher");
     while ((duty = await_duty(&fs->flusher, not_before)) != DUTY_STOP) {
-        if ((duty == DUTY_SYNC ? fs_sync(fs) : run_pass(fs, false)) == 0)
+        if (perform(fs, duty) == 0)
             continue;
         if (journal_failure(fs->journal)) {
             pager_set_writeback_error(fs->pager, -EIO);

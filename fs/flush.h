@@ -1,7 +1,7 @@
 /*
- * The flusher: which files have changes to write back, and the thread that does so on a timer and
- * under pressure. Its lock is a leaf. A pass over the list holds `pass`, and takes each content's
- * `writeback` lock in turn.
+ * The flusher: which files have changes to write back, and the thread that does so on a timer,
+ * under pressure and after a close. Its lock is a leaf. A pass over the list holds `pass`, and
+ * takes each content's `writeback` lock in turn.
  */
 #ifndef FS_FLUSH_H
 #define FS_FLUSH_H
@@ -12,6 +12,8 @@ struct flusher {
     pthread_mutex_t pass;
     int last_error; /* under `pass` */
 
+    pthread_mutex_t closing; /* held from taking a file off `closed` until it is written back */
+
     pthread_mutex_t lock;
     pthread_cond_t wake;
     TAILQ_HEAD(, content) dirty;   /* oldest first; each holds a reference to its inode */
@@ -19,7 +21,9 @@ struct flusher {
     size_t count;
     size_t kept; /* how many of them a pass had to list again: another would gain nothing */
     uint64_t listings;
-    uint64_t deadline; /* of the next timed flush, or 0 */
+    uint64_t deadline;            /* of the next timed flush, or 0 */
+    TAILQ_HEAD(, content) closed; /* oldest first; each holds a reference of its own */
+    uint64_t closed_deadline;     /* when the thread next sees to them, or 0 */
     bool stopping;
 
     bool started;
@@ -47,6 +51,15 @@ void flush_press(struct content *content);
  * few MiB of that are pressed, and the disk works while the writer goes on.
  */
 void flush_behind(struct content *content, uint64_t offset, uint64_t length);
+
+/* Notes that a writer has closed the file, and has it written back shortly. It does not wait. */
+void flush_on_close(struct content *content);
+
+/*
+ * Puts in the journal the data of every file that was closed before the call, transactions aside.
+ * Whatever is asked for a commit calls this first, with no lock held.
+ */
+int flush_closed(struct fs *fs);
 
 void flush_unlist(struct content *content);
 

@@ -75,6 +75,9 @@ void fs_abandon(struct fs *fs);
 /* Makes everything durable, except the transactions of atomic files. */
 int fs_sync(struct fs *fs);
 
+/* Makes every earlier change of names durable, and the data of the files that have been closed. */
+int fs_sync_names(struct fs *fs);
+
 int fs_statfs(struct fs *fs, struct statvfs *space);
 
 struct journal *fs_journal(struct fs *fs);

@@ -84,11 +84,10 @@ void on_readdirplus(fuse_req_t req, fuse_ino_t dir, size_t size, off_t offset,
     list(req, dir, size, offset, true);
 }
 
-/* Names are in the journal as soon as they change, so no file's pages need be written. */
 void on_fsyncdir(fuse_req_t req, fuse_ino_t dir, int data_only, struct fuse_file_info *info)
 {
     (void)dir;
     (void)data_only;
     (void)info;
-    reply_status(req, journal_commit(fs_journal(fs_of(req))));
+    reply_status(req, fs_sync_names(fs_of(req)));
 }
