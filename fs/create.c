@@ -1,4 +1,6 @@
 /* New inodes, what they take from their directory, and the targets of symlinks. */
+#include "fs/create.h"
+
 #include "fs/acl.h"
 #include "fs/entry.h"
 
@@ -64,7 +66,7 @@ static int store_target(struct txn *txn, uint64_t ino, struct inode_row *row, co
     return journal_put(txn->journal, &key, target, row->size);
 }
 
-static int create_inode(struct txn *txn, void *context)
+static int apply_creation(struct txn *txn, void *context)
 {
     struct creation *creation = context;
     const struct fs_new_inode *spec = creation->spec;
@@ -74,6 +76,8 @@ static int create_inode(struct txn *txn, void *context)
 
     if (rc == 0)
         rc = txn_create(txn, &creation->ino, &row);
+    if (rc == 0)
+        rc = inode_draw_generation(&row->generation);
     if (rc)
         return rc;
     fill_row(creation, parent, row);
@@ -86,6 +90,13 @@ static int create_inode(struct txn *txn, void *context)
     return acl_inherit(txn, creation->dir, creation->ino, spec->umask);
 }
 
+int create_inode(struct txn *txn, uint64_t dir, const char *name, const struct fs_new_inode *spec)
+{
+    struct creation creation = {.dir = dir, .name = name, .spec = spec};
+
+    return apply_creation(txn, &creation);
+}
+
 int fs_create(struct fs *fs, uint64_t dir, const char *name, const struct fs_new_inode *spec,
               struct stat *attr)
 {
@@ -93,7 +104,7 @@ int fs_create(struct fs *fs, uint64_t dir, const char *name, const struct fs_new
     int rc = name || S_ISREG(spec->mode) ? check_spec(spec) : -EINVAL;
 
     if (rc == 0)
-        rc = txn_run(fs, JOURNAL_NEW, create_inode, &creation);
+        rc = txn_run(fs, JOURNAL_NEW, apply_creation, &creation);
     return rc ? rc : fs_getattr(fs, creation.ino, attr);
 }
 

@@ -66,8 +66,11 @@ static bool get_time(const uint8_t *from, struct timespec *time)
     return get_le32(from + 8) < SECOND;
 }
 
+/* The generation lies in a field that the type does not use, which older releases carry along. */
 void inode_row_encode(const struct inode_row *inode, uint8_t value[INODE_ROW_SIZE])
 {
+    bool directory = S_ISDIR(inode->mode);
+
     put_le32(value + 0, inode->mode);
     put_le32(value + 4, inode->links);
     put_le32(value + 8, inode->uid);
@@ -75,10 +78,10 @@ void inode_row_encode(const struct inode_row *inode, uint8_t value[INODE_ROW_SIZ
     put_le32(value + 16, inode->flags);
     put_le32(value + 20, inode->xattrs);
     put_le64(value + 24, inode->size);
-    put_le64(value + 32, inode->rdev);
+    put_le64(value + 32, directory ? inode->generation : inode->rdev);
     put_le64(value + 40, inode->pages);
     put_le64(value + 48, inode->extent_end);
-    put_le64(value + 56, inode->parent);
+    put_le64(value + 56, directory ? inode->parent : inode->generation);
     put_le64(value + 64, inode->next_cookie);
     put_time(value + 72, inode->atime);
     put_time(value + 84, inode->mtime);
@@ -99,10 +102,11 @@ int inode_row_decode(const struct journal_row *row, struct inode_row *inode)
     inode->flags = get_le32(value + 16);
     inode->xattrs = get_le32(value + 20);
     inode->size = get_le64(value + 24);
-    inode->rdev = get_le64(value + 32);
+    inode->generation = get_le32(value + (S_ISDIR(inode->mode) ? 32 : 56));
+    inode->rdev = S_ISDIR(inode->mode) ? 0 : get_le64(value + 32);
     inode->pages = get_le64(value + 40);
     inode->extent_end = get_le64(value + 48);
-    inode->parent = get_le64(value + 56);
+    inode->parent = S_ISDIR(inode->mode) ? get_le64(value + 56) : 0;
     inode->next_cookie = get_le64(value + 64);
     if (!get_time(value + 72, &inode->atime) || !get_time(value + 84, &inode->mtime) ||
         !get_time(value + 96, &inode->ctime) || !get_time(value + 108, &inode->btime))

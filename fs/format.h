@@ -15,7 +15,8 @@
  *   FILE    ino EXTENT  end page          struct extent
  *
  * An orphan with no links is deleted. One with links was being truncated, and loses the extents
- * past its size. Inode numbers and a directory's cookies are never reused.
+ * past its size. Inode numbers and a directory's cookies are never reused, except those that a
+ * crash takes back with the transactions that used them.
  */
 #ifndef FS_FORMAT_H
 #define FS_FORMAT_H
@@ -60,9 +61,10 @@ struct inode_row {
     uint32_t links;
     uint32_t uid;
     uint32_t gid;
-    uint32_t flags;  /* enum fs_flag, and INODE_SWAP */
-    uint32_t xattrs; /* how many XATTR rows it has */
-    uint64_t size;   /* bytes of a file or a symlink; entries of a directory */
+    uint32_t flags;      /* enum fs_flag, and INODE_SWAP */
+    uint32_t xattrs;     /* how many XATTR rows it has */
+    uint32_t generation; /* random; 0 for the root, and for an inode made before there were any */
+    uint64_t size;       /* bytes of a file or a symlink; entries of a directory */
     uint64_t rdev;
     uint64_t pages;       /* in its DATA and HELD extents */
     uint64_t extent_end;  /* its extents cover the pages below this; the rest is a hole */

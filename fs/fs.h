@@ -102,6 +102,14 @@ void fs_get_stats(struct fs *fs, struct fs_stats *stats);
 
 int fs_getattr(struct fs *fs, uint64_t ino, struct stat *attr);
 
+/* What never changes. */
+struct fs_birth {
+    struct timespec time;
+    uint32_t generation; /* tells it from an inode of the same number that a crash has lost */
+};
+
+int fs_get_birth(struct fs *fs, uint64_t ino, struct fs_birth *birth);
+
 enum fs_set {
     FS_SET_MODE = 1 << 0,
     FS_SET_UID = 1 << 1,
@@ -159,6 +167,14 @@ int fs_rmdir(struct fs *fs, uint64_t dir, const char *name);
 /* `flags` are RENAME_NOREPLACE and RENAME_EXCHANGE. */
 int fs_rename(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_dir, const char *to,
               unsigned flags);
+
+/*
+ * Renames and, in the same transaction, leaves a whiteout under the old name: a character device
+ * numbered 0, with no permissions, that belongs to the given user and group. `flags` may be
+ * RENAME_NOREPLACE.
+ */
+int fs_rename_whiteout(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_dir,
+                       const char *to, unsigned flags, uid_t uid, gid_t gid);
 
 /* Says that the caller no longer knows the inode by number. It matters only to an orphan. */
 void fs_forget(struct fs *fs, uint64_t ino);

@@ -7,6 +7,7 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #define IDLE_INODES_MAX 8192
 #define DAY_SECONDS 86400
@@ -106,6 +107,15 @@ int inode_new(struct fs *fs, uint64_t ino, struct inode **inode)
     rc = enter_locked(fs, ino, &(struct inode_row){0}, inode);
     pthread_mutex_unlock(&fs->inodes.lock);
     return rc;
+}
+
+int inode_draw_generation(uint32_t *generation)
+{
+    do {
+        if (getentropy(generation, sizeof(*generation)))
+            return -errno;
+    } while (*generation == 0);
+    return 0;
 }
 
 struct inode *inode_find(struct fs *fs, uint64_t ino)
@@ -276,6 +286,16 @@ int fs_getattr(struct fs *fs, uint64_t ino, struct stat *attr)
     inode_stat(inode, attr);
     inode_put(inode);
     return 0;
+}
+
+int fs_get_birth(struct fs *fs, uint64_t ino, struct fs_birth *birth)
+{
+    struct inode_row row;
+    int rc = inode_read_row(fs, ino, &row);
+
+    if (rc == 0)
+        *birth = (struct fs_birth){row.btime, row.generation};
+    return rc;
 }
 
 static bool later(struct timespec a, struct timespec b)

@@ -53,6 +53,9 @@ size_t inode_cache_count(struct inode_cache *cache);
 /* Enters a number that no row has yet, with a reference. */
 int inode_new(struct fs *fs, uint64_t ino, struct inode **inode);
 
+/* Chooses the generation of a new inode. It is never 0. */
+int inode_draw_generation(uint32_t *generation);
+
 /* Takes a reference if the inode is in memory, even one that is being deleted; else NULL. */
 struct inode *inode_find(struct fs *fs, uint64_t ino);
 

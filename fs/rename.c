@@ -2,6 +2,7 @@
  * Renaming. A name that stays keeps its place in the listing, and so does a file renamed within its
  * directory: a program that renames what it lists sees each file once, and comes to an end.
  */
+#include "fs/create.h"
 #include "fs/entry.h"
 #include "fs/flush.h"
 
@@ -15,6 +16,7 @@ struct renaming {
     uint64_t to_dir;
     const char *to;
     unsigned flags;
+    const struct fs_new_inode *whiteout; /* to be left under the old name, or NULL */
 };
 
 /* -EINVAL if `dir` is `moved` or lies below it. */
@@ -109,6 +111,13 @@ static int exchange(struct txn *txn, const struct renaming *renaming,
     return rc ? rc : redirect(txn, renaming->to_dir, target, source);
 }
 
+static int leave_whiteout(struct txn *txn, const struct renaming *renaming)
+{
+    return renaming->whiteout
+               ? create_inode(txn, renaming->from_dir, renaming->from, renaming->whiteout)
+               : 0;
+}
+
 static int rename_entry(struct txn *txn, void *context)
 {
     const struct renaming *renaming = context;
@@ -124,8 +133,10 @@ static int rename_entry(struct txn *txn, void *context)
     if (rc)
         return rc;
     rc = entry_find(txn->fs, txn, renaming->to_dir, renaming->to, &target);
-    if (rc == -ENOENT && renaming->flags != RENAME_EXCHANGE)
-        return rename_to_new_name(txn, renaming, &source);
+    if (rc == -ENOENT && renaming->flags != RENAME_EXCHANGE) {
+        rc = rename_to_new_name(txn, renaming, &source);
+        return rc ? rc : leave_whiteout(txn, renaming);
+    }
     if (rc)
         return rc;
     if (renaming->flags == RENAME_NOREPLACE)
@@ -134,7 +145,8 @@ static int rename_entry(struct txn *txn, void *context)
         return 0;
     if (renaming->flags == RENAME_EXCHANGE)
         return exchange(txn, renaming, &source, &target);
-    return rename_over(txn, renaming, &source, &target);
+    rc = rename_over(txn, renaming, &source, &target);
+    return rc ? rc : leave_whiteout(txn, renaming);
 }
 
 static int flush_if_regular(struct fs *fs, const struct entry_row *entry)
@@ -173,14 +185,14 @@ static int flush_replacements(struct fs *fs, const struct renaming *renaming)
 }
 
 /*
- * A longer name takes space that it never gives back. A full volume lends that from the standing
- * pool, but keeps half of the pool for overwrites and deletes.
+ * A longer name, or a whiteout, takes space that it never gives back. A full volume lends that from
+ * the standing pool, but keeps half of the pool for overwrites and deletes.
  */
 static enum journal_claim claim_for(struct fs *fs, const struct renaming *renaming)
 {
     struct journal_space space;
 
-    if (strlen(renaming->to) <= strlen(renaming->from))
+    if (!renaming->whiteout && strlen(renaming->to) <= strlen(renaming->from))
         return JOURNAL_REPLACE;
     journal_get_space(fs_journal(fs), &space);
     if (space.live + space.held + space.metadata > space.capacity + space.standing / 2)
@@ -188,19 +200,32 @@ static enum journal_claim claim_for(struct fs *fs, const struct renaming *renami
     return JOURNAL_REPLACE;
 }
 
+static int run(struct fs *fs, struct renaming *renaming)
+{
+    int rc = entry_check_name(renaming->from);
+
+    if (rc == 0)
+        rc = entry_check_name(renaming->to);
+    if (rc == 0)
+        rc = flush_replacements(fs, renaming);
+    return rc ? rc : txn_run(fs, claim_for(fs, renaming), rename_entry, renaming);
+}
+
 int fs_rename(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_dir, const char *to,
               unsigned flags)
 {
-    struct renaming renaming = {from_dir, from, to_dir, to, flags};
+    struct renaming renaming = {from_dir, from, to_dir, to, flags, NULL};
 
     if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
         return -EINVAL;
+    return run(fs, &renaming);
+}
 
-    int rc = entry_check_name(from);
+int fs_rename_whiteout(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_dir,
+                       const char *to, unsigned flags, uid_t uid, gid_t gid)
+{
+    struct fs_new_inode whiteout = {.mode = S_IFCHR, .uid = uid, .gid = gid};
+    struct renaming renaming = {from_dir, from, to_dir, to, flags, &whiteout};
 
-    if (rc == 0)
-        rc = entry_check_name(to);
-    if (rc == 0)
-        rc = flush_replacements(fs, &renaming);
-    return rc ? rc : txn_run(fs, claim_for(fs, &renaming), rename_entry, &renaming);
+    return flags != 0 && flags != RENAME_NOREPLACE ? -EINVAL : run(fs, &renaming);
 }

@@ -1,6 +1,7 @@
 /* Names in lost+found: "#12" for an inode that had none, "#12.damaged.NAME" for a damaged file. */
 #include "fs/check/checker.h"
 #include "fs/check/rows.h"
+#include "fs/inode.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -70,6 +71,8 @@ static void plan_directory(struct checker *checker)
         row.gid = root.gid;
     }
     row.parent = FS_ROOT_INO;
+    if (inode_draw_generation(&row.generation)) /* no reason to give up a repair */
+        row.generation = (uint32_t)row.btime.tv_nsec + 1;
     plan_counter(checker, STAGE_ATTACH, entry.ino + 1);
     plan_inode(checker, STAGE_ATTACH, entry.ino, &row);
     plan_link(checker, STAGE_ATTACH, FS_ROOT_INO, &entry);

@@ -1,4 +1,5 @@
 /* Requests that look up, add and remove names. */
+#include "fs/fuse/dirsync.h"
 #include "fs/fuse/handlers.h"
 
 #include <errno.h>
@@ -44,12 +45,27 @@ struct fs_new_inode new_inode_of(fuse_req_t req, mode_t mode)
     };
 }
 
+/* Answers a request that has changed `name`. The reply has `attr`, unless that is NULL. */
+static void conclude(fuse_req_t req, int rc, fuse_ino_t dir, const char *name,
+                     const struct stat *attr)
+{
+    struct server *server = server_of(req);
+
+    if (rc == 0)
+        rc = dirsync_commit(server, dir);
+    if (attr)
+        reply_entry(req, rc, attr);
+    else
+        reply_status(req, rc);
+    dirsync_after_reply(server, rc, dir, name);
+}
+
 static void create(fuse_req_t req, fuse_ino_t dir, const char *name,
                    const struct fs_new_inode *spec)
 {
     struct stat attr;
 
-    reply_entry(req, fs_create(fs_of(req), dir, name, spec, &attr), &attr);
+    conclude(req, fs_create(fs_of(req), dir, name, spec, &attr), dir, name, &attr);
 }
 
 void on_mknod(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode, dev_t rdev)
@@ -90,17 +106,17 @@ void on_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t dir, const char *name)
 {
     struct stat attr;
 
-    reply_entry(req, fs_link(fs_of(req), ino, dir, name, &attr), &attr);
+    conclude(req, fs_link(fs_of(req), ino, dir, name, &attr), dir, name, &attr);
 }
 
 void on_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
-    reply_status(req, fs_unlink(fs_of(req), dir, name));
+    conclude(req, fs_unlink(fs_of(req), dir, name), dir, name, NULL);
 }
 
 void on_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
-    reply_status(req, fs_rmdir(fs_of(req), dir, name));
+    conclude(req, fs_rmdir(fs_of(req), dir, name), dir, name, NULL);
 }
 
 /* The kernel keeps the listing of a directory that has moved, with the old ".." in it. */
@@ -112,15 +128,30 @@ static void drop_listing(struct server *server, fuse_ino_t dir, const char *name
         notify_contents(server, attr.st_ino, 0, 0);
 }
 
+static int rename_as_asked(fuse_req_t req, fuse_ino_t from_dir, const char *from, fuse_ino_t to_dir,
+                           const char *to, unsigned flags)
+{
+    if (!(flags & RENAME_WHITEOUT))
+        return fs_rename(fs_of(req), from_dir, from, to_dir, to, flags);
+
+    struct fs_new_inode owner = new_inode_of(req, S_IFCHR);
+
+    return fs_rename_whiteout(fs_of(req), from_dir, from, to_dir, to,
+                              flags & ~(unsigned)RENAME_WHITEOUT, owner.uid, owner.gid);
+}
+
 void on_rename(fuse_req_t req, fuse_ino_t from_dir, const char *from, fuse_ino_t to_dir,
                const char *to, unsigned flags)
 {
-    int rc = fs_rename(fs_of(req), from_dir, from, to_dir, to, flags);
+    struct server *server = server_of(req);
+    int rc = rename_as_asked(req, from_dir, from, to_dir, to, flags);
 
     if (rc == 0 && from_dir != to_dir) {
-        drop_listing(server_of(req), to_dir, to);
+        drop_listing(server, to_dir, to);
         if (flags & RENAME_EXCHANGE)
-            drop_listing(server_of(req), from_dir, from);
+            drop_listing(server, from_dir, from);
+        rc = dirsync_commit(server, from_dir);
     }
-    reply_status(req, rc);
+    conclude(req, rc, to_dir, to, NULL);
+    dirsync_after_reply(server, rc, from_dir, from);
 }

@@ -1,4 +1,5 @@
 /* Opening and closing regular files, and the list of those that are open. */
+#include "fs/fuse/dirsync.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/mapping.h"
 #include "fs/fuse/privileges.h"
@@ -166,13 +167,17 @@ void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
 {
     struct fs_new_inode spec = new_inode_of(req, S_IFREG | mode);
     bool nameless = (info->flags & O_TMPFILE) == O_TMPFILE;
+    struct server *server = server_of(req);
     struct stat attr;
-    int rc = fs_create(fs_of(req), dir, nameless ? NULL : name, &spec, &attr);
+    int rc = fs_create(server->fs, dir, nameless ? NULL : name, &spec, &attr);
 
+    if (rc == 0 && !nameless)
+        rc = dirsync_commit(server, dir);
     if (rc)
         reply_status(req, rc);
     else
         open_and_reply(req, attr.st_ino, info->flags & ~O_TRUNC, &attr);
+    dirsync_after_reply(server, rc, dir, name);
 }
 
 void on_release(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)

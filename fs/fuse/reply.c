@@ -1,5 +1,6 @@
 /* Replies, and notices that the kernel did not ask for. */
-#include "fs/fuse/front.h"
+#include "fs/fuse/statx.h"
+#include "fs/fuse/wire.h"
 
 #include <errno.h>
 
@@ -18,11 +19,16 @@ static double cache_seconds(fuse_req_t req, const struct stat *attr)
     return fs_has_flag(fs_of(req), attr->st_ino, FS_ATOMIC) ? 0 : FRONT_CACHE_SECONDS;
 }
 
+/* A file handle is the inode's number and its generation. */
 struct fuse_entry_param entry_of(fuse_req_t req, const struct stat *attr)
 {
-    /* Inode numbers are never reused, so one generation is enough. */
+    struct fs_birth birth = {0};
+
+    if (attr->st_ino) /* just read, so it is in memory */
+        fs_get_birth(fs_of(req), attr->st_ino, &birth);
     return (struct fuse_entry_param){
         .ino = attr->st_ino,
+        .generation = birth.generation,
         .attr = *attr,
         .attr_timeout = cache_seconds(req, attr),
         .entry_timeout = FRONT_CACHE_SECONDS,
@@ -45,6 +51,8 @@ void reply_attr(fuse_req_t req, int rc, const struct stat *attr)
 {
     if (rc)
         reply_status(req, rc);
+    else if (wire_is_statx())
+        reply_statx(req, attr, (uint64_t)cache_seconds(req, attr));
     else
         fuse_reply_attr(req, attr, cache_seconds(req, attr));
 }

@@ -1,5 +1,7 @@
 #include "fs/fuse/wire.h"
 
+#include "fs/fuse/statx.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <string.h>
@@ -73,12 +75,26 @@ int wire_attach(struct server *server)
     return fuse_session_custom_io(server->session, &io, server->device);
 }
 
+/* Each of these begins as an older request does, and goes to the handler of that. */
+static void translate(struct wire_buffer *buffer)
+{
+    buffer->opcode_sent = buffer->header.opcode;
+    if (buffer->opcode_sent == OPCODE_STATX)
+        buffer->header.opcode = FUSE_GETATTR;
+    if (buffer->opcode_sent == FUSE_TMPFILE) {
+        buffer->header.opcode = FUSE_CREATE;
+        buffer->open.flags |= O_TMPFILE; /* overlayfs leaves it out */
+    }
+}
+
 int wire_receive(struct server *server, struct wire_buffer *buffer)
 {
     size_t start = offsetof(struct wire_buffer, header);
 
-    if (read(server->device, (char *)buffer + start, sizeof(*buffer) - start) >= 0)
+    if (read(server->device, (char *)buffer + start, sizeof(*buffer) - start) >= 0) {
+        translate(buffer);
         return 0;
+    }
     if (errno == ECONNABORTED) /* the mount ended while this read was taking a request */
         return -ENODEV;
     return errno == EINTR || errno == ENOENT ? -EAGAIN : -errno; /* ENOENT: it was withdrawn */
@@ -104,8 +120,6 @@ void wire_dispatch(struct server *server, struct wire_buffer *buffer)
 
     if (buffer->header.opcode == FUSE_INIT)
         note_offer(server, &buffer->header);
-    if (buffer->header.opcode == FUSE_TMPFILE) /* the same message, with O_TMPFILE in its flags */
-        buffer->header.opcode = FUSE_CREATE;
     current.buffer = buffer;
     current.opcode = buffer->header.opcode;
     current.drops_privileges = drops_privileges(buffer);
@@ -124,6 +138,11 @@ void wire_refuse(struct server *server, const struct wire_buffer *buffer)
 bool wire_drops_privileges(void)
 {
     return current.drops_privileges;
+}
+
+bool wire_is_statx(void)
+{
+    return current.buffer->opcode_sent == OPCODE_STATX;
 }
 
 void *wire_scratch(void)

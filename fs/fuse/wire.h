@@ -1,7 +1,7 @@
 /*
  * The kernel's messages themselves, for what libfuse 3.14 hides: newer INIT and OPEN flags,
- * TMPFILE, and the bits that say when a file must lose its privileges. Later versions of libfuse
- * work the same way.
+ * TMPFILE, STATX, and the bits that say when a file must lose its privileges. Later versions of
+ * libfuse work the same way.
  */
 #ifndef FS_FUSE_WIRE_H
 #define FS_FUSE_WIRE_H
@@ -10,7 +10,9 @@
 
 /* One thread's room for a request, laid out so that the data of a WRITE starts on a page. */
 struct wire_buffer {
-    uint8_t padding[FS_PAGE_SIZE - sizeof(struct fuse_in_header) - sizeof(struct fuse_write_in)];
+    uint32_t opcode_sent; /* the header has the one that libfuse knows */
+    uint8_t padding[FS_PAGE_SIZE - sizeof(uint32_t) - sizeof(struct fuse_in_header) -
+                    sizeof(struct fuse_write_in)];
     struct fuse_in_header header;
     union {
         struct fuse_write_in write;
@@ -36,6 +38,9 @@ void wire_refuse(struct server *server, const struct wire_buffer *buffer);
 
 /* Whether this WRITE, SETATTR or truncating OPEN must clear the setuid and setgid bits. */
 bool wire_drops_privileges(void);
+
+/* Whether this GETATTR is a STATX, and needs the reply of one. */
+bool wire_is_statx(void);
 
 /* FRONT_IO_MAX page-aligned bytes for a reply. They overlie the request's names and data. */
 void *wire_scratch(void);
