@@ -94,13 +94,6 @@ void json_uint(struct json *json, const char *key, uint64_t value)
     end_value(json);
 }
 
-void json_int(struct json *json, const char *key, int64_t value)
-{
-    begin_value(json, key);
-    fprintf(json->out, "%" PRId64, value);
-    end_value(json);
-}
-
 void json_double(struct json *json, const char *key, double value)
 {
     begin_value(json, key);

@@ -17,7 +17,7 @@ static void json_nests_and_separates(void **state)
     json_begin_object(&json, NULL);
     json_begin_array(&json, "a");
     json_uint(&json, NULL, UINT64_MAX);
-    json_int(&json, NULL, -1);
+    json_uint(&json, NULL, 0);
     json_begin_object(&json, NULL);
     json_end_object(&json);
     json_end_array(&json);
@@ -25,7 +25,7 @@ static void json_nests_and_separates(void **state)
     json_end_object(&json);
     json_bool(&json, NULL, true);
     fclose(json.out);
-    assert_string_equal(text, "{\"a\":[18446744073709551615,-1,{}],\"b\":null}\ntrue\n");
+    assert_string_equal(text, "{\"a\":[18446744073709551615,0,{}],\"b\":null}\ntrue\n");
     free(text);
 }
 
