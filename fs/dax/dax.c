@@ -18,7 +18,6 @@ int dax_create(const struct dax_config *config, struct dax **dax)
     pthread_mutex_init(&new->lock, NULL);
     clock_cond_init(&new->use_ended);
     clock_cond_init(&new->connection_ended);
-    clock_cond_init(&new->linger_changed);
     TAILQ_INIT(&new->lingering);
 
     int rc = linger_start(new);
@@ -48,7 +47,6 @@ void dax_stop(struct dax *dax)
 void dax_destroy(struct dax *dax)
 {
     linger_finish(dax);
-    pthread_cond_destroy(&dax->linger_changed);
     pthread_cond_destroy(&dax->connection_ended);
     pthread_cond_destroy(&dax->use_ended);
     pthread_mutex_destroy(&dax->lock);

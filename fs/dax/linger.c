@@ -23,7 +23,7 @@ static void enqueue(struct dax *dax, struct dax_inode *inode, uint64_t interval)
         TAILQ_INSERT_AFTER(&dax->lingering, before, inode, linger_link);
     } else {
         TAILQ_INSERT_HEAD(&dax->lingering, inode, linger_link);
-        pthread_cond_signal(&dax->linger_changed);
+        worker_wake_at(&dax->prober, inode->probe_at);
     }
 }
 
@@ -64,42 +64,28 @@ static void probe_first(struct dax *dax, bool force)
     pthread_mutex_lock(&dax->lock);
 }
 
-static void *probe_inodes(void *argument)
+static void probe_due(void *context)
 {
-    struct dax *dax = argument;
+    struct dax *dax = context;
+    const struct dax_inode *first;
 
     pthread_mutex_lock(&dax->lock);
-    while (!dax->stopped) {
-        const struct dax_inode *first = TAILQ_FIRST(&dax->lingering);
-
-        if (!first)
-            pthread_cond_wait(&dax->linger_changed, &dax->lock);
-        else if (first->probe_at > clock_now())
-            clock_wait_until(&dax->linger_changed, &dax->lock, first->probe_at);
-        else
-            probe_first(dax, false);
-    }
+    while ((first = TAILQ_FIRST(&dax->lingering)) && first->probe_at <= clock_now() &&
+           !dax->stopped)
+        probe_first(dax, false);
+    if (first && !dax->stopped)
+        worker_wake_at(&dax->prober, first->probe_at);
     pthread_mutex_unlock(&dax->lock);
-    return NULL;
 }
 
 int linger_start(struct dax *dax)
 {
-    int rc = -pthread_create(&dax->probe_thread, NULL, probe_inodes, dax);
-
-    dax->probing = rc == 0;
-    return rc;
+    return worker_start(&dax->prober, "pagerfs-linger", probe_due, dax);
 }
 
 void linger_finish(struct dax *dax)
 {
-    pthread_mutex_lock(&dax->lock);
-    pthread_cond_signal(&dax->linger_changed);
-    pthread_mutex_unlock(&dax->lock);
-    if (dax->probing)
-        pthread_join(dax->probe_thread, NULL);
-    dax->probing = false;
-
+    worker_stop(&dax->prober);
     pthread_mutex_lock(&dax->lock);
     while (!TAILQ_EMPTY(&dax->lingering))
         probe_first(dax, true);

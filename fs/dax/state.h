@@ -3,6 +3,7 @@
 #define FS_DAX_STATE_H
 
 #include "fs/dax/dax.h"
+#include "util/worker.h"
 
 #include <pthread.h>
 #include <uthash.h>
@@ -93,9 +94,7 @@ struct dax {
 
     /* linger.c */
     TAILQ_HEAD(linger_queue, dax_inode) lingering;
-    bool probing;
-    pthread_t probe_thread;
-    pthread_cond_t linger_changed;
+    struct worker prober;
 };
 
 /* Half of the descriptors are for memfds, and half for connections, which take four at most. */
