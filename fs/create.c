@@ -3,11 +3,10 @@
 
 #include "fs/acl.h"
 #include "fs/entry.h"
+#include "fs/flag_table.h"
 
 #include <errno.h>
 #include <string.h>
-
-#define INHERITED_FLAGS (FS_DAX | FS_COMPRESS)
 
 struct creation {
     uint64_t dir;
@@ -44,8 +43,7 @@ static void fill_row(const struct creation *creation, const struct inode_row *pa
     row->links = creation->name ? 1 : 0;
     row->uid = spec->uid;
     row->gid = parent->mode & S_ISGID ? parent->gid : spec->gid;
-    if (S_ISREG(row->mode) || S_ISDIR(row->mode))
-        row->flags = parent->flags & INHERITED_FLAGS;
+    row->flags = flags_inherited(parent->flags, row->mode);
     if (S_ISCHR(row->mode) || S_ISBLK(row->mode))
         row->rdev = spec->rdev;
     if (S_ISDIR(row->mode)) {

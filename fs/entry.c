@@ -1,5 +1,7 @@
 #include "fs/entry.h"
 
+#include "fs/flag_table.h"
+
 #include <errno.h>
 #include <string.h>
 
@@ -33,6 +35,8 @@ int entry_edit_directory(struct txn *txn, uint64_t dir, struct inode_row **row)
         return rc;
     if (!S_ISDIR((*row)->mode))
         return -ENOTDIR;
+    if ((*row)->flags & FS_IMMUTABLE)
+        return -EPERM;
     return (*row)->links ? 0 : -ENOENT;
 }
 
@@ -42,7 +46,9 @@ int entry_edit_inode(struct txn *txn, const struct entry_row *entry, struct inod
 
     if (rc)
         return rc == -ESTALE ? -EBADMSG : rc;
-    return ((*row)->mode & S_IFMT) == entry->type && (*row)->links ? 0 : -EBADMSG;
+    if (((*row)->mode & S_IFMT) != entry->type || !(*row)->links)
+        return -EBADMSG;
+    return (*row)->flags & FLAGS_PROTECTING ? -EPERM : 0;
 }
 
 static int put_rows(struct txn *txn, uint64_t dir, const struct entry_row *entry)
@@ -105,6 +111,8 @@ int entry_remove(struct txn *txn, uint64_t dir, const struct entry_row *entry)
 
     if (rc)
         return rc;
+    if (directory->flags & FS_APPEND_ONLY)
+        return -EPERM;
     if (directory->size == 0 || (S_ISDIR(entry->type) && directory->links <= 2))
         return -EBADMSG;
     directory->size--;

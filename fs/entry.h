@@ -16,10 +16,16 @@ int entry_check_name(const char *name);
 int entry_find(struct fs *fs, struct txn *txn, uint64_t dir, const char *name,
                struct entry_row *entry);
 
-/* As txn_edit, for a directory that can hold entries: -ENOTDIR, or -ENOENT if it was removed. */
+/*
+ * As txn_edit, for a directory whose entries are to change: -ENOTDIR, -ENOENT if it was removed, or
+ * -EPERM if it is immutable.
+ */
 int entry_edit_directory(struct txn *txn, uint64_t dir, struct inode_row **row);
 
-/* As txn_edit, for the inode that an entry names: -EBADMSG if it is missing or does not match. */
+/*
+ * As txn_edit, for the inode of an entry that is to move or go: -EBADMSG if it is missing or does
+ * not match, or -EPERM if it is immutable or append-only.
+ */
 int entry_edit_inode(struct txn *txn, const struct entry_row *entry, struct inode_row **row);
 
 /* Adds an entry at the end of the listing. Only the type of `mode` counts. -EEXIST, -EMLINK. */
@@ -28,7 +34,7 @@ int entry_insert(struct txn *txn, uint64_t dir, const char *name, uint64_t ino, 
 /* Adds an entry at a place in the listing that this transaction has just emptied. */
 int entry_insert_at(struct txn *txn, uint64_t dir, const struct entry_row *entry);
 
-/* Removes an entry that entry_find gave. */
+/* Removes an entry that entry_find gave. -EPERM if the directory is append-only. */
 int entry_remove(struct txn *txn, uint64_t dir, const struct entry_row *entry);
 
 /* Takes one name from the inode of a removed entry. -ENOTEMPTY for a directory with entries. */

@@ -324,6 +324,8 @@ void inode_accessed(struct inode *inode)
     if (inode->fs->options.no_atime)
         return;
     inode_read_current(inode, &current);
+    if (current.flags & FS_NO_ATIME)
+        return;
     if (!inode->fs->options.strict_atime && !relatime_is_due(&current))
         return;
     if (txn_begin(inode->fs, JOURNAL_REPLACE, &txn))

@@ -1,5 +1,6 @@
 /* Looking names up, and adding and removing those of inodes that exist. */
 #include "fs/entry.h"
+#include "fs/flag_table.h"
 
 #include <errno.h>
 #include <string.h>
@@ -58,7 +59,7 @@ static int add_link(struct txn *txn, void *context)
 
     if (rc)
         return rc;
-    if (S_ISDIR(row->mode))
+    if (S_ISDIR(row->mode) || (row->flags & FLAGS_PROTECTING))
         return -EPERM;
     if (row->links >= FS_LINK_MAX)
         return -EMLINK;
@@ -90,8 +91,8 @@ static int remove_name(struct txn *txn, void *context)
         return rc;
     if (S_ISDIR(entry.type) != naming->directory)
         return naming->directory ? -ENOTDIR : -EISDIR;
-    rc = entry_unlink_inode(txn, &entry);
-    return rc ? rc : entry_remove(txn, naming->dir, &entry);
+    rc = entry_remove(txn, naming->dir, &entry);
+    return rc ? rc : entry_unlink_inode(txn, &entry);
 }
 
 int fs_unlink(struct fs *fs, uint64_t dir, const char *name)

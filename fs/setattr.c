@@ -26,6 +26,18 @@ static int set_mode(struct txn *txn, uint64_t ino, struct inode_row *row, mode_t
     return acl_follow_mode(txn, ino);
 }
 
+/* An append-only inode may be touched, which moves both of its times to the present. */
+static bool flags_allow(unsigned flags, const struct change *change)
+{
+    bool touches = change->which == (FS_SET_ATIME | FS_SET_MTIME) &&
+                   change->attr->st_atim.tv_nsec == UTIME_NOW &&
+                   change->attr->st_mtim.tv_nsec == UTIME_NOW;
+
+    if (flags & FS_IMMUTABLE)
+        return false;
+    return !(flags & FS_APPEND_ONLY) || !change->which || touches;
+}
+
 static int apply_change(struct txn *txn, void *context)
 {
     const struct change *change = context;
@@ -34,6 +46,8 @@ static int apply_change(struct txn *txn, void *context)
 
     if (rc)
         return rc;
+    if (!flags_allow(row->flags, change))
+        return -EPERM;
     row->ctime = txn->now;
     if (change->which & FS_SET_UID)
         row->uid = change->attr->st_uid;

@@ -1,5 +1,6 @@
 /* Extended attributes, as callers see them. */
 #include "fs/acl.h"
+#include "fs/flag_table.h"
 #include "fs/tally.h"
 #include "fs/xattr_row.h"
 #include "util/macros.h"
@@ -42,9 +43,10 @@ static int touch(struct txn *txn, uint64_t ino)
     struct inode_row *row;
     int rc = txn_edit(txn, ino, &row);
 
-    if (rc == 0)
-        row->ctime = txn->now;
-    return rc;
+    if (rc)
+        return rc;
+    row->ctime = txn->now;
+    return row->flags & FLAGS_PROTECTING ? -EPERM : 0;
 }
 
 static int set_value(struct txn *txn, void *context)

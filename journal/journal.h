@@ -76,6 +76,15 @@ int journal_wait_unlocked(const char *path, unsigned timeout_ms);
 /* Enlarges the log to `size` bytes, durably. */
 int journal_grow(struct journal *journal, uint64_t size, struct error *error);
 
+/* What rows may hold that an older release would misread. Such a release refuses the volume. */
+enum journal_feature {
+    JOURNAL_FEATURE_INODE_FLAGS = 1 << 0,
+};
+
+/* Marks the volume, durably and for good. Call it before the first row that needs it is stored. */
+int journal_use_feature(struct journal *journal, enum journal_feature feature);
+bool journal_has_feature(struct journal *journal, enum journal_feature feature);
+
 /* 0, or the error that made the journal fail. */
 int journal_failure(struct journal *journal);
 

@@ -1,12 +1,15 @@
 #include "fs/check/copy.h"
 
 #include "fs/check/rows.h"
+#include "fs/flag_table.h"
 #include "util/macros.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <linux/fs.h>
 #include <stdio.h>
+#include <sys/ioctl.h>
 #include <sys/xattr.h>
 #include <unistd.h>
 
@@ -77,6 +80,41 @@ int copy_attributes(struct copier *copier, const struct node *node, int fd)
     if (!rc && utimensat(AT_FDCWD, copy.self, (struct timespec[]){row.atime, row.mtime}, 0))
         rc = copy_refused(copier, node->ino, "set its times", -errno);
     return rc;
+}
+
+static int add_host_flag(int at, const char *name, uint32_t bit)
+{
+    int fd = openat(at, name, O_RDONLY | O_NOFOLLOW | O_CLOEXEC);
+    uint32_t word = 0;
+
+    if (fd < 0)
+        return -errno;
+
+    int rc = ioctl(fd, FS_IOC_GETFLAGS, &word) ? -errno : 0;
+    word |= bit;
+    if (!rc && ioctl(fd, FS_IOC_SETFLAGS, &word))
+        rc = -errno;
+    close(fd);
+    return rc;
+}
+
+/* One at a time, since a host may know only some; backwards, so that immutable is the last. */
+void copy_flags(struct copier *copier, const struct node *node, int at, const char *name)
+{
+    struct inode_row row;
+
+    if ((!S_ISREG(node->type) && !S_ISDIR(node->type)) ||
+        read_inode(copier->checker.journal, node->ino, &row))
+        return;
+    for (size_t i = FLAG_COUNT; i-- > 0;) {
+        const struct flag_info *info = &flag_table[i];
+        int rc =
+            row.flags & info->flag & FLAGS_OF_FEATURE ? add_host_flag(at, name, info->chattr) : 0;
+
+        if (rc)
+            problem(&copier->checker, CHECK_NOTE, node->ino, "the copy lacks its flag %s: %s",
+                    info->name, strerror(-rc));
+    }
 }
 
 /* ---- Contents ---- */

@@ -30,4 +30,10 @@ int copy_loose_pages(struct copier *copier, const struct journal_chunk_info *chu
 /* Sets the owner, xattrs, mode and times of the copy that is open as `fd`, which may be O_PATH. */
 int copy_attributes(struct copier *copier, const struct node *node, int fd);
 
+/*
+ * Gives a copy the flags of chattr, as far as the host lets it. It comes last, since a copy that is
+ * immutable or append-only can neither gain nor lose a name.
+ */
+void copy_flags(struct copier *copier, const struct node *node, int at, const char *name);
+
 #endif

@@ -3,7 +3,7 @@
  * that no depth is too great. A directory is closed to other users until it is complete.
  *
  * A file is made in a private directory under its inode's number, and takes its name when it is
- * known to be whole or damaged. One with several names stays there to be linked to.
+ * known to be whole or damaged. One with several names stays there until it has the last.
  */
 #include "fs/check/extract.h"
 
@@ -106,8 +106,13 @@ static int extract_file(struct extraction *extraction, struct node *node, int at
     }
 
     int rc = publish(extraction, staged, at, name);
-    if (node->names <= 1)
+    if (node->names > 1) {
+        node->names--;
+    } else {
         unlinkat(extraction->staging, staged, 0);
+        if (!rc)
+            copy_flags(&extraction->copier, node, at, name);
+    }
     return rc ? copy_refused(&extraction->copier, node->ino, "name it", rc) : 0;
 }
 
@@ -129,6 +134,15 @@ static int push_level(struct extraction *extraction, struct node *dir, int fd)
     return 0;
 }
 
+static int finish_directory(struct extraction *extraction, const struct node *dir, int fd)
+{
+    int rc = copy_attributes(&extraction->copier, dir, fd);
+
+    if (!rc)
+        copy_flags(&extraction->copier, dir, fd, ".");
+    return rc;
+}
+
 static int pop_level(struct extraction *extraction)
 {
     const struct node *dir = extraction->levels.items[--extraction->levels.count].dir;
@@ -136,7 +150,7 @@ static int pop_level(struct extraction *extraction)
     int rc = extraction->levels.count && parent < 0 ? -errno : 0;
 
     if (!rc && dir->ino != FS_ROOT_INO)
-        rc = copy_attributes(&extraction->copier, dir, extraction->fd);
+        rc = finish_directory(extraction, dir, extraction->fd);
     close(extraction->fd);
     extraction->fd = parent;
     return rc;
@@ -318,8 +332,7 @@ static int fill_destination(struct extraction *extraction, bool ours)
     close(extraction->staging);
     unlinkat(extraction->top, extraction->staging_name, AT_REMOVEDIR);
     if (!rc && ours)
-        rc =
-            copy_attributes(&extraction->copier, extraction->checker->nodes.items, extraction->top);
+        rc = finish_directory(extraction, extraction->checker->nodes.items, extraction->top);
     if (rc)
         return rc;
     return syncfs(extraction->top) ? -errno : 0;

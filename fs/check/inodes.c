@@ -2,6 +2,7 @@
 #include "fs/check/rows.h"
 #include "fs/check/scan.h"
 
+#include "fs/flag_table.h"
 #include "util/bytes.h"
 #include "util/hash.h"
 #include "util/macros.h"
@@ -151,12 +152,21 @@ static uint64_t recount(struct checker *checker, const struct inode_scan *scan, 
     return found;
 }
 
+/* A feature is durable before any flag that needs it, so without it such a flag is damage. */
+static uint32_t possible_flags(struct checker *checker, const struct inode_row *row)
+{
+    uint32_t flags = flags_of_type(row->mode) | (row->links == 0 ? INODE_SWAP : 0);
+
+    if (!journal_has_feature(checker->journal, JOURNAL_FEATURE_INODE_FLAGS))
+        flags &= ~(uint32_t)FLAGS_OF_FEATURE;
+    return flags;
+}
+
 static void check_counts(struct checker *checker, const struct inode_scan *scan)
 {
     struct inode_row row = scan->row;
     uint64_t problems = checker->problems;
-    uint32_t flags = FS_DAX | FS_COMPRESS | (S_ISREG(row.mode) ? FS_ATOMIC : 0) |
-                     (row.links == 0 ? INODE_SWAP : 0);
+    uint32_t flags = possible_flags(checker, &row);
 
     if (row.flags & ~flags)
         problem(checker, CHECK_SAFE, scan->ino, "has unknown flags, %#x", row.flags & ~flags);

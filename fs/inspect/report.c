@@ -13,11 +13,6 @@
 #define MAP_WIDTH_MIN 8
 #define MAP_WIDTH_MAX 128
 
-static const struct {
-    enum fs_flag flag;
-    const char *name;
-} flag_names[] = {{FS_DAX, "dax"}, {FS_ATOMIC, "atomic"}, {FS_COMPRESS, "compress"}};
-
 int inspect_report(struct fs *fs, const struct inspect_request *request, FILE *out,
                    struct error *error)
 {
@@ -170,10 +165,10 @@ int report_summarize(struct report *report, uint64_t ino, struct inode_summary *
         return rc;
     summary->type = type_name(summary->attr.st_mode);
     summary->flag_names[0] = '\0';
-    for (size_t i = 0; i < ARRAY_COUNT(flag_names); i++) {
-        if (summary->flags & flag_names[i].flag)
+    for (size_t i = 0; i < FLAG_COUNT; i++) {
+        if (summary->flags & flag_table[i].flag)
             used += snprintf(summary->flag_names + used, sizeof(summary->flag_names) - used, "%s%s",
-                             used ? "," : "", flag_names[i].name);
+                             used ? "," : "", flag_table[i].name);
     }
     return 0;
 }
@@ -198,9 +193,9 @@ void report_inode_fields(struct report *report, const struct inode_summary *summ
         return;
     }
     json_begin_array(report->json, "flags");
-    for (size_t i = 0; i < ARRAY_COUNT(flag_names); i++) {
-        if (summary->flags & flag_names[i].flag)
-            json_string(report->json, NULL, flag_names[i].name);
+    for (size_t i = 0; i < FLAG_COUNT; i++) {
+        if (summary->flags & flag_table[i].flag)
+            json_string(report->json, NULL, flag_table[i].name);
     }
     json_end_array(report->json);
 }

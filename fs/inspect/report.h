@@ -2,6 +2,7 @@
 #ifndef FS_INSPECT_REPORT_H
 #define FS_INSPECT_REPORT_H
 
+#include "fs/flag_table.h"
 #include "fs/inspect/inspect.h"
 #include "util/json.h"
 
@@ -49,7 +50,7 @@ char *time_format(char text[TIME_TEXT_SIZE], int64_t seconds, long nanoseconds);
 struct inode_summary {
     struct stat attr;
     unsigned flags;
-    char flag_names[32]; /* such as "dax,atomic" */
+    char flag_names[FLAG_COUNT * 10]; /* such as "dax,atomic" */
     const char *type;
 };
 

@@ -63,7 +63,7 @@ struct journal {
     atomic_uint clean_waiters;
 
     pthread_mutex_t grow_lock;
-    pthread_mutex_t super_lock; /* a leaf; with grow_lock, for the superblock's size */
+    pthread_mutex_t super_lock; /* a leaf; with grow_lock, for what changes in the superblock */
 
     struct worker writer;
     struct worker sealer;

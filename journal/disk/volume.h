@@ -10,7 +10,7 @@
 struct volume {
     int directory; /* holds the lock */
     struct device device;
-    struct superblock super; /* only `blocks` and `generation` ever change */
+    struct superblock super; /* only `blocks`, `incompatible` and `generation` ever change */
     bool copy_damaged;       /* one superblock is */
     bool copies_differ;      /* that, or a crash while the log grew left one of them old */
 };

@@ -18,7 +18,7 @@
 /* ---- The start of the log: two superblocks and two seals, then the segments ---- */
 
 #define FORMAT_VERSION 1
-#define KNOWN_INCOMPATIBLE UINT64_C(0)
+#define KNOWN_INCOMPATIBLE ((uint64_t)JOURNAL_FEATURE_INODE_FLAGS)
 
 #define FIRST_SEGMENT 64 /* its address */
 #define SEGMENT_BLOCKS_MIN 128

@@ -1,4 +1,4 @@
-/* Making the log larger while it is in use. */
+/* Changing the superblock of a volume in use: making the log larger, and adding features. */
 #include "journal/core/state.h"
 #include "util/macros.h"
 
@@ -71,4 +71,41 @@ int journal_grow(struct journal *journal, uint64_t size, struct error *error)
     rc = grow_locked(journal, size, error);
     pthread_mutex_unlock(&journal->grow_lock);
     return rc;
+}
+
+static int add_feature_locked(struct journal *journal, enum journal_feature feature)
+{
+    struct superblock super = journal->volume.super;
+
+    if (super.incompatible & feature)
+        return 0;
+    super.incompatible |= feature;
+    super.generation++;
+
+    int rc = store_superblock(journal, &super);
+
+    if (rc)
+        return rc;
+    pthread_mutex_lock(&journal->super_lock);
+    journal->volume.super.incompatible = super.incompatible;
+    journal->volume.super.generation = super.generation;
+    pthread_mutex_unlock(&journal->super_lock);
+    return 0;
+}
+
+int journal_use_feature(struct journal *journal, enum journal_feature feature)
+{
+    int rc = journal_writable(journal);
+
+    if (rc || journal_has_feature(journal, feature))
+        return rc;
+    pthread_mutex_lock(&journal->grow_lock);
+    rc = add_feature_locked(journal, feature);
+    pthread_mutex_unlock(&journal->grow_lock);
+    return rc;
+}
+
+bool journal_has_feature(struct journal *journal, enum journal_feature feature)
+{
+    return journal_superblock(journal).incompatible & feature;
 }

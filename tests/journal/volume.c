@@ -143,6 +143,18 @@ static void newer_formats_are_refused(void **state)
     assert_int_equal(info_of(fixture).compatible, 4);
 }
 
+static void a_feature_outlasts_growth_and_a_crash(void **state)
+{
+    struct fixture *fixture = *state;
+
+    assert_false(journal_has_feature(fixture->journal, JOURNAL_FEATURE_INODE_FLAGS));
+    assert_ok(journal_use_feature(fixture->journal, JOURNAL_FEATURE_INODE_FLAGS));
+    assert_ok(journal_grow(fixture->journal, info_of(fixture).size + MIB, NULL));
+    crash(fixture);
+    assert_true(journal_has_feature(fixture->journal, JOURNAL_FEATURE_INODE_FLAGS));
+    assert_int_equal(info_of(fixture).incompatible, 1);
+}
+
 static void only_readers_share_a_volume(void **state)
 {
     struct fixture *fixture = *state;
@@ -210,6 +222,7 @@ int main(void)
         JOURNAL_TEST(a_failed_format_leaves_nothing),
         JOURNAL_TEST(open_says_what_it_found),
         JOURNAL_TEST(newer_formats_are_refused),
+        JOURNAL_TEST(a_feature_outlasts_growth_and_a_crash),
         JOURNAL_TEST(only_readers_share_a_volume),
         JOURNAL_TEST(an_open_trusts_nothing_in_the_hosts_cache),
         cmocka_unit_test(four_gibibytes_offer_86_percent),
