@@ -2,6 +2,8 @@
 #include "cli/command.h"
 #include "cli/verb.h"
 #include "client/userfault.h"
+#include "util/host_page.h"
+#include "util/macros.h"
 
 #include <errno.h>
 #include <limits.h>
@@ -86,8 +88,10 @@ static void explain_standing_aside(int error)
 
     if (error == -EPERM)
         cause = "they need root, access to /dev/userfaultfd, or vm.unprivileged_userfaultfd=1";
+    else if (error == -EOPNOTSUPP && host_page_size() != 4 * KIB)
+        cause = "they need a machine with 4 KiB pages";
     else if (error == -EOPNOTSUPP)
-        cause = "they need Linux 6.6 with userfaultfd, and 4 KiB pages";
+        cause = "they need Linux 6.6 with userfaultfd";
     notify("running without direct mappings: %s", cause);
 }
 
@@ -97,7 +101,10 @@ static int run(const struct arguments *arguments)
 
     if (rc)
         explain_standing_aside(rc);
-    else if (arrange_shim() != 0)
+
+    /* On a machine that can have no direct mappings, the shim still makes msync reach the daemon.
+     */
+    if ((rc == 0 || rc == -EOPNOTSUPP) && arrange_shim() != 0)
         return EXIT_OUR_FAILURE;
     return command_exec(arguments->operands);
 }

@@ -1,10 +1,14 @@
 /*
  * A page that lives in a memfd takes a struct whose frame has no memory. So frames and memfd pages
  * together can never outnumber the structs, however the cache is divided between them.
+ *
+ * The system takes memory back only in whole host pages, so a frame that is not wanted keeps its
+ * memory until the others in its host page are not wanted either.
  */
 #include "pager/arena.h"
 
 #include "util/array.h"
+#include "util/host_page.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -45,20 +49,28 @@ static char *map_frames(uint64_t count)
     return memory + lead;
 }
 
+/* The structs, and then `wanted`. */
+static size_t records_size(uint64_t count)
+{
+    return count * (sizeof(struct page) + sizeof(bool));
+}
+
 int arena_init(struct arena *arena, uint64_t capacity)
 {
-    uint64_t count = capacity + min_u64(capacity, SPARE_PAGES);
+    uint64_t group = pages_up(host_page_size());
+    uint64_t count = align_up(capacity + min_u64(capacity, SPARE_PAGES), group);
     if (count > SIZE_MAX / 2 / PAGER_PAGE_SIZE)
         return -ENOMEM;
-    *arena = (struct arena){.count = count, .high = count, .split_high = count};
+    *arena = (struct arena){.group = group, .count = count, .high = count, .split_high = count};
     TAILQ_INIT(&arena->warm);
     TAILQ_INIT(&arena->cold);
-    arena->pages = map_anonymous(count * sizeof(struct page));
+    arena->pages = map_anonymous(records_size(count));
     if (!arena->pages)
         return -ENOMEM;
+    arena->wanted = (bool *)(arena->pages + count);
     arena->frames = map_frames(count);
     if (!arena->frames) {
-        munmap(arena->pages, count * sizeof(struct page));
+        munmap(arena->pages, records_size(count));
         return -ENOMEM;
     }
     return 0;
@@ -67,7 +79,7 @@ int arena_init(struct arena *arena, uint64_t capacity)
 void arena_destroy(struct arena *arena)
 {
     munmap(arena->frames, to_bytes(arena->count));
-    munmap(arena->pages, arena->count * sizeof(struct page));
+    munmap(arena->pages, records_size(arena->count));
 }
 
 /* A huge page would put memory back under frames that must have none. */
@@ -76,7 +88,7 @@ static void forbid_huge_pages(struct arena *arena, uint64_t first, uint64_t end)
     (void)madvise(arena->frames + to_bytes(first), to_bytes(end - first), MADV_NOHUGEPAGE);
 }
 
-static void drop_frames(struct arena *arena, uint64_t first, uint64_t end)
+static void free_host_pages(struct arena *arena, uint64_t first, uint64_t end)
 {
     if (arena->split_low < arena->low) {
         arena->split_low = min_u64(align_up(arena->low, HUGE_PAGES), arena->count);
@@ -89,6 +101,30 @@ static void drop_frames(struct arena *arena, uint64_t first, uint64_t end)
     /* Before Linux 5.18, locked memory cannot be given back. */
     munlock(arena->frames, to_bytes(arena->count));
     (void)madvise(start, size, MADV_DONTNEED);
+}
+
+/* Whether any frame is wanted in the host page that starts with frame `first`. */
+static bool group_is_wanted(const struct arena *arena, uint64_t first)
+{
+    return memchr(arena->wanted + first, true, arena->group) != NULL;
+}
+
+static void drop_frames(struct arena *arena, uint64_t first, uint64_t end)
+{
+    memset(arena->wanted + first, false, end - first);
+    first = align_down(first, arena->group);
+    end = align_up(end, arena->group);
+    if (group_is_wanted(arena, first))
+        first += arena->group;
+    if (first < end && group_is_wanted(arena, end - arena->group))
+        end -= arena->group;
+    if (first < end)
+        free_host_pages(arena, first, end);
+}
+
+void arena_claim_frame(struct arena *arena, const struct page *page)
+{
+    arena->wanted[page - arena->pages] = true;
 }
 
 void arena_drop_frame(struct arena *arena, const struct page *page)
@@ -152,6 +188,8 @@ struct page *arena_take(struct arena *arena, bool in_memfd)
     struct page *page = in_memfd ? take_without_frame(arena) : take_with_frame(arena);
     memset(page, 0, sizeof(*page));
     page->in_memfd = in_memfd;
+    if (!in_memfd)
+        arena_claim_frame(arena, page);
     return page;
 }
 

@@ -11,8 +11,9 @@ void arena_destroy(struct arena *arena);
 struct page *arena_take(struct arena *arena, bool in_memfd);
 void arena_give(struct arena *arena, struct page *page);
 
-/* Gives the memory of a page's frame back to the system. */
+/* For a page that moves to a memfd, and back. A frame must be claimed before it is written. */
 void arena_drop_frame(struct arena *arena, const struct page *page);
+void arena_claim_frame(struct arena *arena, const struct page *page);
 
 /* Gives back the memory of a batch of free frames. Returns false if there was none. */
 bool arena_trim(struct arena *arena);

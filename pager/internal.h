@@ -109,8 +109,10 @@ RB_HEAD(dirty_tree, page);
 struct arena {
     struct page *pages;
     char *frames;
-    uint64_t count;
-    uint64_t low; /* [low, high) was never used */
+    bool *wanted;   /* for each frame: it is warm or in use */
+    uint64_t group; /* how many frames share a host page */
+    uint64_t count; /* a multiple of `group` */
+    uint64_t low;   /* [low, high) was never used */
     uint64_t high;
     uint64_t split_low; /* huge pages are allowed only in [split_low, split_high) */
     uint64_t split_high;

@@ -83,7 +83,8 @@ struct address_space;
  * Starts a thread that serves one process's userfaultfd, so the request handler runs there too. It
  * takes over `uffd`, even on failure, and returns -EINVAL if that is not a userfaultfd. The client
  * has done UFFDIO_API, with MISSING_SHMEM, MINOR_SHMEM, WP_HUGETLBFS_SHMEM and POISON and no
- * events. Nothing that the client does, or fails to do, is trusted.
+ * events. Nothing that the client does, or fails to do, is trusted. Pages are trapped one by one,
+ * so it returns -EOPNOTSUPP on a machine whose own pages are larger than PAGER_PAGE_SIZE.
  */
 int address_space_create(int uffd, struct address_space **result);
 

@@ -127,12 +127,16 @@ static int move_in(struct page *page)
 /* Each batch is punched once it is out, so that the pages are never all in memory twice. */
 static void move_all_out(struct object *object)
 {
+    struct pager *pager = object->pager;
     size_t moved = 0;
     FOR_PAGES (page, object, 0, NO_END) {
         if (!page->in_memfd)
             continue;
-        int error = memfd_read(object, arena_frame(&object->pager->arena, page),
-                               to_bytes(page->index), PAGER_PAGE_SIZE);
+        pager_lock(pager);
+        arena_claim_frame(&pager->arena, page);
+        pager_unlock(pager);
+        int error = memfd_read(object, arena_frame(&pager->arena, page), to_bytes(page->index),
+                               PAGER_PAGE_SIZE);
         if (error)
             object->memfd_error = error;
         page->in_memfd = page->hollow = false;

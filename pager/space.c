@@ -5,6 +5,7 @@
 #include "pager/page.h"
 #include "pager/stores.h"
 #include "util/clock.h"
+#include "util/host_page.h"
 
 #include <fcntl.h>
 #include <poll.h>
@@ -380,6 +381,10 @@ static void free_space(struct address_space *space)
 
 int address_space_create(int uffd, struct address_space **result)
 {
+    if (host_page_size() != PAGER_PAGE_SIZE) {
+        close(uffd);
+        return -EOPNOTSUPP;
+    }
     bool usable = uffd_is_genuine(uffd) && fcntl(uffd, F_SETFL, O_NONBLOCK) == 0;
     struct address_space *space = usable ? calloc(1, sizeof(*space)) : NULL;
     if (!space) {

@@ -11,6 +11,7 @@
 #include "pager/object.h"
 #include "pager/page.h"
 #include "pager/stores.h"
+#include "util/host_page.h"
 
 #include <limits.h>
 
@@ -42,10 +43,13 @@ static void end_turn(struct object *object, bool resizes)
 
 /* ---- Moving the end ---- */
 
-/* Zeroes the rest of the page that holds byte `size`, in memory only. */
+/*
+ * Zeroes the rest of the page that holds byte `size`, in memory only. In a memfd that is the whole
+ * host page, as a mapping can store to all of it.
+ */
 static void wipe_tail(struct object *object, uint64_t size)
 {
-    uint64_t length = align_up(size, PAGER_PAGE_SIZE) - size;
+    uint64_t length = align_up(size, is_shared(object) ? host_page_size() : PAGER_PAGE_SIZE) - size;
     if (length && is_shared(object))
         memfd_punch(object, size, length);
     else if (length && slot_at(object, pages_down(size)).page)

@@ -4,6 +4,7 @@
 #include "fs/dax/session.h"
 #include "fs/dax/ticket.h"
 #include "pager/mapping.h"
+#include "util/host_page.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -80,12 +81,11 @@ static int serve_sync(struct call *call)
 }
 
 /* A mapping through the page cache is unknown to the VMO, so its space is held in the file. */
-static int reserve_in_file(struct call *call)
+static int reserve_in_file(struct call *call, uint64_t length)
 {
     const struct dax_kernel *kernel = &call->dax->config.kernel;
 
-    int rc = fs_fallocate(call->use.file, FALLOC_FL_KEEP_SIZE, call->request->offset,
-                          call->request->length);
+    int rc = fs_fallocate(call->use.file, FALLOC_FL_KEEP_SIZE, call->request->offset, length);
     kernel->invalidate(kernel->context, call->use.inode->ino, false);
     return rc;
 }
@@ -95,9 +95,14 @@ static int serve_reserve(struct call *call)
     const struct pagerfs_control_request *request = call->request;
     struct vmo *vmo = fs_file_vmo(call->use.file);
     struct vmo_mapping_stats mappings = {0};
+    uint64_t end = align_up(vmo_stream_size(vmo), FS_PAGE_SIZE);
 
-    if (request->offset + request->length > align_up(vmo_stream_size(vmo), FS_PAGE_SIZE))
+    /* A client counts in host pages, of which the last may reach past the file's last page. */
+    if (request->offset >= end ||
+        request->offset + request->length > align_up(end, host_page_size()))
         return -EFAULT;
+    uint64_t length = min_u64(request->length, end - request->offset);
+
     if (!request->argument)
         return 0;
     if (!call->use.writable)
@@ -105,8 +110,8 @@ static int serve_reserve(struct call *call)
 
     vmo_get_mapping_stats(vmo, &mappings);
     if (!mappings.trapped_writable && !mappings.untrapped_writable)
-        return reserve_in_file(call);
-    int rc = vmo_reserve(vmo, request->offset, request->length,
+        return reserve_in_file(call, length);
+    int rc = vmo_reserve(vmo, request->offset, length,
                          !inodes_is_atomic(call->dax, call->use.inode->ino));
     session_heal(call->session);
     return rc;

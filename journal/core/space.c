@@ -18,7 +18,7 @@
 
 /* LMDB's pages can be a third full, and it keeps the old copies of two batches' pages. */
 #define INDEX_FACTOR 3
-#define INDEX_COPIES_MIN (512 * KIB)
+#define INDEX_COPIES_MIN_PAGES 128
 #define INDEX_COPIES_MAX (16 * MIB)
 
 uint32_t space_payload(const struct superblock *super)
@@ -73,6 +73,13 @@ static bool fits_log(const struct space *space, const struct demand *demand)
     return log_pages(demand) <= space->capacity + space->standing;
 }
 
+/* The room for LMDB's old copies, when they may be of `bytes` of rows. */
+static uint64_t index_copies(struct journal *journal, uint64_t bytes)
+{
+    return min_u64(INDEX_COPIES_MIN_PAGES * index_page_size(journal->rows.index) + bytes,
+                   INDEX_COPIES_MAX);
+}
+
 /* The size of file that new data must leave the index, so that all else can go on in it. */
 static uint64_t index_wanted(struct journal *journal, const struct demand *demand)
 {
@@ -81,7 +88,7 @@ static uint64_t index_wanted(struct journal *journal, const struct demand *deman
     uint64_t promised = (demand->reserved + journal->space.standing) * RESERVED_PAGE_PRICE +
                         demand->totals.held * HELD_PAGE_PRICE;
 
-    return rows + INDEX_FACTOR * promised + min_u64(INDEX_COPIES_MIN + 2 * rows, INDEX_COPIES_MAX);
+    return rows + INDEX_FACTOR * promised + index_copies(journal, 2 * rows);
 }
 
 /* With a full host, overwrites go on into the margin that index_wanted left. */
@@ -91,8 +98,7 @@ static uint64_t index_needed(struct journal *journal, const struct demand *deman
 
     if (demand->claim == JOURNAL_NEW)
         return index_wanted(journal, demand);
-    return rows + 2 * demand->reserved * RESERVED_PAGE_PRICE +
-           min_u64(INDEX_COPIES_MIN + rows, INDEX_COPIES_MAX) / 2;
+    return rows + 2 * demand->reserved * RESERVED_PAGE_PRICE + index_copies(journal, rows) / 2;
 }
 
 /* Drops the lock while the file grows. Takes a little more than it must, to do so seldom. */

@@ -12,6 +12,7 @@
 #define DATA_VERSION 1
 #define PAGE_SIZE_MIN 4096
 #define PAGE_SIZE_MAX 32768
+#define SAMPLE_PAGES 64
 #define DEPTH_MAX 32 /* of LMDB's cursor */
 #define NO_PAGE SIZE_MAX
 
@@ -106,16 +107,41 @@ static bool read_meta(const struct lmdb_reader *reader, uint64_t offset, struct 
            meta->magic == MAGIC && meta->version == DATA_VERSION;
 }
 
-/* The second meta page starts at the page size, which is surer than any one field. */
+/* How many of the first pages after the meta pages bear their own number, if they have that size.
+ */
+static size_t count_numbered_pages(const struct lmdb_reader *reader, size_t size)
+{
+    struct page_header header;
+    size_t count = 0;
+
+    for (size_t number = LMDB_METAS; number < SAMPLE_PAGES; number++)
+        count += read_at(reader, number * size, &header, sizeof(header)) && header.number == number;
+    return count;
+}
+
+/*
+ * The size is that of the machine that made the file, which may not be this one. The second meta
+ * page starts there, which is surer than any one field. Failing that, the other pages show it.
+ */
 static size_t find_page_size(const struct lmdb_reader *reader)
 {
     struct lmdb_meta meta;
+    size_t likeliest = PAGE_SIZE_MIN;
+    size_t most = 0;
 
     for (size_t size = PAGE_SIZE_MIN; size <= PAGE_SIZE_MAX; size *= 2) {
         if (read_meta(reader, size, &meta))
             return size;
     }
-    return min_u64((size_t)sysconf(_SC_PAGESIZE), PAGE_SIZE_MAX);
+    for (size_t size = PAGE_SIZE_MIN; size <= PAGE_SIZE_MAX; size *= 2) {
+        size_t count = count_numbered_pages(reader, size);
+
+        if (count > most) {
+            likeliest = size;
+            most = count;
+        }
+    }
+    return likeliest;
 }
 
 int lmdb_reader_init(struct lmdb_reader *reader, int fd)

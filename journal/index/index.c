@@ -101,6 +101,11 @@ uint64_t index_used(struct index *index)
     return index->used;
 }
 
+uint64_t index_page_size(const struct index *index)
+{
+    return index->page_size;
+}
+
 uint64_t index_host_room(struct index *index)
 {
     struct statvfs host;
@@ -154,19 +159,18 @@ static int open_readers(struct index *index)
 /* LMDB would raise SIGBUS on a page past the end of the file. */
 static bool file_holds_every_page(struct index *index)
 {
+    uint64_t size = index->page_size;
     MDB_envinfo info;
-    MDB_stat stat;
 
-    if (mdb_env_info(index->env, &info) != 0 || mdb_env_stat(index->env, &stat) != 0)
-        return false;
-    return stat.ms_psize >= BLOCK && (stat.ms_psize & (stat.ms_psize - 1)) == 0 &&
-           info.me_last_pgno < index->size / stat.ms_psize;
+    return mdb_env_info(index->env, &info) == 0 && size >= BLOCK && (size & (size - 1)) == 0 &&
+           info.me_last_pgno < index->size / size;
 }
 
 static int open_environment(void *context)
 {
     const struct opening *opening = context;
     struct index *index = opening->index;
+    MDB_stat stat;
     int rc = mdb_env_set_mapsize(index->env, index->size);
 
     if (rc == 0)
@@ -175,8 +179,11 @@ static int open_environment(void *context)
         rc = mdb_env_open(index->env, opening->path, opening->flags, 0600);
     if (rc == 0)
         rc = mdb_env_get_fd(index->env, &index->fd);
+    if (rc == 0)
+        rc = mdb_env_stat(index->env, &stat);
     if (rc)
         return rc;
+    index->page_size = stat.ms_psize;
     fcntl(index->fd, F_SETFD, FD_CLOEXEC);
     if (!file_holds_every_page(index))
         return MDB_PAGE_NOTFOUND;

@@ -53,4 +53,7 @@ uint64_t index_size(struct index *index);
 uint64_t index_used(struct index *index);
 uint64_t index_host_room(struct index *index);
 
+/* LMDB's: the host page of the machine that made the file, or 32 KiB if that was larger. */
+uint64_t index_page_size(const struct index *index);
+
 #endif

@@ -22,6 +22,7 @@ struct index {
     MDB_env *env;
     MDB_dbi dbi;
     int fd;
+    uint64_t page_size;
     bool faulted; /* LMDB was left in mid-call, and cannot be closed */
 
     pthread_mutex_t write_lock; /* before the readers' locks; guards the checkpoint */

@@ -3,8 +3,9 @@
 
 #include "journal/index/guard.h"
 #include "util/bytes.h"
+#include "util/macros.h"
 
-#define BATCH_PAGES 1024
+#define BATCH_BYTES (4 * MIB)
 
 struct batch {
     struct index *index;
@@ -36,9 +37,11 @@ static int put_row(MDB_cursor *cursor, const struct journal_change *change, uint
 /* Keys come in order, so each new address at which one lands is about one more page to copy. */
 static void charge_page(struct batch *batch, const void *address)
 {
-    if ((uintptr_t)address / BLOCK != batch->last_page)
-        batch->spent += BLOCK;
-    batch->last_page = (uintptr_t)address / BLOCK;
+    uint64_t page_size = batch->index->page_size;
+
+    if ((uintptr_t)address / page_size != batch->last_page)
+        batch->spent += page_size;
+    batch->last_page = (uintptr_t)address / page_size;
     index_touch(batch->index, address);
 }
 
@@ -163,7 +166,7 @@ int index_apply(struct index *index, const struct overlay *changes,
         .index = index,
         .target = checkpoint,
         .next = overlay_first(changes),
-        .budget = atomic ? UINT64_MAX : BATCH_PAGES * BLOCK,
+        .budget = atomic ? UINT64_MAX : BATCH_BYTES,
     };
     int rc;
 
