@@ -1,17 +1,72 @@
+/*
+ * A checkpoint goes one of two ways.
+ *
+ * Usually it cuts a record and freezes the overlay at the same instant, so that the frozen overlay
+ * is exactly the log up to one mark. Updates go on into a new overlay while the log is flushed and
+ * the frozen one is stored. That may take many LMDB batches, and a crash between two is harmless:
+ * replay starts from the old mark, and a change sets a whole row, so applying it again is the same.
+ *
+ * A *restart* writes no record. It stops all appends, stores the overlay, and starts a new chain.
+ * It is for the open (J6), and for a log too full to take a record, where only a checkpoint can
+ * free a segment and so must not need one. What no record holds cannot be replayed, so then the
+ * index takes it all in one batch (J2).
+ */
 #include "journal/core/checkpoint.h"
 
 #include "journal/core/cleaner.h"
 #include "journal/core/state.h"
 #include "util/clock.h"
+#include "util/invariant.h"
 #include "util/macros.h"
 
-/* A checkpoint is due at any of these, and updates wait for one at twice the first. */
+/*
+ * A checkpoint is due at any of these, and updates wait for one at twice the first. That one bounds
+ * memory. The others bound the time of a replay, as one row may change in any number of records.
+ */
 #define OVERLAY_DUE (6 * MIB)
 #define FRAMES_DUE 8192
 #define RECORD_BYTES_DUE (32 * MIB)
 
 /* More frames or chunks than there can be between two checkpoints. */
 #define RESTART_GAP (UINT64_C(1) << 32)
+
+enum stage {
+    STAGE_AT_REST,    /* between checkpoints; an overlay is frozen only if storing it failed */
+    STAGE_STORING,    /* the index is about to take the frozen overlay */
+    STAGE_RESTARTING, /* the same, and a new chain is about to start */
+    STAGE_STORED,     /* the log before the mark is about to be given up */
+};
+
+/* What each stage promises. The caller has checkpoint_lock, or is the open. */
+static void check_stage(struct journal *journal, enum stage stage, const struct mark *mark)
+{
+    const struct log *log = &journal->log;
+
+    if (!CHECK_INVARIANTS)
+        return;
+    switch (stage) {
+    case STAGE_AT_REST:
+        /* J2: a change leaves memory only for the index, so a frozen one is not forgotten. */
+        INVARIANT(journal->frozen || journal->rows.frozen.bytes == 0 || journal->failure);
+        return;
+    case STAGE_STORING:
+        INVARIANT(journal->frozen && mark->sequence + 1 == mark->head.sequence); /* J1 */
+        INVARIANT(log->durable >= mark->sequence);                               /* J2 */
+        break;
+    case STAGE_RESTARTING:
+        INVARIANT(!log->open && log->closed_count == 0);     /* J2: every chunk that a row names */
+        INVARIANT(mark->head.sequence > log->head.sequence); /* J6 */
+        INVARIANT(mark->next_chunk > log->next_chunk);       /* J6 */
+        break;
+    case STAGE_STORED:
+        INVARIANT(!journal->frozen && journal->rows.frozen.bytes == 0);
+        /* J4: replay will not ask for the frames that may now be overwritten. */
+        INVARIANT(index_checkpoint(journal->rows.index).start.sequence == mark->head.sequence);
+        INVARIANT(journal->commits.checkpoint <= mark->head.sequence);
+        break;
+    }
+    INVARIANT(mark->update <= journal->rows.applied);
+}
 
 static struct checkpoint describe(struct journal *journal, const struct mark *mark)
 {
@@ -30,8 +85,10 @@ static struct checkpoint describe(struct journal *journal, const struct mark *ma
  */
 static int release_log(struct journal *journal, const struct mark *mark)
 {
-    int rc = commit_seal(journal, false);
+    int rc;
 
+    check_stage(journal, STAGE_STORED, mark);
+    rc = commit_seal(journal, false);
     if (rc)
         return rc;
     journal->commits.checkpoint = mark->head.sequence;
@@ -57,6 +114,7 @@ static int store_frozen(struct journal *journal)
 
     if (rc)
         return rc;
+    check_stage(journal, STAGE_STORING, mark);
     rc = index_apply(journal->rows.index, &journal->rows.frozen, &checkpoint, false);
     if (rc)
         return rc == -ENOMEM ? rc : fail_index(journal, rc);
@@ -74,7 +132,10 @@ static int flush_every_frame(struct journal *journal)
     return rc ? rc : commit_flush(journal);
 }
 
-/* Freezes the overlay without a record, and says where the new chain starts. */
+/*
+ * Freezes the overlay without a record, and says where the new chain starts. A crash may have left
+ * frames and chunks whose numbers nothing recorded, so the new ones start far beyond any of them.
+ */
 static void freeze_unlogged(struct journal *journal, uint64_t past, struct mark *mark)
 {
     struct log *log = &journal->log;
@@ -111,6 +172,7 @@ static int restart(struct journal *journal, uint64_t past, bool atomic)
     const struct overlay nothing = {0};
     struct checkpoint checkpoint;
     struct mark mark;
+    /* No frame that is already in the log can claim to follow a random checksum (J6). */
     int rc = random_bytes(&mark.head.previous, sizeof(mark.head.previous));
 
     if (rc == 0)
@@ -118,6 +180,7 @@ static int restart(struct journal *journal, uint64_t past, bool atomic)
     if (rc)
         return rc;
     freeze_unlogged(journal, past, &mark);
+    check_stage(journal, STAGE_RESTARTING, &mark);
     checkpoint = describe(journal, &mark);
     rc = index_apply(journal->rows.index, &journal->rows.frozen, &checkpoint, atomic);
     /* Again, for LMDB's other meta page: no replay could get here from the checkpoint in it. */
@@ -142,18 +205,21 @@ static int checkpoint_restart(struct journal *journal, uint64_t past, bool atomi
 
 int checkpoint_recovered(struct journal *journal, uint64_t sequence)
 {
+    INVARIANT(journal->rows.pending_bytes == 0); /* J2: the log has it all, so batches will do */
     return checkpoint_restart(journal, sequence, false);
 }
 
 static int checkpoint_locked(struct journal *journal)
 {
     struct mark *mark = &journal->frozen_mark;
+    /* There is room for one frozen overlay, so one that an error left behind goes first. */
     int rc = journal->frozen ? store_frozen(journal) : 0;
 
     if (rc == 0)
         rc = commit_cut(journal, true, mark);
     if (rc)
         return rc == NO_ROOM ? checkpoint_restart(journal, 0, true) : rc;
+    /* Nothing has happened since the last one, so an idle volume writes nothing. */
     if (journal->rows.frozen.bytes == 0 && mark->head.sequence == journal->commits.checkpoint) {
         commit_acknowledge(journal, mark);
         return 0;
@@ -170,6 +236,7 @@ static int checkpoint_if(struct journal *journal, bool (*needed)(struct journal 
     pthread_mutex_lock(&journal->checkpoint_lock);
     if (!needed || needed(journal))
         rc = journal->failure ? -EIO : checkpoint_locked(journal);
+    check_stage(journal, STAGE_AT_REST, NULL);
     pthread_mutex_unlock(&journal->checkpoint_lock);
     return rc;
 }

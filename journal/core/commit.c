@@ -4,6 +4,7 @@
 #include "journal/core/cleaner.h"
 #include "journal/core/state.h"
 #include "util/clock.h"
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #include <stdlib.h>
@@ -48,6 +49,7 @@ static int cut_record(struct journal *journal)
     return 0;
 }
 
+/* apply_lock keeps updates from ending meanwhile (J1), and append_lock keeps the head still. */
 int commit_cut(struct journal *journal, bool freeze, struct mark *mark)
 {
     struct log *log = &journal->log;
@@ -116,6 +118,20 @@ void commit_write_behind(void *context)
         commit_flush(journal);
 }
 
+/* With flush_lock held: checkpoint - 1 <= durable < the head, and no seal is ahead of a flush. */
+static void check_commits(const struct journal *journal)
+{
+    const struct commits *commits = &journal->commits;
+    const struct log *log = &journal->log;
+
+    if (!CHECK_INVARIANTS)
+        return;
+    INVARIANT(commits->checkpoint <= log->durable + 1); /* J2 */
+    INVARIANT(log->durable < log->sequence);            /* J5 */
+    INVARIANT(commits->seal.durable <= log->durable);   /* J5 */
+    INVARIANT(!commits->seal_flushed || !commits->seal_torn);
+}
+
 static int seal_locked(struct journal *journal, bool clean)
 {
     uint8_t block[BLOCK] __attribute__((aligned(BLOCK)));
@@ -125,6 +141,7 @@ static int seal_locked(struct journal *journal, bool clean)
 
     if (journal->failure)
         return -EIO;
+    /* One copy must stay whole through a crash, so the turn passes only after a flush. */
     if (commits->seal_flushed)
         commits->seal_copy ^= 1;
     seal_encode(&seal, journal->volume.super.salt, block);
@@ -137,6 +154,7 @@ static int seal_locked(struct journal *journal, bool clean)
         return rc;
     }
     commits->seal = seal;
+    check_commits(journal);
     counter_add(&journal->counters.written_bytes, BLOCK);
     return 0;
 }
@@ -200,6 +218,7 @@ int commit_reach(struct journal *journal, const struct mark *mark)
             seal_after_flush(journal, mark);
         }
     }
+    check_commits(journal);
     pthread_mutex_unlock(&commits->flush_lock);
     if (rc == 0)
         commit_acknowledge(journal, mark);

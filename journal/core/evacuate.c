@@ -8,6 +8,7 @@
 #include "journal/core/state.h"
 #include "journal/log/walk.h"
 #include "util/array.h"
+#include "util/invariant.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -32,6 +33,7 @@ struct evacuation {
     uint8_t *blocks;
     uint64_t destinations[DESTINATIONS_MAX]; /* pinned until rows name what went there */
     unsigned destination_count;
+    bool unflushed; /* some copy is written, but not yet durable */
 };
 
 /* ---- Finding what is live ---- */
@@ -170,6 +172,7 @@ static int write_frame(struct evacuation *evacuation)
     }
     if (frame->chunks && rc == 0) {
         journal->cold_used += blocks;
+        evacuation->unflushed = true;
         counter_add(&journal->counters.cleaner_bytes, blocks * BLOCK);
         counter_add(&journal->counters.written_bytes, blocks * BLOCK);
     }
@@ -293,6 +296,8 @@ static int copy_chunks(struct evacuation *evacuation)
     stored = rc < 0 ? rc : write_frame(evacuation);
     if (stored == 0 && evacuation->destination_count)
         stored = commit_flush(evacuation->journal);
+    if (stored == 0)
+        evacuation->unflushed = false;
     return stored ? stored : rc;
 }
 
@@ -329,6 +334,28 @@ static void redirect_handle(const struct evacuation *evacuation, struct journal_
     segments_unpin(&journal->segments, evacuation->segment, blocks);
 }
 
+/* What must hold between the copying and the first row that names a copy. */
+static void check_copies(const struct evacuation *evacuation)
+{
+    struct journal *journal = evacuation->journal;
+    struct segment segment;
+
+    if (!CHECK_INVARIANTS)
+        return;
+    INVARIANT(evacuation->frame.chunks == 0 && !evacuation->unflushed); /* J3 */
+    segments_get(&journal->segments, evacuation->segment, &segment);
+    INVARIANT(segment.pins > 0); /* J4: the originals were not overwritten under the copying */
+    for (size_t i = 0; i < evacuation->moves.count; i++) {
+        const struct move *move = &evacuation->moves.items[i];
+        uint64_t number = segment_of(&journal->volume, move->chunk.address);
+
+        if (!move->copied)
+            continue;
+        segments_get(&journal->segments, number, &segment);
+        INVARIANT(number != evacuation->segment && segment.unadopted > 0); /* J4: nor the copies */
+    }
+}
+
 static int redirect(struct evacuation *evacuation)
 {
     struct journal *journal = evacuation->journal;
@@ -338,6 +365,7 @@ static int redirect(struct evacuation *evacuation)
 
     if (rc)
         return rc;
+    check_copies(evacuation);
     for (size_t i = 0; rc == 0 && i < evacuation->moves.count; i++)
         rc = redirect_row(update, &evacuation->moves.items[i]);
     if (rc) {

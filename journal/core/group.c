@@ -1,6 +1,7 @@
 #include "journal/core/group.h"
 
 #include "util/clock.h"
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #define SLOW_COMMIT MILLISECOND /* after a quicker one, waiting costs more than it saves */
@@ -64,6 +65,7 @@ void group_end_lead(struct group *group)
     uint64_t took;
 
     pthread_mutex_lock(&group->lock);
+    INVARIANT(group->leading);
     took = now - group->lead_time;
     group->leading = false;
     group->expected = group->led + group->arrivals;

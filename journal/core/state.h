@@ -16,6 +16,8 @@
  *   J7  Live, held and reserved pages never exceed what the cleaner can pack into all the
  *       segments but a few, so it can always free one.
  *
+ * Each state machine has a check_ function that cites these, and runs in the sanitizer builds.
+ *
  * Locks, in order: clean_lock, checkpoint_lock or the update's lock, log.append_lock,
  * rows.apply_lock, rows.lock, the index's own. commits.flush_lock comes after log.append_lock or
  * grow_lock, and handles_lock after log.append_lock or the update's lock. The rest are leaves.

@@ -2,6 +2,7 @@
 
 #include "journal/core/checkpoint.h"
 #include "journal/core/state.h"
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #include <string.h>
@@ -14,6 +15,7 @@ int update_open(struct journal *journal, enum journal_claim claim, struct journa
     if (rc)
         return rc;
     pthread_mutex_lock(&update->lock);
+    INVARIANT(update->changes.bytes == 0); /* the last one was applied or dropped whole */
     update->claim = claim;
     update->totals = journal->space.totals;
     update->error = 0;
@@ -190,6 +192,10 @@ static void follow_segments(struct journal_update *update, uint64_t update_numbe
     }
 }
 
+/*
+ * The segments are told the update's number before any record can have it, so a segment that it
+ * drains waits for the commit that makes that durable (J4).
+ */
 static void apply(struct journal_update *update)
 {
     struct journal *journal = update->journal;

@@ -1,4 +1,4 @@
-/* Holding space on the host's filesystem, for the log and for the index. */
+/* Allocating space on the host's filesystem, for the log and for the index. */
 #ifndef JOURNAL_DISK_HOST_FILE_H
 #define JOURNAL_DISK_HOST_FILE_H
 

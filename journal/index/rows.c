@@ -1,5 +1,6 @@
 #include "journal/index/rows.h"
 
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -150,6 +151,26 @@ static size_t encoded_size(const struct entry *entry)
     return CHANGE_FIXED_SIZE + entry->key_length + entry->length;
 }
 
+/* With apply_lock held. A change is pending, then logged, then frozen, then in the index. */
+static void check_pending(const struct rows *rows)
+{
+    const struct entry *entry;
+    size_t bytes = 0;
+
+    if (!CHECK_INVARIANTS)
+        return;
+    TAILQ_FOREACH (entry, &rows->pending, link) {
+        INVARIANT(entry->pending);
+        /* J1: the record says what readers see, and nothing that a later update undid. */
+        INVARIANT(entry->detached
+                      ? entry->deleted
+                      : overlay_find(&rows->active, entry->bytes, entry->key_length) == entry);
+        bytes += encoded_size(entry);
+    }
+    INVARIANT(bytes == rows->pending_bytes);
+    INVARIANT(rows->active_bytes == rows->active.bytes);
+}
+
 static void mark_pending(struct rows *rows, struct entry *entry)
 {
     entry->pending = true;
@@ -223,6 +244,7 @@ void rows_encode_pending(const struct rows *rows, uint8_t *record)
 {
     const struct entry *entry;
 
+    check_pending(rows);
     TAILQ_FOREACH (entry, &rows->pending, link) {
         struct journal_change change = entry_change(entry);
 
@@ -247,6 +269,7 @@ void rows_mark_logged(struct rows *rows)
 
 void rows_freeze(struct rows *rows)
 {
+    INVARIANT(TAILQ_EMPTY(&rows->pending) && rows->frozen.bytes == 0); /* J2 */
     pthread_rwlock_wrlock(&rows->lock);
     rows->frozen = rows->active;
     rows->active = (struct overlay){0};

@@ -1,7 +1,18 @@
+/*
+ * Replay reads the chain twice, because what a bad frame means depends on frames that come later.
+ *
+ * A disk may keep any part of what was written since the last flush. So a frame there can have a
+ * whole header and torn pages, and must be dropped with all that follows it. A frame that a flush
+ * had covered cannot be torn: if it is bad the disk has damaged it, and dropping it would silently
+ * undo commits. Each frame says how far the log was durable when it was closed (J5). The first pass
+ * reads only headers, and finds the furthest such claim. The second applies the records, and reads
+ * the pages of only those frames that lie beyond it.
+ */
 #include "journal/lifecycle/replay.h"
 
 #include "journal/core/state.h"
 #include "journal/log/walk.h"
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #include <inttypes.h>
@@ -43,7 +54,11 @@ static int read_seal(struct replay *replay, struct error *error)
     return 0;
 }
 
-/* A frame beyond the break may know that the broken one had been flushed. */
+/*
+ * A frame beyond the break may know that the broken one had been flushed. The segment also holds
+ * frames from its earlier uses, which the test of the sequence leaves out. A later segment is not
+ * searched: a seal is written whenever a commit finds the head in a new one.
+ */
 static int look_past_break(struct replay *replay, uint64_t address)
 {
     struct walk *walk = &replay->walk;
@@ -63,7 +78,7 @@ static int look_past_break(struct replay *replay, uint64_t address)
 }
 
 /* The first pass: how far the headers go, and how much of that is known to be durable. */
-static int survey(struct replay *replay)
+static int find_end(struct replay *replay)
 {
     const struct seal *seal = &replay->journal->commits.seal;
     struct position at = replay->at;
@@ -73,6 +88,7 @@ static int survey(struct replay *replay)
     while (at.address && (rc = walk_chained_frame(&replay->walk, &at)) > 0) {
         replay->durable = max_u64(replay->durable, replay->walk.frame.durable);
         at = walk_next(&replay->walk);
+        /* Even a frame that is dropped was written, so its segment is no longer fresh. */
         segments_fresh(&replay->journal->segments,
                        segment_of(&replay->journal->volume, at.address) + 1);
     }
@@ -117,7 +133,7 @@ static int blame_frame(struct replay *replay, int rc, uint64_t sequence)
 static int replay_chain(struct replay *replay, struct error *error)
 {
     struct journal *journal = replay->journal;
-    int rc = survey(replay);
+    int rc = find_end(replay);
 
     rc = blame_frame(replay, rc, replay->end);
     while (rc == 0 && replay->at.sequence < replay->end) {
@@ -154,6 +170,20 @@ static int check_checkpoint(struct journal *journal, const struct checkpoint *ch
     return 0;
 }
 
+/* What a replay that succeeded promises the open. */
+static void check_replayed(const struct replay *replay)
+{
+    const struct journal *journal = replay->journal;
+
+    if (!CHECK_INVARIANTS)
+        return;
+    INVARIANT(replay->resume.sequence <= replay->at.sequence && replay->at.sequence <= replay->end);
+    /* J5: no durable frame was dropped in silence. */
+    INVARIANT(replay->at.sequence > replay->durable || journal->log_damage.text[0]);
+    /* J2: every change in memory came from the log. */
+    INVARIANT(journal->rows.pending_bytes == 0 && journal->rows.frozen.bytes == 0);
+}
+
 int replay_log(struct journal *journal, uint64_t *known_durable, struct error *error)
 {
     struct checkpoint checkpoint = index_checkpoint(journal->rows.index);
@@ -169,9 +199,12 @@ int replay_log(struct journal *journal, uint64_t *known_durable, struct error *e
     rc = read_seal(&replay, error);
     if (rc == 0)
         rc = replay_chain(&replay, error);
+    if (rc == 0)
+        check_replayed(&replay);
     counter_add(&journal->counters.read_bytes, replay.walk.read_bytes);
     walk_destroy(&replay.walk);
 
+    /* Frames after the last whole record hold nothing that a row names (J1): write over them. */
     log_move_head(&journal->log, &replay.resume);
     journal->log.next_chunk = checkpoint.next_chunk;
     journal->commits.checkpoint = checkpoint.start.sequence;

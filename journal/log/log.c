@@ -2,6 +2,7 @@
 #include "journal/log/log.h"
 
 #include "util/clock.h"
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #include <string.h>
@@ -12,6 +13,7 @@
 
 void log_move_head(struct log *log, const struct position *head)
 {
+    INVARIANT(head->sequence >= log->head.sequence); /* J6: no number is used twice */
     log->head = *head;
     log->sequence = head->sequence;
 }
@@ -23,6 +25,24 @@ static uint64_t blocks_left(const struct log *log)
     uint64_t end = log->head.address + (log->open ? frame_blocks(&log->open->frame) : 0);
 
     return last - min_u64(last, end);
+}
+
+/* What the head promises while a frame is open there, and is about to be written as it stands. */
+static void check_open_frame(const struct log *log)
+{
+    const struct frame *frame = &log->open->frame;
+    struct segment segment;
+
+    if (!CHECK_INVARIANTS)
+        return;
+    segments_get(log->owner.segments, segment_of(log->owner.volume, frame->address), &segment);
+    INVARIANT(segment.state == JOURNAL_SEGMENT_HEAD); /* J4 */
+    INVARIANT(frame->address + frame_blocks(frame) <=
+              segment_end(log->owner.volume, frame->address));
+    INVARIANT(frame->address == log->head.address && frame->previous == log->head.previous);
+    INVARIANT(frame->sequence == log->head.sequence && frame->sequence == log->sequence);
+    INVARIANT(log->durable < frame->sequence); /* J5 */
+    INVARIANT(log->last_record <= frame->sequence);
 }
 
 /* log_stock has provided for it. */
@@ -55,6 +75,7 @@ static void close_frame(struct log *log, bool leave_segment)
     struct frame *frame = &log->open->frame;
     uint64_t segment = segment_of(log->owner.volume, frame->address);
 
+    check_open_frame(log);
     frame->next = frame->address + frame_blocks(frame);
     if (leave_segment)
         frame->next = segment_start(

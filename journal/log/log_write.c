@@ -2,6 +2,7 @@
 #include "journal/log/log.h"
 
 #include "util/counter.h"
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -110,6 +111,30 @@ static int write_frame(struct log *log, const struct staged *staged)
     return 0;
 }
 
+/* With queue_lock held. A frame is a spare, open, closed, being written, and a spare again. */
+static void check_queue(const struct log *log)
+{
+    const struct staged *staged;
+    uint64_t previous = log->durable;
+    unsigned queued = 0;
+    unsigned spares = 0;
+
+    if (!CHECK_INVARIANTS)
+        return;
+    TAILQ_FOREACH (staged, &log->queue, link) {
+        if (queued++ >= log->closed_count)
+            continue;
+        /* J1: frames are written in order. J5: none that is still here is called durable. */
+        INVARIANT(staged->frame.sequence > previous);
+        previous = staged->frame.sequence;
+    }
+    TAILQ_FOREACH (staged, &log->spares, link)
+        spares++;
+    INVARIANT(queued == log->closed_count || queued == log->closed_count + 1);
+    INVARIANT(spares == log->spare_count);
+    INVARIANT(!log->writing || log->closed_count > 0);
+}
+
 /*
  * With queue_lock held: writes the first frame, which is closed, or waits for the thread that is.
  */
@@ -118,6 +143,7 @@ static int advance_queue(struct log *log)
     struct staged *staged = TAILQ_FIRST(&log->queue);
     int rc;
 
+    check_queue(log);
     if (log->writing)
         return -pthread_cond_wait(&log->write_done, &log->queue_lock);
     log->writing = true;

@@ -1,5 +1,6 @@
 #include "journal/log/segments.h"
 
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -68,8 +69,45 @@ static bool is_reusable(const struct segments *segments, const struct segment *s
            segment->end <= segments->checkpoint;
 }
 
+/*
+ * What each state promises. Every change to a segment ends here, with the lock held.
+ *
+ *     FREE -> HEAD or COLD -> USED -> DRAINED -> FREE
+ *
+ * A USED segment with nothing to wait for skips DRAINED. Only J4 stands between an overwrite and
+ * the bytes that a crash would need, so it is checked on the way to FREE as well.
+ */
+static void check_segment(const struct segments *segments, uint64_t number)
+{
+    const struct segment *segment = &segments->table[number];
+
+    if (!CHECK_INVARIANTS)
+        return;
+    INVARIANT(segment->pins > 0 || segment->unadopted == 0);
+    INVARIANT(segment->state == JOURNAL_SEGMENT_FREE || number < segments->fresh);
+    switch (segment->state) {
+    case JOURNAL_SEGMENT_FREE:
+        INVARIANT(segment->live == 0 && segment->unadopted == 0); /* J4 */
+        INVARIANT(segment->end == 0);                             /* J4: replay never comes here */
+        INVARIANT(number >= segments->lowest);
+        break;
+    case JOURNAL_SEGMENT_USED:
+        INVARIANT(segment->live > 0 || segment->unadopted > 0); /* J7: none is lost to reuse */
+        break;
+    case JOURNAL_SEGMENT_DRAINED:
+        INVARIANT(segment->unadopted == 0);
+        INVARIANT(!is_reusable(segments, segment)); /* J7: the same */
+        break;
+    default:
+        INVARIANT(segment->end == 0); /* it is open */
+    }
+}
+
 static void make_free(struct segments *segments, uint64_t number)
 {
+    const struct segment *segment = &segments->table[number];
+
+    INVARIANT(segment->live == 0 && segment->unadopted == 0 && is_reusable(segments, segment));
     segments->table[number] =
         (struct segment){.state = JOURNAL_SEGMENT_FREE, .freed = ++segments->frees};
     segments->lowest = min_u64(segments->lowest, number);
@@ -91,6 +129,7 @@ static void reclaim(struct segments *segments)
             make_free(segments, number);
         else
             segments->drained[kept++] = number;
+        check_segment(segments, number);
     }
     segments->drained_count = kept;
 }
@@ -131,6 +170,7 @@ void segments_set_usage(struct segments *segments, uint64_t number, const struct
         segment->needed = update;
         segment->stuck = false;
         note_if_drained(segments, number);
+        check_segment(segments, number);
     }
     pthread_mutex_unlock(&segments->lock);
 }
@@ -161,6 +201,8 @@ uint64_t segments_take(struct segments *segments, enum journal_segment_state sta
     pthread_mutex_lock(&segments->lock);
     while (segments->table[segments->lowest].state != JOURNAL_SEGMENT_FREE)
         segments->lowest++;
+    INVARIANT(segments->lowest < segments->count); /* it was promised */
+    check_segment(segments, segments->lowest);
     number = segments->lowest++;
     *fresh = number >= segments->fresh;
     segments->table[number].state = (uint8_t)state;
@@ -174,6 +216,7 @@ void segments_resume(struct segments *segments, uint64_t number, bool *fresh)
     pthread_mutex_lock(&segments->lock);
     occupy(segments, number, JOURNAL_SEGMENT_HEAD);
     *fresh = number + 1 == segments->fresh;
+    check_segment(segments, number);
     pthread_mutex_unlock(&segments->lock);
 }
 
@@ -183,6 +226,7 @@ void segments_close(struct segments *segments, uint64_t number, uint64_t end)
     segments->table[number].state = JOURNAL_SEGMENT_USED;
     segments->table[number].end = end;
     note_if_drained(segments, number);
+    check_segment(segments, number);
     pthread_mutex_unlock(&segments->lock);
 }
 
@@ -199,6 +243,7 @@ void segments_pin(struct segments *segments, uint64_t number, unsigned unadopted
     pthread_mutex_lock(&segments->lock);
     segments->table[number].pins++;
     segments->table[number].unadopted += unadopted;
+    check_segment(segments, number);
     pthread_mutex_unlock(&segments->lock);
 }
 
@@ -224,12 +269,14 @@ void segments_unpin(struct segments *segments, uint64_t number, unsigned unadopt
 
     pthread_mutex_lock(&segments->lock);
     segment = &segments->table[number];
+    INVARIANT(segment->pins > 0 && segment->unadopted >= unadopted);
     segment->pins--;
     segment->unadopted -= unadopted;
     if (segment->state == JOURNAL_SEGMENT_DRAINED && is_reusable(segments, segment))
         reclaim(segments);
     else
         note_if_drained(segments, number);
+    check_segment(segments, number);
     pthread_mutex_unlock(&segments->lock);
 }
 
