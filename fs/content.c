@@ -32,7 +32,7 @@ static int create_locked(struct inode *inode)
     }
     content->inode = inode;
     content->cut = NO_CUT;
-    content->transaction = 1;
+    content->transactional = inode->row.flags & FS_ATOMIC;
     init_fair_rwlock(&content->change);
     pthread_mutex_init(&content->writeback, NULL);
     init_fair_rwlock(&content->map);
@@ -77,24 +77,30 @@ void content_free(struct content *content)
     free(content);
 }
 
-bool content_is_atomic(struct content *content)
+bool content_is_uncommitted(struct content *content)
 {
-    bool atomic;
-
-    pthread_mutex_lock(&content->inode->lock);
-    atomic = content->inode->row.flags & FS_ATOMIC;
-    pthread_mutex_unlock(&content->inode->lock);
-    return atomic;
+    return content->transactional && (content->changed || content->mappers);
 }
 
-bool content_in_transaction(struct content *content)
+bool fs_is_transactional(struct fs *fs, uint64_t ino)
 {
-    bool begun;
+    struct inode *inode;
 
-    pthread_mutex_lock(&content->inode->lock);
-    begun = (content->inode->row.flags & FS_ATOMIC) && (content->begun || content->mappers);
-    pthread_mutex_unlock(&content->inode->lock);
-    return begun;
+    if (inode_get(fs, ino, &inode))
+        return false;
+    pthread_mutex_lock(&inode->lock);
+
+    bool transactional =
+        (inode->row.flags & FS_ATOMIC) || (inode->content && inode->content->transactional);
+
+    pthread_mutex_unlock(&inode->lock);
+    inode_put(inode);
+    return transactional;
+}
+
+int content_drop_pages(struct content *content, uint64_t first, uint64_t end)
+{
+    return vmo_discard(content->vmo, first * FS_PAGE_SIZE, (end - first) * FS_PAGE_SIZE);
 }
 
 void content_notice_stores(struct content *content)
@@ -131,5 +137,5 @@ int content_apply_cut(struct content *content)
 int content_lock_writeback(struct content *content)
 {
     pthread_mutex_lock(&content->writeback);
-    return content_is_atomic(content) ? 0 : content_apply_cut(content);
+    return content->transactional ? 0 : content_apply_cut(content);
 }

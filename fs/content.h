@@ -20,13 +20,6 @@
 
 #define NO_CUT UINT64_MAX
 
-/* A range that is being discarded from the cache above, whose writebacks are therefore stale. */
-struct discard {
-    uint64_t offset;
-    uint64_t end;
-    LIST_ENTRY(discard) link;
-};
-
 struct content {
     struct inode *inode;
     struct vmo *vmo;
@@ -35,11 +28,9 @@ struct content {
     pthread_mutex_t writeback; /* one writer of extents at a time */
     pthread_rwlock_t map;      /* shared by page-ins; exclusive while extents change */
 
-    LIST_HEAD(, discard) discards; /* under `change` */
-
     /* Changed as extents are. */
     uint64_t cut;       /* the least size since the extents last agreed with it, or NO_CUT */
-    struct inode *swap; /* where an atomic file's uncommitted pages go under pressure, or NULL */
+    struct inode *swap; /* where a transaction's pages go under pressure, or NULL */
 
     _Atomic bool zeroing;         /* a hole is being punched, so DIRTY may borrow more freely */
     _Atomic unsigned mappers;     /* opens that may store through a mapping */
@@ -47,11 +38,10 @@ struct content {
     _Atomic uint64_t stream_end;  /* where the last write ended */
     _Atomic uint64_t quiet_until; /* a failed page-in is not logged before this time */
 
-    /* An atomic file's transaction (fs/atomic.h). Under the inode's lock. */
-    uint64_t transaction; /* counts them, from 1 */
-    bool begun;
-    bool lost; /* one of its writes failed where the program could not be told */
-    pid_t writer;
+    /* fs/transaction/ keeps these. */
+    _Atomic bool transactional; /* only a commit saves it; changes under `change` and `writeback` */
+    _Atomic bool changed;       /* it has been, since that commit */
+    struct transaction *transaction;
 
     /* Under the flusher's lock. */
     TAILQ_ENTRY(content) dirty_link;
@@ -68,11 +58,14 @@ int content_open(struct inode *inode, struct vmo **child);
 struct content *content_of(struct inode *inode); /* or NULL */
 void content_free(struct content *content);
 
-/* Stable under `change` or `writeback`. */
-bool content_is_atomic(struct content *content);
+/* Whether it is transactional, and may differ from its last commit. */
+bool content_is_uncommitted(struct content *content);
 
-/* Whether an atomic file may differ from its last commit. */
-bool content_in_transaction(struct content *content);
+/*
+ * Drops pages whose extents have just changed. Call vmo_untrapped_reload once the locks are off.
+ * It lacks memory only for a range inside one run of dirty zeros, which then stays as it is.
+ */
+int content_drop_pages(struct content *content, uint64_t first, uint64_t end);
 
 /* Moves mtime if a mapping has stored since the last call. */
 void content_notice_stores(struct content *content);
@@ -83,7 +76,7 @@ void content_read_extents(struct inode *inode, struct inode_row *row, struct ext
 /* Applies to the extents a truncation that they still lack. The caller holds `writeback`. */
 int content_apply_cut(struct content *content);
 
-/* Takes `writeback`, and applies the cut unless the file is atomic. Locks even if that fails. */
+/* Takes `writeback`, and applies the cut unless it is transactional. Locks even if that fails. */
 int content_lock_writeback(struct content *content);
 
 #endif

@@ -1,6 +1,5 @@
 /* Copying between files: whole pages by sharing their chunks, and the rest through the VMOs. */
 #include "fs/file.h"
-#include "fs/resize.h"
 #include "fs/txn.h"
 #include "fs/volume.h"
 #include "fs/writeback.h"
@@ -52,15 +51,11 @@ static int copy_bytes(struct copy *copy, uint64_t length)
 /* Holes, and space that the source holds, become holes, but space that the copy holds stays. */
 static int share_extent(const struct extent_map *to, struct extent extent, uint64_t start)
 {
-    uint64_t pages = extent_pages(&extent);
-    int rc;
-
+    extent.end = start + extent_pages(&extent);
     extent.start = start;
-    extent.end = start + pages;
-    if (extent.kind != EXTENT_DATA)
-        return extent_convert(to, extent.start, extent.end, EXTENT_DATA, EXTENT_HOLE);
-    rc = journal_reference(to->txn, extent.chunk, extent.chunk_page, (unsigned)pages, 1);
-    return rc ? rc : extent_replace(to, &extent);
+    if (extent.kind == EXTENT_DATA)
+        return extent_share(to, &extent);
+    return extent_convert(to, extent.start, extent.end, EXTENT_DATA, EXTENT_HOLE);
 }
 
 static int share_step(struct txn *txn, void *context)
@@ -104,7 +99,7 @@ static int finish_step(struct copy *copy)
     uint64_t first = copy->to_offset / FS_PAGE_SIZE;
     uint64_t end = (first + copy->step) * FS_PAGE_SIZE;
     int grown = end > vmo_stream_size(to->vmo) ? vmo_adopt_stream_size(to->vmo, end) : 0;
-    int dropped = resize_drop_pages(to, first, first + copy->step);
+    int dropped = content_drop_pages(to, first, first + copy->step);
     uint64_t size = vmo_stream_size(to->vmo);
 
     if (grown)

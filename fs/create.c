@@ -103,6 +103,8 @@ int fs_create(struct fs *fs, uint64_t dir, const char *name, const struct fs_new
 
     if (rc == 0)
         rc = txn_run(fs, JOURNAL_NEW, apply_creation, &creation);
+    if (rc == 0 && name)
+        inode_note_name(fs, creation.ino, name);
     return rc ? rc : fs_getattr(fs, creation.ino, attr);
 }
 

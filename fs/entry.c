@@ -48,7 +48,9 @@ int entry_edit_inode(struct txn *txn, const struct entry_row *entry, struct inod
         return rc == -ESTALE ? -EBADMSG : rc;
     if (((*row)->mode & S_IFMT) != entry->type || !(*row)->links)
         return -EBADMSG;
-    return (*row)->flags & FLAGS_PROTECTING ? -EPERM : 0;
+    if ((*row)->flags & FLAGS_PROTECTING)
+        return -EPERM;
+    return inode_is_pinned(txn->fs, entry->ino) ? -EBUSY : 0;
 }
 
 static int put_rows(struct txn *txn, uint64_t dir, const struct entry_row *entry)

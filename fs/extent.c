@@ -184,6 +184,14 @@ int extent_replace(const struct extent_map *map, const struct extent *extent)
     return rc ? rc : fill(map, *extent);
 }
 
+int extent_share(const struct extent_map *map, const struct extent *extent)
+{
+    int rc = journal_reference(map->txn, extent->chunk, extent->chunk_page,
+                               (unsigned)extent_pages(extent), 1);
+
+    return rc ? rc : extent_replace(map, extent);
+}
+
 int extent_punch(const struct extent_map *map, uint64_t start, uint64_t end)
 {
     struct extent hole = {.start = start, .end = end, .kind = EXTENT_HOLE};

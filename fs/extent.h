@@ -33,6 +33,9 @@ int extent_step(const struct extent_map *map, uint64_t start, uint64_t end, uint
 /* Puts `extent` in place of what its pages had. A DATA one brings its own references. */
 int extent_replace(const struct extent_map *map, const struct extent *extent);
 
+/* The same for a DATA extent that shares the pages of another. */
+int extent_share(const struct extent_map *map, const struct extent *extent);
+
 int extent_punch(const struct extent_map *map, uint64_t start, uint64_t end);
 
 /* Turns the pages of kind `from` in [start, end) into kind `to`, which is not DATA. */

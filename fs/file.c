@@ -1,32 +1,43 @@
 #include "fs/file.h"
 
-#include "fs/atomic.h"
 #include "fs/volume.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
 
+static int attach(struct fs_file *file, pid_t opener)
+{
+    int rc = file->inode->is_view && fs_file_writable(file) ? -EROFS : 0;
+
+    if (rc || (rc = content_open(file->inode, &file->vmo)) != 0)
+        return rc;
+    file->content = content_of(file->inode);
+    file->party.opener = opener;
+    file->party.writable = fs_file_writable(file);
+    rc = party_init(&file->party, file->content);
+    if (rc)
+        vmo_close(file->vmo);
+    return rc;
+}
+
 int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs_file **opened)
 {
     int rc = (flags & O_ACCMODE) == O_RDONLY ? 0 : volume_writable(fs);
-    struct fs_file *file;
+    struct fs_file *file = rc ? NULL : calloc(1, sizeof(*file));
 
-    if (rc)
-        return rc;
-    file = calloc(1, sizeof(*file));
-    rc = file ? inode_get(fs, ino, &file->inode) : -ENOMEM;
-    if (rc == 0 && (rc = content_open(file->inode, &file->vmo)) != 0)
+    if (!file)
+        return rc ? rc : -ENOMEM;
+    file->fs = fs;
+    file->flags = flags;
+    file->references = 1;
+    rc = inode_get(fs, ino, &file->inode);
+    if (rc == 0 && (rc = attach(file, opener)) != 0)
         inode_put(file->inode);
     if (rc) {
         free(file);
         return rc;
     }
-    file->fs = fs;
-    file->content = content_of(file->inode);
-    file->flags = flags;
-    file->opener = opener;
-    file->references = 1;
     pthread_mutex_lock(&fs->files_lock);
     LIST_INSERT_HEAD(&fs->files, file, link);
     fs->file_count++;
@@ -41,15 +52,33 @@ struct fs_file *fs_file_hold(struct fs_file *file)
     return file;
 }
 
+void fs_file_set_traits(struct fs_file *file, unsigned traits)
+{
+    file->party.cached = traits & FS_OPEN_CACHED;
+    file->party.silent = file->party.closing = traits & FS_OPEN_SILENT;
+}
+
+void fs_file_flush(struct fs_file *file)
+{
+    party_flush(&file->party);
+}
+
+void fs_file_end(struct fs_file *file)
+{
+    party_end(&file->party);
+}
+
 static void end_open(struct fs_file *file)
 {
     struct fs *fs = file->fs;
 
-    if (file->mapped) {
+    if (file->party.mapped) {
         content_notice_stores(file->content);
         flush_list(file->content);
     }
-    atomic_leave(file);
+    party_end(&file->party);
+    file->content->mappers -= file->party.mapped;
+    party_free(&file->party);
     pthread_mutex_lock(&fs->files_lock);
     LIST_REMOVE(file, link);
     fs->file_count--;
@@ -81,6 +110,7 @@ void file_free_all(struct fs *fs)
 
     for (struct fs_file *file = LIST_FIRST(&fs->files); file; file = next) {
         next = LIST_NEXT(file, link);
+        party_free(&file->party);
         vmo_close(file->vmo);
         free(file);
     }
@@ -116,13 +146,7 @@ int file_begin_change(struct fs_file *file)
 {
     int rc = file_check_writable(file);
 
-    if (rc)
-        return rc;
-    pthread_rwlock_wrlock(&file->content->change);
-    rc = atomic_join(file, false);
-    if (rc)
-        pthread_rwlock_unlock(&file->content->change);
-    return rc;
+    return rc ? rc : transaction_enter(&file->party, CHANGE_EXCLUSIVE);
 }
 
 void file_end_change(struct fs_file *file, bool changed)
@@ -138,20 +162,59 @@ int fs_file_map_writable(struct fs_file *file)
 {
     struct content *content = file->content;
     struct vmo_stats stats;
-    int rc = file_begin_change(file);
+    int rc = file_check_writable(file);
 
     if (rc)
         return rc;
+    pthread_rwlock_wrlock(&content->change);
 
     /* Writes have moved mtime already. From here on the flag stands for stores too. */
     if (!content->mappers)
         vmo_query_stats(content->vmo, true, &stats);
-    pthread_mutex_lock(&file->inode->lock);
-    if (!file->mapped)
-        content->mappers++;
-    file->mapped = true;
-    pthread_mutex_unlock(&file->inode->lock);
-    file_end_change(file, false);
+    content->mappers += !atomic_exchange(&file->party.mapped, true);
+    pthread_rwlock_unlock(&content->change);
     flush_list(content);
     return 0;
+}
+
+void fs_file_expect_untrapped(struct fs_file *file)
+{
+    file->party.holding = file->party.mapped;
+}
+
+int fs_enter_store(struct fs_file *file, pid_t process)
+{
+    return transaction_enter_store(&file->party, process);
+}
+
+void fs_leave_store(struct fs_file *file)
+{
+    pthread_rwlock_unlock(&file->content->change);
+}
+
+int fs_begin(struct fs_file *file, unsigned flags, fs_canceller *cancelled, void *context)
+{
+    int rc = file_check_writable(file);
+
+    return rc ? rc : transaction_begin(&file->party, flags, cancelled, context);
+}
+
+int fs_discard(struct fs_file *file, uint64_t offset, uint64_t length)
+{
+    return fs_file_writable(file) ? transaction_discard(&file->party, offset, length, true)
+                                  : -EBADF;
+}
+
+int fs_abort(struct fs_file *file)
+{
+    int rc =
+        fs_file_writable(file) ? transaction_discard(&file->party, 0, UINT64_MAX, false) : -EBADF;
+
+    return rc == -EINVAL ? 0 : rc;
+}
+
+int fs_forget_writes(struct fs_file *file, uint64_t offset, uint64_t length)
+{
+    return fs_file_writable(file) ? transaction_forget_writes(&file->party, offset, length)
+                                  : -EBADF;
 }

@@ -2,7 +2,7 @@
 #ifndef FS_FILE_H
 #define FS_FILE_H
 
-#include "fs/content.h"
+#include "fs/transaction/transaction.h"
 
 struct fs_file {
     struct fs *fs;
@@ -10,13 +10,11 @@ struct fs_file {
     struct content *content;
     struct vmo *vmo;
     int flags;
-    pid_t opener;
+    struct party party;
     _Atomic unsigned references;
     LIST_ENTRY(fs_file) link; /* under the volume's files_lock */
 
     /* Under the inode's lock. */
-    bool mapped;       /* it may store through a mapping */
-    uint64_t wrote_in; /* the last transaction that it was part of, if the file is atomic */
     uint64_t read_end; /* where the last read ended */
     uint64_t read_run; /* bytes read in sequence up to there */
     uint64_t ahead;    /* how far read-ahead has been asked for */
@@ -27,7 +25,7 @@ int file_check_writable(struct fs_file *file);
 
 /*
  * Starts a change that no write overlaps: checks that it is allowed, takes `change` exclusively,
- * and joins an atomic file's transaction. On an error no lock is held.
+ * and joins the file's transaction, if it has one. On an error no lock is held.
  */
 int file_begin_change(struct fs_file *file);
 

@@ -1,5 +1,6 @@
 /* The flags of an inode: DAX, atomic and compress. */
-#include "fs/atomic.h"
+#include "fs/file.h"
+#include "fs/txn.h"
 #include "fs/volume.h"
 #include "fs/writeback.h"
 #include "pager/mapping.h"
@@ -47,14 +48,15 @@ static int store_flags(struct txn *txn, void *context)
 /*
  * Neither half a transaction nor stores that cannot be seen may cross from one kind to the other.
  */
-static int prepare_switch(struct content *content)
+static int prepare_switch(struct fs_file *file)
 {
+    struct content *content = file->content;
     struct vmo_mapping_stats mappings = {0};
 
     vmo_get_mapping_stats(content->vmo, &mappings);
-    if (content_in_transaction(content) || content->mappers || mappings.untrapped)
+    if (transaction_is_open(&file->party) || content->mappers || mappings.untrapped)
         return -EBUSY;
-    return content_is_atomic(content) ? 0 : writeback_file(content);
+    return content->transactional ? 0 : writeback_file(content);
 }
 
 static int set_file_flags(struct fs *fs, struct flag_change *change)
@@ -62,18 +64,19 @@ static int set_file_flags(struct fs *fs, struct flag_change *change)
     struct content *content;
     struct fs_file *file;
     bool switching;
-    int rc = fs_file_open(fs, change->ino, O_WRONLY, 0, &file);
+    int rc = fs_file_open(fs, change->ino, O_RDONLY | O_NOATIME, 0, &file);
 
     if (rc)
         return rc;
     content = file->content;
     pthread_rwlock_wrlock(&content->change);
     rc = content_lock_writeback(content);
-    switching = content_is_atomic(content) != ((change->flags & FS_ATOMIC) != 0);
+    switching = fs_has_flag(fs, change->ino, FS_ATOMIC) != ((change->flags & FS_ATOMIC) != 0);
     if (rc == 0 && switching)
-        rc = prepare_switch(content);
+        rc = prepare_switch(file);
     if (rc == 0)
         rc = txn_try(fs, JOURNAL_REPLACE, store_flags, change);
+    transaction_follow_flag(&file->party);
     pthread_mutex_unlock(&content->writeback);
     pthread_rwlock_unlock(&content->change);
     fs_file_close(file);

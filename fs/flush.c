@@ -1,6 +1,6 @@
 #include "fs/flush.h"
 
-#include "fs/atomic.h"
+#include "fs/swap.h"
 #include "fs/volume.h"
 #include "fs/writeback.h"
 #include "util/clock.h"
@@ -137,10 +137,10 @@ static int write_back(struct content *content, bool pressed)
 
     if (inode_is_deleted(content->inode))
         rc = 0;
-    else if (rc == 0 && !content_is_atomic(content))
+    else if (rc == 0 && !content->transactional)
         rc = writeback_file(content);
     else if (rc == 0 && pressed)
-        rc = atomic_swap_out(content);
+        rc = swap_out(content);
     pthread_mutex_unlock(&content->writeback);
     return rc;
 }
@@ -254,7 +254,7 @@ void flush_behind(struct content *content, uint64_t offset, uint64_t length)
     if (length >= STREAM_WRITE_MIN ? !near : offset != last_end)
         return;
     content->unflushed += length;
-    if (content->unflushed >= WRITE_BEHIND && !content_is_atomic(content))
+    if (content->unflushed >= WRITE_BEHIND && !content->transactional)
         flush_press(content);
 }
 

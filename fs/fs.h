@@ -29,6 +29,7 @@
 #define FS_SIZE_MAX ((uint64_t)INT64_MAX)
 #define FS_CACHE_MIN (UINT64_C(4) << 20)
 #define FS_SYNC_FILES_MAX 16 /* in one commit */
+#define FS_WAITERS_MAX 512   /* for transactions, on one volume */
 
 struct fs;
 struct fs_file;
@@ -66,13 +67,13 @@ struct fs_options {
 int fs_open(const char *path, const struct fs_options *options, struct fs **opened,
             struct error *error);
 
-/* Closes files left open, makes all but atomic files durable, and frees `fs` even on an error. */
+/* Closes files left open, makes all but transactions durable, and frees `fs` even on an error. */
 int fs_close(struct fs *fs);
 
 /* Frees `fs` and writes nothing more, as if the process had been killed. */
 void fs_abandon(struct fs *fs);
 
-/* Makes everything durable, except the transactions of atomic files. */
+/* Makes everything durable, except open transactions. */
 int fs_sync(struct fs *fs);
 
 /* Makes every earlier change of names durable, and the data of the files that have been closed. */
@@ -204,8 +205,22 @@ int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs
 /* Another reference to the same open, for a mapping: the open ends with its last reference. */
 struct fs_file *fs_file_hold(struct fs_file *file);
 
-/* If the open ends, and has written to an atomic file since its last commit, that is discarded. */
+/* Drops a reference. The last one does fs_file_end too. */
 void fs_file_close(struct fs_file *file);
+
+enum fs_open_trait {
+    FS_OPEN_CACHED = 1 << 0, /* it may store through the kernel's page cache */
+    FS_OPEN_SILENT = 1 << 1, /* fs_file_flush will not be called for it */
+};
+
+/* Says how the kernel serves an open, before the program has it. */
+void fs_file_set_traits(struct fs_file *file, unsigned traits);
+
+/* Says that the caller is closing a descriptor, perhaps as it ends. Its stores have all arrived. */
+void fs_file_flush(struct fs_file *file);
+
+/* Says that programs have no more use of the open. A transaction that depends on it is aborted. */
+void fs_file_end(struct fs_file *file);
 
 uint64_t fs_file_ino(const struct fs_file *file);
 bool fs_file_writable(const struct fs_file *file);
@@ -221,6 +236,8 @@ ssize_t fs_read(struct fs_file *file, void *buffer, size_t length, uint64_t offs
 enum fs_write_flag {
     FS_APPEND = 1 << 0,    /* at the end, whatever `offset` says */
     FS_WRITEPAGE = 1 << 1, /* a kernel writeback: a short count is an error, and none extends */
+    FS_AT_END = 1 << 2,    /* the kernel takes `offset` for the end, and may have an old size */
+    FS_COPIED = 1 << 3,    /* the kernel has put the bytes in its cache already */
 };
 
 /* Space is reserved on return, so the bytes can always be written back. */
@@ -229,6 +246,9 @@ ssize_t fs_write(struct fs_file *file, const void *buffer, size_t length, uint64
 
 /* Sets the size, mtime and ctime. Only growth under an untrapped mapping can lack space. */
 int fs_truncate(struct fs_file *file, uint64_t size);
+
+/* The same with no open. -EPERM if that would begin a transaction, which nothing could commit. */
+int fs_truncate_by_name(struct fs *fs, uint64_t ino, pid_t process, uint64_t size);
 
 /* `mode` is 0 or KEEP_SIZE, PUNCH_HOLE and ZERO_RANGE, combined as for fallocate. */
 int fs_fallocate(struct fs_file *file, int mode, uint64_t offset, uint64_t length);
@@ -243,6 +263,9 @@ int64_t fs_copy(struct fs_file *from, uint64_t from_offset, struct fs_file *to, 
 /* Makes the file's data and attributes, and every earlier change of names, durable. */
 int fs_fsync(struct fs_file *file);
 
+/* The same for a range, but in a transaction it is fs_fsync. */
+int fs_sync_range(struct fs_file *file, uint64_t offset, uint64_t length);
+
 struct fs_span {
     struct fs_file *file;
     uint64_t offset;
@@ -251,24 +274,10 @@ struct fs_span {
 
 /*
  * Makes the spans, and the sizes of their files, durable as one. A file may have many spans. If the
- * log cannot be written, the commit may still follow, whole, and no discard takes it back.
+ * log cannot be written, the commit may still follow, whole, and no discard takes it back. It takes
+ * nothing from the kernel's cache, and may commit a flagged file for another process.
  */
 int fs_sync_spans(const struct fs_span *spans, size_t count);
-
-/*
- * Returns a range of an atomic file to its last commit. The whole file (0 and UINT64_MAX) returns
- * in size too, and that ends its transaction.
- */
-int fs_discard(struct fs_file *file, uint64_t offset, uint64_t length);
-
-/*
- * Drops bytes [offset, end) of a file from a cache above the filesystem. It is called after every
- * discard, with no lock held, and FS_WRITEPAGE writes to the range are ignored until it returns.
- */
-typedef int fs_invalidator(void *context, uint64_t ino, uint64_t offset, uint64_t end);
-
-/* NULL takes it away. No other thread may be discarding or closing a file. */
-void fs_set_invalidator(struct fs *fs, fs_invalidator *invalidate, void *context);
 
 /* Marks the whole pages of a range unmodified, without writing or reloading them. */
 int fs_forget_writes(struct fs_file *file, uint64_t offset, uint64_t length);
@@ -278,10 +287,122 @@ int fs_hint(struct fs_file *file, enum vmo_hint hint, uint64_t offset, uint64_t 
 
 /*
  * Says that this open is about to store, or has stored, to the file's VMO through a mapping. The
- * file is then searched for stores by every flush until the open ends, and they move mtime. For an
- * atomic file it makes the opener the writer: -EBUSY if another process is.
+ * file is then searched for stores by every flush until the open ends, and they move mtime.
  */
 int fs_file_map_writable(struct fs_file *file);
+
+/* Says that some of those stores will not be trapped. */
+void fs_file_expect_untrapped(struct fs_file *file);
+
+/*
+ * Admits a trapped store by `process`, and keeps commits away until fs_leave_store. -EAGAIN if it
+ * must wait for another's transaction: it keeps its turn while it goes on asking. Other errors
+ * refuse it.
+ */
+int fs_enter_store(struct fs_file *file, pid_t process);
+void fs_leave_store(struct fs_file *file);
+
+/* ---- Transactions. docs/transactions.md has the rules. ---- */
+
+#define FS_OPENER ((pid_t)-1)
+
+/*
+ * Names the thread on whose behalf this one makes its calls from now on: 0 for one that cannot be
+ * seen. At first it is FS_OPENER, which stands for whoever opened each file.
+ */
+void fs_act_for(pid_t thread);
+
+enum fs_begin_flag {
+    FS_BEGIN_NOWAIT = 1 << 0,
+    FS_BEGIN_COMMAND = 1 << 1, /* for the caller and its descendants; see PAGERFS_BEGIN_COMMAND */
+    FS_BEGIN_AGAIN = 1 << 2,   /* no error if the thread has begun it already */
+};
+
+/* Asked now and then during a wait. Returns whether to give up, with -EINTR. */
+typedef bool fs_canceller(void *context);
+
+/* The errors are those of pagerfs_begin. `cancelled` may be NULL. */
+int fs_begin(struct fs_file *file, unsigned flags, fs_canceller *cancelled, void *context);
+
+/*
+ * Returns a range to the last commit. The whole file (0 and UINT64_MAX) returns in size too, and
+ * that ends the transaction. On a flagged file it may be another's.
+ */
+int fs_discard(struct fs_file *file, uint64_t offset, uint64_t length);
+
+/* Discards the caller's own transaction, if it has one. -EBUSY if there is another's. */
+int fs_abort(struct fs_file *file);
+
+/* Whether the file is flagged or in a transaction. False on an error. */
+bool fs_is_transactional(struct fs *fs, uint64_t ino);
+
+/*
+ * Waits until the aborts that earlier closes cause have been done; with `cache_too`, those of
+ * deaths too, and in the kernel's cache as well.
+ */
+void fs_settle(struct fs *fs, uint64_t ino, bool cache_too);
+
+/* Makes the kernel drop what aborts have undone. Call it after each reply, with no lock held. */
+void fs_purge(struct fs *fs);
+
+/* Makes a read-only orphan that is the file at its last commit. It lasts until fs_forget. */
+int fs_make_view(struct fs_file *file, uint64_t *ino);
+bool fs_file_is_view(const struct fs_file *file);
+
+/* What transactions need of a kernel that caches the files. Each is called with no lock held. */
+struct fs_kernel {
+    void *context;
+    dev_t device; /* by which it knows the volume */
+
+    /* Says that this thread is about to wait, perhaps for another request. */
+    void (*step_aside)(void *context);
+
+    /* Returns once fs_file_end has been called for every open that has ended. */
+    void (*await_closes)(void *context, uint64_t ino);
+
+    /* Returns once its dirty pages have come to fs_write. */
+    void (*pull)(void *context, uint64_t ino);
+
+    /* Drops bytes from its cache. Those that are dirty come to fs_write first. */
+    int (*drop)(void *context, uint64_t ino, uint64_t offset, uint64_t end);
+
+    void (*refresh_size)(void *context, uint64_t ino);
+
+    /* False only if it is sure that no process holds a lock on the file. */
+    bool (*may_be_locked)(void *context, uint64_t ino);
+};
+
+/* Any call may be NULL, and so may `kernel`. No other thread may be using a file. */
+void fs_set_kernel(struct fs *fs, const struct fs_kernel *kernel);
+
+struct fs_transaction_stats {
+    uint64_t begun;
+    uint64_t committed;
+    uint64_t discarded;        /* by their owners */
+    uint64_t dropped_at_close; /* these two count only those that had changes */
+    uint64_t aborted;          /* or spoiled, by anything else */
+    uint64_t refused_commits;
+    uint64_t waiting; /* now */
+};
+
+void fs_get_transaction_stats(struct fs *fs, struct fs_transaction_stats *stats);
+
+struct fs_transaction_info {
+    const char *state; /* static; NULL if there is no transaction, and then only waiters follow */
+    const char *begun_by;
+    pid_t owner; /* 0 if it is no one process, or cannot be seen */
+    char owner_name[17];
+    uint64_t age_ns;
+    uint64_t size; /* bytes of changed pages that the daemon has received */
+
+    size_t waiter_count;
+    struct fs_waiter {
+        pid_t process;
+        uint64_t waited_ns;
+    } waiters[FS_WAITERS_MAX]; /* in turn */
+};
+
+void fs_describe_transaction(struct fs *fs, uint64_t ino, struct fs_transaction_info *info);
 
 /* Pages that the caller has reserved by other means than a DIRTY request; -ENOSPC if refused. */
 int fs_reserve(struct fs *fs, uint64_t pages);

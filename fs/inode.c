@@ -6,7 +6,10 @@
 #include "util/macros.h"
 
 #include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #define IDLE_INODES_MAX 8192
@@ -23,6 +26,7 @@ static void inode_free(struct inode *inode)
     if (inode->content)
         content_free(inode->content);
     pthread_mutex_destroy(&inode->lock);
+    free(inode->name);
     free(inode);
 }
 
@@ -136,6 +140,41 @@ bool inode_is_deleted(struct inode *inode)
     deleted = inode->deleted;
     pthread_mutex_unlock(&inode->lock);
     return deleted;
+}
+
+bool inode_is_pinned(struct fs *fs, uint64_t ino)
+{
+    struct inode *inode = inode_find(fs, ino);
+    bool pinned = inode && inode->pinned;
+
+    inode_put(inode);
+    return pinned;
+}
+
+void inode_note_name(struct fs *fs, uint64_t ino, const char *name)
+{
+    struct inode *inode = inode_find(fs, ino);
+
+    if (!inode)
+        return;
+    pthread_mutex_lock(&inode->lock);
+    if (S_ISREG(inode->row.mode) && (!inode->name || strcmp(inode->name, name) != 0)) {
+        free(inode->name);
+        inode->name = strdup(name);
+    }
+    pthread_mutex_unlock(&inode->lock);
+    inode_put(inode);
+}
+
+char *inode_label(struct inode *inode, char label[INODE_LABEL_SIZE])
+{
+    int length = snprintf(label, INODE_LABEL_SIZE, "inode %" PRIu64, inode->ino);
+
+    pthread_mutex_lock(&inode->lock);
+    if (inode->name)
+        snprintf(label + length, INODE_LABEL_SIZE - (size_t)length, " (%s)", inode->name);
+    pthread_mutex_unlock(&inode->lock);
+    return label;
 }
 
 int inode_get(struct fs *fs, uint64_t ino, struct inode **found)

@@ -29,6 +29,10 @@ struct inode {
     bool forgotten;          /* an orphan that nobody knows by number */
     bool due;                /* an orphan whose pages are about to be freed */
     bool deleted;            /* its rows are going or gone */
+    char *name;              /* the last that it was known by, for the log; or NULL */
+
+    _Atomic bool pinned;  /* its names may not change, as a command's transaction is on it */
+    _Atomic bool is_view; /* nobody may write it */
 
     /* Under the cache's lock. */
     unsigned references;
@@ -65,6 +69,15 @@ struct inode *inode_hold(struct inode *inode);
 void inode_put(struct inode *inode); /* accepts NULL */
 
 bool inode_is_deleted(struct inode *inode);
+bool inode_is_pinned(struct fs *fs, uint64_t ino);
+
+/* Remembers a name of a regular file, while it is in memory. */
+void inode_note_name(struct fs *fs, uint64_t ino, const char *name);
+
+#define INODE_LABEL_SIZE (FS_NAME_MAX + 40)
+
+/* How the log speaks of it: by number, and by name if one is known. Returns `label`. */
+char *inode_label(struct inode *inode, char label[INODE_LABEL_SIZE]);
 
 /* Copies the row as it stands. */
 void inode_read(struct inode *inode, struct inode_row *row);

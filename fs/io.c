@@ -1,5 +1,4 @@
 /* Reading and writing open files, all through their VMOs. */
-#include "fs/atomic.h"
 #include "fs/file.h"
 #include "fs/volume.h"
 #include "fs/writeback.h"
@@ -74,9 +73,7 @@ ssize_t file_store(struct fs_file *file, const void *buffer, size_t length, uint
 /* The kernel ignores a short count here, so it is all or an error. */
 static int store_all(struct fs_file *file, const uint8_t *bytes, uint64_t offset, uint64_t end)
 {
-    int rc = atomic_join(file, true);
-
-    while (rc == 0 && offset < end) {
+    while (offset < end) {
         ssize_t put = file_store(file, bytes, end - offset, offset);
 
         if (put <= 0)
@@ -84,10 +81,10 @@ static int store_all(struct fs_file *file, const uint8_t *bytes, uint64_t offset
         bytes += put;
         offset += (uint64_t)put;
     }
-    return rc;
+    return 0;
 }
 
-/* Leaves out the pages that a rollback has cut off, and those that a discard is dropping. */
+/* Leaves out the pages that an abort has cut off, and those that it has made stale. */
 static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length, uint64_t offset)
 {
     uint64_t end = min_u64(offset + length, vmo_stream_size(file->vmo));
@@ -95,10 +92,10 @@ static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length
     int rc = 0;
 
     for (uint64_t start = offset; rc == 0 && start < end; start = stop) {
-        bool stale = atomic_is_discarding(file->content, start);
+        bool stale = transaction_is_stale(&file->party, start);
 
         stop = start;
-        while (stop < end && atomic_is_discarding(file->content, stop) == stale)
+        while (stop < end && transaction_is_stale(&file->party, stop) == stale)
             stop = min_u64(align_down(stop, FS_PAGE_SIZE) + FS_PAGE_SIZE, end);
         if (!stale)
             rc = store_all(file, bytes + (start - offset), start, stop);
@@ -106,25 +103,44 @@ static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length
     return rc;
 }
 
-static ssize_t store(struct fs_file *file, const void *buffer, size_t length, uint64_t *offset,
-                     unsigned flags)
+static ssize_t take_writeback(struct fs_file *file, const void *buffer, size_t length,
+                              uint64_t offset)
 {
-    int rc;
+    transaction_enter_writeback(&file->party, offset, offset + length);
 
-    if (flags & FS_WRITEPAGE) {
-        rc = store_pages(file, buffer, length, *offset);
-        if (rc)
-            atomic_lose(file->content);
-        return rc ? rc : (ssize_t)length;
-    }
-    rc = atomic_join(file, false);
+    int rc = store_pages(file, buffer, length, offset);
+
+    file_end_change(file, true); /* one that failed may have stored a part */
     if (rc)
-        return rc;
-    if (!(flags & FS_APPEND))
-        return file_store(file, buffer, length, *offset);
+        transaction_lose_writeback(&file->party, offset, offset + length);
+    return rc ? rc : (ssize_t)length;
+}
+
+static ssize_t append(struct fs_file *file, const void *buffer, size_t length, uint64_t *offset)
+{
     if (length > FS_SIZE_MAX - vmo_stream_size(file->vmo))
         return -EFBIG;
     return vmo_stream_append(file->vmo, buffer, length, offset);
+}
+
+static ssize_t take_write(struct fs_file *file, const void *buffer, size_t length, uint64_t *offset,
+                          unsigned flags)
+{
+    uint64_t asked = *offset;
+    bool misplaced = false;
+    ssize_t put = transaction_enter(&file->party, CHANGE_SHARED);
+
+    if (put == 0) {
+        misplaced = (flags & FS_AT_END) && transaction_misplaces_append(&file->party, asked);
+        put = misplaced || (flags & FS_APPEND) ? append(file, buffer, length, offset)
+                                               : file_store(file, buffer, length, asked);
+        file_end_change(file, put > 0);
+    }
+    if (misplaced)
+        transaction_lose_write(&file->party, min_u64(asked, *offset), FS_SIZE_MAX);
+    else if ((flags & FS_COPIED) && put != (ssize_t)length)
+        transaction_lose_write(&file->party, asked + (put > 0 ? (uint64_t)put : 0), asked + length);
+    return put;
 }
 
 ssize_t fs_write(struct fs_file *file, const void *buffer, size_t length, uint64_t offset,
@@ -134,11 +150,8 @@ ssize_t fs_write(struct fs_file *file, const void *buffer, size_t length, uint64
 
     if (put || length == 0)
         return put;
-    pthread_rwlock_rdlock(&file->content->change);
-    put = store(file, buffer, length, &offset, flags);
-
-    /* A kernel writeback that failed may have stored a part. */
-    file_end_change(file, put > 0 || (flags & FS_WRITEPAGE));
+    put = flags & FS_WRITEPAGE ? take_writeback(file, buffer, length, offset)
+                               : take_write(file, buffer, length, &offset, flags);
     if (put > 0) {
         file->fs->counters.bytes_written += (uint64_t)put;
         flush_behind(file->content, offset, (uint64_t)put);

@@ -48,7 +48,9 @@ int fs_lookup(struct fs *fs, uint64_t dir, const char *name, struct stat *attr)
     if (strcmp(name, "..") == 0)
         return fs_getattr(fs, dir == FS_ROOT_INO ? dir : row.parent, attr);
     rc = entry_check_name(name);
-    return rc ? rc : follow_entry(fs, dir, name, attr);
+    if (rc == 0 && (rc = follow_entry(fs, dir, name, attr)) == 0)
+        inode_note_name(fs, attr->st_ino, name);
+    return rc;
 }
 
 static int add_link(struct txn *txn, void *context)

@@ -132,6 +132,7 @@ static int rename_entry(struct txn *txn, void *context)
         rc = entry_find(txn->fs, txn, renaming->from_dir, renaming->from, &source);
     if (rc)
         return rc;
+    inode_note_name(txn->fs, source.ino, renaming->to);
     rc = entry_find(txn->fs, txn, renaming->to_dir, renaming->to, &target);
     if (rc == -ENOENT && renaming->flags != RENAME_EXCHANGE) {
         rc = rename_to_new_name(txn, renaming, &source);

@@ -1,6 +1,4 @@
-#include "fs/resize.h"
-
-#include "fs/atomic.h"
+/* Truncation and fallocate. */
 #include "fs/file.h"
 #include "fs/txn.h"
 #include "fs/volume.h"
@@ -29,14 +27,10 @@ static int resize_grow(struct content *content, uint64_t size)
     return rc ? rc : vmo_untrapped_reload(content->vmo);
 }
 
-int resize_drop_pages(struct content *content, uint64_t first, uint64_t end)
-{
-    return vmo_discard(content->vmo, first * FS_PAGE_SIZE, (end - first) * FS_PAGE_SIZE);
-}
-
 /* Writes no page, so it needs no space: the cut, and later the extent's tail, hide the rest. */
-static int shrink(struct content *content, uint64_t size)
+static int shrink(struct fs_file *file, uint64_t size)
 {
+    struct content *content = file->content;
     int rc;
 
     pthread_mutex_lock(&content->writeback);
@@ -45,25 +39,54 @@ static int shrink(struct content *content, uint64_t size)
     if (rc == 0)
         content->cut = min_u64(content->cut, size);
     if (rc == 0 && content->swap && (rc = orphan_truncate(content->swap, size)) != 0)
-        atomic_lose(content);
+        transaction_spoil(&file->party);
     pthread_rwlock_unlock(&content->map);
-    if (rc == 0 && !content_is_atomic(content))
+    if (rc == 0 && !content->transactional)
         rc = content_apply_cut(content);
     pthread_mutex_unlock(&content->writeback);
     return rc;
 }
 
+/* Programs do it before they map a file, and it must not make them a party to anything. */
+static bool keeps_size(struct fs_file *file, uint64_t size)
+{
+    struct caller caller;
+
+    if (!file->content->transactional || size != vmo_stream_size(file->vmo))
+        return false;
+    transaction_lock(&file->party, &caller);
+
+    bool same = size == vmo_stream_size(file->vmo);
+
+    file_end_change(file, same);
+    return same;
+}
+
+static int change_size(struct fs_file *file, uint64_t size, enum change_kind kind)
+{
+    int rc = size > FS_SIZE_MAX ? -EFBIG : file_check_writable(file);
+
+    if (rc || keeps_size(file, size) || (rc = transaction_enter(&file->party, kind)) != 0)
+        return rc;
+    rc = size > vmo_stream_size(file->vmo) ? resize_grow(file->content, size) : shrink(file, size);
+    file_end_change(file, true);
+    return rc;
+}
+
 int fs_truncate(struct fs_file *file, uint64_t size)
 {
-    int rc = size > FS_SIZE_MAX ? -EFBIG : file_begin_change(file);
+    return change_size(file, size, CHANGE_EXCLUSIVE);
+}
+
+int fs_truncate_by_name(struct fs *fs, uint64_t ino, pid_t process, uint64_t size)
+{
+    struct fs_file *file;
+    int rc = fs_file_open(fs, ino, O_WRONLY, process, &file);
 
     if (rc)
         return rc;
-    if (size > vmo_stream_size(file->vmo))
-        rc = resize_grow(file->content, size);
-    else
-        rc = shrink(file->content, size);
-    file_end_change(file, true);
+    rc = change_size(file, size, CHANGE_BY_NAME);
+    fs_file_close(file);
     return rc;
 }
 
@@ -71,7 +94,7 @@ int fs_truncate(struct fs_file *file, uint64_t size)
 
 enum conversion {
     PUNCH_ALL,
-    PUNCH_HELD, /* for an atomic file, whose data must stay until the commit */
+    PUNCH_HELD, /* for a transaction, whose old data must stay until the commit */
     HOLD_HOLES,
 };
 
@@ -111,7 +134,7 @@ static int convert_pages(struct content *content, enum conversion conversion, ui
         pthread_rwlock_wrlock(&content->map);
         rc = txn_try(content->inode->fs, claim, convert_step, &convert);
         if (rc == 0 && conversion == PUNCH_ALL)
-            rc = resize_drop_pages(content, convert.page, convert.stop);
+            rc = content_drop_pages(content, convert.page, convert.stop);
         pthread_rwlock_unlock(&content->map);
     }
     pthread_mutex_unlock(&content->writeback);
@@ -133,13 +156,14 @@ static int zero_bytes(struct fs_file *file, uint64_t offset, uint64_t end)
     return length < 0 ? (int)length : 0;
 }
 
-static int punch_pages(struct content *content, uint64_t first, uint64_t end)
+static int punch_pages(struct fs_file *file, uint64_t first, uint64_t end)
 {
+    struct content *content = file->content;
     int reloaded;
     int rc;
 
-    if (content_is_atomic(content)) {
-        rc = atomic_punch(content, first, end);
+    if (content->transactional) {
+        rc = transaction_punch(&file->party, first, end);
         return rc ? rc : convert_pages(content, PUNCH_HELD, first, end);
     }
 
@@ -157,7 +181,7 @@ static int punch(struct fs_file *file, uint64_t offset, uint64_t end)
     int rc = 0;
 
     if (head_end < tail_start)
-        rc = punch_pages(file->content, head_end / FS_PAGE_SIZE, tail_start / FS_PAGE_SIZE);
+        rc = punch_pages(file, head_end / FS_PAGE_SIZE, tail_start / FS_PAGE_SIZE);
     if (rc == 0)
         rc = zero_bytes(file, offset, head_end);
     return rc ? rc : zero_bytes(file, tail_start, end);

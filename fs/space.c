@@ -140,7 +140,7 @@ static bool standing_pool_can_lend(struct journal *journal)
 }
 
 /*
- * How many pages from `first` may use the standing pool. An atomic file's may not: it keeps both
+ * How many pages from `first` may use the standing pool. A transaction's may not: it keeps both
  * versions until its program commits, and could hold the pool for ever.
  */
 static uint64_t replaceable_pages(struct content *content, uint64_t first, uint64_t count)
@@ -150,7 +150,7 @@ static uint64_t replaceable_pages(struct content *content, uint64_t first, uint6
     struct extent extent;
     uint64_t page = first;
 
-    if (content_is_atomic(content))
+    if (content->transactional)
         return 0;
     if (content->zeroing && standing_pool_can_lend(content->inode->fs->journal))
         return count;

@@ -1,7 +1,9 @@
 /* Making files durable: one by fsync, or ranges of several as one. */
-#include "fs/atomic.h"
+#include "fs/file.h"
+#include "fs/swap.h"
 #include "fs/volume.h"
 #include "fs/writeback.h"
+#include "pager/mapping.h"
 #include "util/clock.h"
 #include "util/macros.h"
 
@@ -16,8 +18,17 @@ struct part {
     struct writeback writeback;
 };
 
+/* An open through which the commit was asked for. */
+struct asker {
+    struct caller caller;
+    bool commits_transaction;
+};
+
 struct commit {
     struct fs *fs;
+    bool pulls;   /* the kernel may have pages that it has not sent */
+    bool anyones; /* as for transaction_judge_commit */
+    ARRAY(struct asker) askers;
     struct part *parts; /* by inode and offset; none overlaps or touches another */
     size_t count;
     struct content *contents[FS_SYNC_FILES_MAX]; /* by inode, which is the order to lock them in */
@@ -73,25 +84,54 @@ static int plan(struct commit *commit, const struct fs_span *spans, size_t count
     return 0;
 }
 
-/* Takes `change` and `writeback` of every file, even if it fails. */
-static int lock_files(const struct commit *commit)
+static struct asker *find_asker(const struct commit *commit, const struct fs_file *file)
 {
-    int first_error = 0;
-
-    for (size_t i = 0; i < commit->files; i++)
-        pthread_rwlock_wrlock(&commit->contents[i]->change);
-    for (size_t i = 0; i < commit->files; i++) {
-        int rc = content_lock_writeback(commit->contents[i]);
-
-        first_error = first_error ? first_error : rc;
+    for (size_t i = 0; i < commit->askers.count; i++) {
+        if (commit->askers.items[i].caller.party == &file->party)
+            return &commit->askers.items[i];
     }
-    return first_error;
+    return NULL;
 }
 
+static int prepare_askers(struct commit *commit, const struct fs_span *spans, size_t count)
+{
+    commit->askers.count = 0;
+    for (size_t i = 0; i < count; i++) {
+        if (find_asker(commit, spans[i].file))
+            continue;
+
+        struct asker *asker = ARRAY_ADD(&commit->askers);
+
+        if (!asker)
+            return -ENOMEM;
+        transaction_prepare_commit(&spans[i].file->party, commit->pulls, &asker->caller);
+    }
+    return 0;
+}
+
+static int judge_askers(struct commit *commit)
+{
+    for (size_t i = 0; i < commit->askers.count; i++) {
+        struct asker *asker = &commit->askers.items[i];
+        int rc = transaction_judge_commit(&asker->caller, commit->anyones);
+
+        if (rc < 0)
+            return rc;
+        asker->commits_transaction = rc;
+    }
+    return 0;
+}
+
+/* No store is admitted meanwhile, so once every page is protected they show one moment. */
 static int gather(struct commit *commit)
 {
     int rc = 0;
 
+    for (size_t i = 0; i < commit->count; i++) {
+        const struct part *part = &commit->parts[i];
+
+        vmo_protect(part->file->vmo, part->offset, part->end - part->offset);
+    }
     for (size_t i = 0; rc == 0 && i < commit->count; i++) {
         struct part *part = &commit->parts[i];
 
@@ -129,8 +169,8 @@ static int publish(struct txn *txn, void *context)
         const struct part *part = &commit->parts[i];
         struct extent_map map;
 
-        rc = atomic_swap_in(txn, part->file->content, part->offset / FS_PAGE_SIZE,
-                            part->end / FS_PAGE_SIZE);
+        rc = swap_in(txn, part->file->content, part->offset / FS_PAGE_SIZE,
+                     part->end / FS_PAGE_SIZE);
         if (rc == 0)
             rc = txn_edit_extents(txn, part->file->inode, &map);
         if (rc == 0)
@@ -185,10 +225,11 @@ static int commit_locked(struct commit *commit)
         rc = journal_commit(commit->fs->journal);
     for (size_t i = 0; rc == 0 && i < commit->count; i++) {
         const struct part *part = &commit->parts[i];
+        const struct asker *asker = find_asker(commit, part->file);
 
         writeback_end(part->file->content, part->offset, min_u64(part->end, part->writeback.end));
-        if (covers_file(part) && content_is_atomic(part->file->content))
-            atomic_finish(part->file->content);
+        if (covers_file(part) && asker->commits_transaction)
+            transaction_committed(&asker->caller);
     }
     return rc;
 }
@@ -199,35 +240,76 @@ static int sync_error(struct fs *fs, int rc)
     return rc && journal_failure(fs->journal) ? -EIO : rc;
 }
 
-static int run_commit(struct commit *commit, const struct fs_span *spans, size_t count)
+static int commit_judged(struct commit *commit)
 {
-    int rc = lock_files(commit);
+    int rc = 0;
 
-    for (size_t i = 0; rc == 0 && i < count; i++)
-        rc = atomic_may_commit(spans[i].file);
+    for (size_t i = 0; i < commit->files; i++) {
+        int cut = content_lock_writeback(commit->contents[i]);
+
+        rc = rc ? rc : cut;
+    }
     if (rc == 0)
         rc = commit_locked(commit);
-    for (size_t i = 0; i < commit->files; i++) {
+    for (size_t i = 0; i < commit->files; i++)
         pthread_mutex_unlock(&commit->contents[i]->writeback);
-        pthread_rwlock_unlock(&commit->contents[i]->change);
-    }
     return rc;
+}
+
+static int try_commit(struct commit *commit, const struct fs_span *spans, size_t count)
+{
+    int rc = prepare_askers(commit, spans, count);
+
+    if (rc)
+        return rc;
+    for (size_t i = 0; i < commit->files; i++)
+        pthread_rwlock_wrlock(&commit->contents[i]->change);
+    rc = judge_askers(commit);
+    if (rc == 0)
+        rc = commit_judged(commit);
+    for (size_t i = 0; i < commit->files; i++)
+        pthread_rwlock_unlock(&commit->contents[i]->change);
+    return rc;
+}
+
+static int commit_spans(struct commit commit, const struct fs_span *spans, size_t count)
+{
+    uint64_t start = clock_now();
+
+    if (commit.fs->options.journal.read_only)
+        return 0;
+
+    int rc = plan(&commit, spans, count);
+
+    if (rc == 0) {
+        while ((rc = try_commit(&commit, spans, count)) == -ERESTART)
+            continue;
+    }
+    free(commit.askers.items);
+    free(commit.parts);
+    flush_count(commit.fs, start);
+    return sync_error(commit.fs, rc);
 }
 
 int fs_sync_spans(const struct fs_span *spans, size_t count)
 {
-    struct commit commit = {.fs = count ? spans[0].file->fs : NULL};
-    uint64_t start = clock_now();
-    int rc;
-
-    if (count == 0 || commit.fs->options.journal.read_only)
+    if (count == 0)
         return 0;
-    rc = plan(&commit, spans, count);
-    if (rc == 0)
-        rc = run_commit(&commit, spans, count);
-    free(commit.parts);
-    flush_count(commit.fs, start);
-    return sync_error(commit.fs, rc);
+    return commit_spans((struct commit){spans[0].file->fs, .anyones = true}, spans, count);
+}
+
+static int commit_file(struct fs_file *file)
+{
+    return commit_spans((struct commit){file->fs, .pulls = true},
+                        &(struct fs_span){file, 0, UINT64_MAX}, 1);
+}
+
+int fs_sync_range(struct fs_file *file, uint64_t offset, uint64_t length)
+{
+    if (transaction_concerns(&file->party))
+        return commit_file(file);
+    return commit_spans((struct commit){file->fs, .pulls = false},
+                        &(struct fs_span){file, offset, length}, 1);
 }
 
 /* The caller holds `writeback`. */
@@ -248,18 +330,20 @@ int fs_fsync(struct fs_file *file)
 {
     struct content *content = file->content;
     uint64_t start = clock_now();
-    bool atomic;
-    int rc;
 
     if (file->fs->options.journal.read_only)
         return 0;
-    rc = content_lock_writeback(content);
-    atomic = content_is_atomic(content);
-    if (rc == 0 && !atomic)
+    if (transaction_concerns(&file->party))
+        return commit_file(file);
+
+    int rc = content_lock_writeback(content);
+    bool transactional = content->transactional; /* a transaction may have begun just now */
+
+    if (rc == 0 && !transactional)
         rc = sync_ordinary(content);
     pthread_mutex_unlock(&content->writeback);
-    if (atomic)
-        return fs_sync_spans(&(struct fs_span){file, 0, UINT64_MAX}, 1);
+    if (transactional)
+        return commit_file(file);
     flush_count(file->fs, start);
     return sync_error(file->fs, rc);
 }

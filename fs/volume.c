@@ -61,8 +61,10 @@ static struct fs *volume_new(const struct fs_options *options)
 {
     struct fs *fs = calloc(1, sizeof(*fs));
 
-    if (!fs)
+    if (!fs || transactions_create(fs)) {
+        free(fs);
         return NULL;
+    }
     fs->options = *options;
     if (!fs->options.cache_size)
         fs->options.cache_size = default_cache_size();
@@ -94,6 +96,7 @@ static struct journal *volume_free(struct fs *fs)
     if (fs->pager)
         pager_destroy(fs->pager);
     file_free_all(fs);
+    transactions_destroy(fs);
     inode_cache_destroy(&fs->inodes);
     pthread_mutex_destroy(&fs->files_lock);
     pthread_mutex_destroy(&fs->txn_lock);

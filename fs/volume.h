@@ -26,8 +26,7 @@ struct fs {
     struct fs_options options; /* with the defaults filled in */
     struct journal *journal;
     struct pager *pager;
-    fs_invalidator *invalidate; /* or NULL */
-    void *invalidate_context;
+    struct hub *hub; /* of transactions */
 
     pthread_mutex_t txn_lock;
     uint64_t next_ino; /* under txn_lock */

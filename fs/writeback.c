@@ -272,7 +272,7 @@ bool writeback_lock_settled(struct content *content)
 {
     if (content_lock_writeback(content))
         return false;
-    if (content_is_atomic(content))
-        return !content_in_transaction(content);
+    if (content->transactional)
+        return !content_is_uncommitted(content);
     return writeback_file(content) == 0;
 }

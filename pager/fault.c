@@ -17,6 +17,8 @@
 /* Long enough for the refused thread to meet the poison. If it does not, it is refused again. */
 #define POISON_TIME (10 * MILLISECOND)
 
+#define RETRY_TIME (4 * MILLISECOND) /* of a store that a gate has put off */
+
 enum poison {
     POISON_FRESH = 1,
     POISON_LASTING,
@@ -260,6 +262,23 @@ static void refuse(struct access *access, struct mapping *mapping, uint64_t inde
     poison(mapping->space, address);
 }
 
+static void put_off(struct address_space *space, uint64_t address)
+{
+    if (!space->retry_time) {
+        space->retry_time = clock_now() + RETRY_TIME;
+        space->retry_first = space->retry_last = address;
+    }
+    space->retry_first = min_u64(space->retry_first, address);
+    space->retry_last = max_u64(space->retry_last, address);
+}
+
+/* Another mapping may be storing to the page, and must stop while it is unmapped here. */
+static int64_t turn_away(struct object *object, uint64_t index, int error)
+{
+    stores_protect(object, index, index + 1);
+    return error;
+}
+
 void fault_serve(struct address_space *space, const struct uffd_fault *fault)
 {
     /* A fault outside every mapping waits for the address_space_map that is on its way. */
@@ -269,17 +288,33 @@ void fault_serve(struct address_space *space, const struct uffd_fault *fault)
     uint64_t index = mapping_index(mapping, fault->address);
     /* A store to a private mapping needs only the page to copy. */
     bool write = fault->write && mapping->writable;
+    const struct store_gate *gate = write && mapping->gate.enter ? &mapping->gate : NULL;
+    int refusal = gate ? gate->enter(gate->context, gate->tag) : 0;
+    if (refusal == -EAGAIN) {
+        put_off(space, fault->address);
+        return;
+    }
     *(write ? &space->write_faults : &space->read_faults) += 1;
 
     struct access access;
     access_begin(&access, mapping->object);
-    int64_t end = write ? serve_write(&access, mapping, index, fault->mapped)
-                        : serve_read(&access, mapping, index);
+    int64_t end = refusal ? turn_away(mapping->object, index, refusal)
+                  : write ? serve_write(&access, mapping, index, fault->mapped)
+                          : serve_read(&access, mapping, index);
     if (end < 0 && index < usable_end(mapping))
         refuse(&access, mapping, index);
     access_end(&access);
+    if (gate && !refusal)
+        gate->leave(gate->context, gate->tag);
     uint64_t count = end > (int64_t)index ? (uint64_t)end - index : 1;
     uffd_wake(space->uffd, fault->address, to_bytes(count));
+}
+
+void vmo_protect(struct vmo *vmo, uint64_t offset, uint64_t length)
+{
+    object_lock(vmo->object);
+    stores_protect(vmo->object, pages_down(offset), pages_down(offset) + pages_down(length));
+    object_unlock(vmo->object);
 }
 
 /* ---- Lifting poison ---- */

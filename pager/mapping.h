@@ -39,6 +39,12 @@ int vmo_open_memfd(struct vmo *vmo, bool writable);
 /* 1 while a descriptor from vmo_open_memfd, or a mapping of one, exists in any process; else 0. */
 int vmo_memfd_in_use(struct vmo *vmo);
 
+/*
+ * Write-protects a page-aligned range in every trapped mapping, all before it returns. While no
+ * fault is served, the pages then hold still.
+ */
+void vmo_protect(struct vmo *vmo, uint64_t offset, uint64_t length);
+
 /* ---- Reservations ---- */
 
 /*
@@ -102,6 +108,24 @@ void address_space_destroy(struct address_space *space);
  */
 int address_space_map(struct address_space *space, uint64_t address, uint64_t length,
                       struct vmo *vmo, uint64_t offset, bool writable);
+
+/* Decides on each trapped store to a mapping, on the thread that serves the faults. */
+struct store_gate {
+    /*
+     * Returns 0 to admit it; `leave` follows once it has been served. With -EAGAIN the thread that
+     * stored goes on waiting, others are served, and it is asked about again within milliseconds.
+     * Any other error refuses the store. It may wait.
+     */
+    int (*enter)(void *context, void *tag);
+    void (*leave)(void *context, void *tag);
+    void *context;
+    void *tag;
+};
+
+/* address_space_map with a gate, which is copied. It is not called once its range is unmapped. */
+int address_space_map_gated(struct address_space *space, uint64_t address, uint64_t length,
+                            struct vmo *vmo, uint64_t offset, bool writable,
+                            const struct store_gate *gate);
 
 /*
  * Forgets any part of any mappings, before or after the client's munmap. Granted stores stay. To

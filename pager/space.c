@@ -174,6 +174,7 @@ static int split_at(struct address_space *space, uint64_t address)
         .first = tail->first,
         .end = mapping_index(tail, address),
         .writable = tail->writable,
+        .gate = tail->gate,
     };
     if (copy_holds(tail, head)) {
         intervals_clear(&head->held);
@@ -248,6 +249,14 @@ static int attach_mapping(struct mapping *mapping, struct vmo *vmo, uint64_t off
 int address_space_map(struct address_space *space, uint64_t address, uint64_t length,
                       struct vmo *vmo, uint64_t offset, bool writable)
 {
+    return address_space_map_gated(space, address, length, vmo, offset, writable,
+                                   &(struct store_gate){0});
+}
+
+int address_space_map_gated(struct address_space *space, uint64_t address, uint64_t length,
+                            struct vmo *vmo, uint64_t offset, bool writable,
+                            const struct store_gate *gate)
+{
     if (!is_valid_range(address, length))
         return -EINVAL;
     struct mapping *mapping = malloc(sizeof(*mapping));
@@ -260,6 +269,7 @@ int address_space_map(struct address_space *space, uint64_t address, uint64_t le
         .first = pages_down(offset),
         .end = pages_down(offset) + pages_down(length),
         .writable = writable,
+        .gate = *gate,
     };
     pthread_mutex_lock(&space->lock);
     int error = -ENOMEM;
@@ -325,9 +335,20 @@ static bool sleep_until_needed(struct address_space *space)
 {
     struct pollfd events[] = {{space->uffd, POLLIN, 0}, {space->stop_event, POLLIN, 0}};
     uint64_t heal_time = space->heal_time;
-    uint64_t now = clock_now();
-    int timeout = heal_time ? (int)divide_up(heal_time - min_u64(now, heal_time), MILLISECOND) : -1;
+    uint64_t due = heal_time && space->retry_time ? min_u64(heal_time, space->retry_time)
+                                                  : heal_time | space->retry_time;
+    int timeout = due ? (int)divide_up(due - min_u64(clock_now(), due), MILLISECOND) : -1;
     return poll(events, ARRAY_COUNT(events), timeout) < 0 || !(events[0].revents & ~POLLIN);
+}
+
+/* The threads that are woken simply fault again. */
+static void retry_stores(struct address_space *space)
+{
+    if (!space->retry_time || clock_now() < space->retry_time)
+        return;
+    space->retry_time = 0;
+    uffd_wake(space->uffd, space->retry_first,
+              space->retry_last - space->retry_first + PAGER_PAGE_SIZE);
 }
 
 static void *serve(void *argument)
@@ -337,6 +358,7 @@ static void *serve(void *argument)
     uint64_t busy_end = 0;
     while (!space->stopping) {
         struct uffd_fault fault;
+        retry_stores(space);
         int error = uffd_next_fault(space->uffd, &fault);
         bool heal = space->heal_time && clock_now() >= space->heal_time;
         if (!error || heal) {

@@ -23,7 +23,8 @@ struct mapping {
     uint64_t first;
     uint64_t end;
     bool writable;
-    struct intervals held; /* by address_space_hold */
+    struct store_gate gate; /* or zeros */
+    struct intervals held;  /* by address_space_hold */
     struct streak reads;
     struct streak writes;
 };
@@ -42,6 +43,12 @@ struct address_space {
     RB_HEAD(mapping_tree, mapping) mappings;
     struct intervals poisoned;  /* by address in pages: an enum poison */
     _Atomic uint64_t heal_time; /* when to try the fresh ones, or 0 */
+
+    /* The thread's own: when to wake the stores that a gate has put off, or 0, and where they lie.
+     */
+    uint64_t retry_time;
+    uint64_t retry_first;
+    uint64_t retry_last;
 };
 
 static inline uint64_t mapping_address(const struct mapping *mapping, uint64_t index)

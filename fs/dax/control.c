@@ -59,7 +59,8 @@ static int start_session(struct connection *connection, int *uffd, struct pagerf
     if (given < 0)
         return -EINVAL;
     *uffd = -1;
-    return session_create(connection->dax, given, connection->socket, &connection->session, name);
+    return session_create(connection->dax, given, connection->socket, connection->peer.pid,
+                          &connection->session, name);
 }
 
 static bool answer(struct connection *connection, const struct pagerfs_control_request *request,
@@ -114,8 +115,11 @@ static void end_connection(struct connection *connection)
     close(socket);
 }
 
-static void *serve_connection(void *connection)
+static void *serve_connection(void *context)
 {
+    struct connection *connection = context;
+
+    fs_act_for(connection->peer.pid);
     while (serve_one(connection))
         continue;
     end_connection(connection);

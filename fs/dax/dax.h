@@ -82,6 +82,7 @@ struct dax_open {
     struct dax_inode *inode;
     _Atomic bool replied;
     _Atomic bool settled;
+    bool withdrawn;
     LIST_ENTRY(dax_open) link;
 };
 
@@ -98,6 +99,9 @@ int dax_open(struct dax *dax, struct dax_open *open);
 
 /* Says that the kernel has been told of an open that is on its VMO. It may have ended since. */
 void dax_replied(struct dax *dax, uint64_t ino, uint64_t serial);
+
+/* Says that a write-only open will move no data, so that the next opener chooses the way. */
+void dax_withdraw(struct dax *dax, struct dax_open *open);
 
 /* Closes `file`, also if dax_open failed or was never called. */
 void dax_close(struct dax *dax, struct dax_open *open);

@@ -60,7 +60,7 @@ void inodes_put(struct dax *dax, struct dax_inode *inode)
 
 bool inodes_is_atomic(struct dax *dax, uint64_t ino)
 {
-    return fs_has_flag(dax->config.fs, ino, FS_ATOMIC);
+    return fs_is_transactional(dax->config.fs, ino);
 }
 
 /* ---- Modes ---- */

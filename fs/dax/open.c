@@ -70,9 +70,9 @@ static int open_idle_for_any_program(struct dax *dax, struct dax_open *open)
 
 static int open_idle(struct dax *dax, struct dax_open *open)
 {
-    enum dax_reason reason;
+    enum dax_reason reason = REASON_NOT_DAX;
 
-    if (!describe_is_dax(dax, open->inode->ino, &reason)) {
+    if (fs_file_is_view(open->file) || !describe_is_dax(dax, open->inode->ino, &reason)) {
         mode_use_page_cache(dax, open->inode, reason);
         return 0;
     }
@@ -169,18 +169,35 @@ void dax_replied(struct dax *dax, uint64_t ino, uint64_t serial)
     pthread_mutex_unlock(&dax->lock);
 }
 
+static void remove_open(struct dax *dax, struct dax_open *open)
+{
+    struct dax_inode *inode = open->inode;
+
+    open->settled = open->replied = true;
+    pthread_mutex_lock(&inode->lock);
+    pthread_mutex_lock(&dax->lock);
+    if (!open->withdrawn)
+        LIST_REMOVE(open, link);
+    open->withdrawn = true;
+    pthread_mutex_unlock(&dax->lock);
+    pthread_mutex_unlock(&inode->lock);
+}
+
+/* While the kernel has an open in its page cache, it fails every passthrough one. */
+void dax_withdraw(struct dax *dax, struct dax_open *open)
+{
+    if (may_map(open) || (dax->passthrough && !open->on_vmo))
+        return;
+    remove_open(dax, open);
+    linger_or_end(dax, open->inode);
+}
+
 void dax_close(struct dax *dax, struct dax_open *open)
 {
     struct dax_inode *inode = open->inode;
 
-    if (open->serial) {
-        open->settled = open->replied = true;
-        pthread_mutex_lock(&inode->lock);
-        pthread_mutex_lock(&dax->lock);
-        LIST_REMOVE(open, link);
-        pthread_mutex_unlock(&dax->lock);
-        pthread_mutex_unlock(&inode->lock);
-    }
+    if (open->serial)
+        remove_open(dax, open);
     fs_file_close(open->file);
     if (inode) {
         linger_or_end(dax, inode);

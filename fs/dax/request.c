@@ -74,8 +74,7 @@ static int serve_sync(struct call *call)
     bool whole = span.offset == 0 && span.length >= vmo_stream_size(fs_file_vmo(span.file));
 
     dax_count(call->dax, &call->dax->stats.syncs, 1);
-    int rc = whole || inodes_is_atomic(call->dax, call->use.inode->ino) ? fs_fsync(span.file)
-                                                                        : fs_sync_spans(&span, 1);
+    int rc = whole ? fs_fsync(span.file) : fs_sync_range(span.file, span.offset, span.length);
     session_heal(call->session);
     return rc;
 }

@@ -21,6 +21,7 @@ struct session {
     struct pagerfs_token name;
     int uffd; /* the address space owns it */
     int socket;
+    pid_t process;
 
     pthread_mutex_t lock;
     struct address_space *space; /* NULL once it has ended; cleared under both locks */
@@ -88,7 +89,7 @@ static struct range *carve(struct session *session, uint64_t start, uint64_t end
 
 /* ---- Lifetime ---- */
 
-int session_create(struct dax *dax, int uffd, int socket, struct session **created,
+int session_create(struct dax *dax, int uffd, int socket, pid_t process, struct session **created,
                    struct pagerfs_token *name)
 {
     struct session *session = calloc(1, sizeof(*session));
@@ -105,6 +106,7 @@ int session_create(struct dax *dax, int uffd, int socket, struct session **creat
     session->dax = dax;
     session->uffd = uffd;
     session->socket = socket;
+    session->process = process;
     session->references = 1;
     pthread_mutex_init(&session->lock, NULL);
     pthread_mutex_lock(&dax->lock);
@@ -194,6 +196,19 @@ static int register_range(struct session *session, const struct range *range, bo
     return ioctl(session->uffd, UFFDIO_REGISTER, &request) == 0 ? 0 : -errno;
 }
 
+static int enter_store(void *context, void *file)
+{
+    const struct session *session = context;
+
+    return fs_enter_store(file, session->process);
+}
+
+static void leave_store(void *context, void *file)
+{
+    (void)context;
+    fs_leave_store(file);
+}
+
 int session_attach(struct session *session, const struct dax_use *use, uint64_t address,
                    uint64_t length, uint64_t offset, bool storable)
 {
@@ -207,8 +222,9 @@ int session_attach(struct session *session, const struct dax_use *use, uint64_t 
         rc = session->space ? register_range(session, range, use->writable) : -ESRCH;
     }
     if (!rc)
-        rc = address_space_map(session->space, address, length, fs_file_vmo(use->file), offset,
-                               storable);
+        rc = address_space_map_gated(
+            session->space, address, length, fs_file_vmo(use->file), offset, storable,
+            &(struct store_gate){enter_store, leave_store, session, use->file});
     if (!rc) {
         spare = carve(session, range->start, range->end, spare);
         add_range(session, range, use);
@@ -238,6 +254,9 @@ int session_detach(struct session *session, uint64_t address, uint64_t length)
 int session_hold(struct session *session, uint64_t address, uint64_t length)
 {
     pthread_mutex_lock(&session->lock);
+    for (const struct range *range = first_ending_after(session, address);
+         range && range->start < address + length; range = first_ending_after(session, range->end))
+        fs_file_expect_untrapped(range->use.file);
     int rc = session->space ? address_space_hold(session->space, address, length) : -ESRCH;
     pthread_mutex_unlock(&session->lock);
     return rc;

@@ -9,7 +9,7 @@ struct session;
 /*
  * Takes over `uffd`, even on failure. `socket` stays open until session_close. Gives a reference.
  */
-int session_create(struct dax *dax, int uffd, int socket, struct session **created,
+int session_create(struct dax *dax, int uffd, int socket, pid_t process, struct session **created,
                    struct pagerfs_token *name);
 
 /* Unmaps everything, and drops the creator's reference. From then on the calls below are -ESRCH. */

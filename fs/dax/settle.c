@@ -1,10 +1,9 @@
 #include "fs/dax/settle.h"
 
-#include "fs/proc.h"
+#include "fs/process/proc.h"
 #include "util/clock.h"
 
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
 #define PATIENCE (2 * SECOND)
@@ -14,7 +13,9 @@
 /* The check is microseconds away, and a count that has moved twice covers a whole clock tick. */
 #define TICKS_ENOUGH 2
 
-#define UTIME_FIELD 14 /* of /proc/PID/stat, counting from 1; stime follows */
+/* Of /proc/PID/stat. */
+#define STATE_FIELD 3
+#define UTIME_FIELD 14 /* stime follows */
 
 struct thread_state {
     char state;
@@ -28,17 +29,14 @@ static bool read_thread_state(pid_t thread, struct thread_state *found)
     if (!proc_read(thread, "stat", text, sizeof(text)))
         return false;
 
-    /* The second field is a name in parentheses, which may hold anything. */
-    char *field = strrchr(text, ')');
-    if (!field || field[1] != ' ')
+    const char *times = proc_stat_field(text, UTIME_FIELD);
+    char *rest;
+
+    if (!times)
         return false;
-    found->state = field[2];
-    for (int number = 2; field && number < UTIME_FIELD; number++)
-        field = strchr(field + 1, ' ');
-    if (!field)
-        return false;
-    found->ticks = strtoull(field, &field, 10);
-    found->ticks += strtoull(field, NULL, 10);
+    found->state = *proc_stat_field(text, STATE_FIELD);
+    found->ticks = strtoull(times, &rest, 10);
+    found->ticks += strtoull(rest, NULL, 10);
     return true;
 }
 

@@ -11,6 +11,7 @@ void on_getattr(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
 
     (void)info;
     dax_reap(server_of(req)->dax, ino);
+    fs_settle(fs_of(req), ino, false);
     reply_attr(req, fs_getattr(fs_of(req), ino, &attr), &attr);
 }
 

@@ -1,6 +1,8 @@
-/* The ioctls that act on one file: flags, discards and hints. The kernel checks no rights here. */
+/* The ioctls that act on one file: flags, transactions, hints. The kernel checks no rights. */
 #include "client/protocol.h"
 #include "fs/fuse/commit.h"
+#include "fs/fuse/transactions.h"
+#include "fs/fuse/views.h"
 
 #include <errno.h>
 
@@ -42,6 +44,18 @@ static int ioctl_regular_file(struct ioctl_call *call)
     struct fs_file *file = call->handle->file;
 
     switch (call->command) {
+    case PAGERFS_IOC_BEGIN:
+        return transactions_begin_as_asked(call);
+    case PAGERFS_IOC_MAKE_VIEW:
+        return views_make(call);
+    case PAGERFS_IOC_F2FS_FEATURES:
+        return transactions_get_features(call);
+    case PAGERFS_IOC_F2FS_START:
+        return transactions_begin(call, FS_BEGIN_AGAIN);
+    case PAGERFS_IOC_F2FS_COMMIT:
+        return fs_fsync(file);
+    case PAGERFS_IOC_F2FS_ABORT:
+        return fs_abort(file);
     case PAGERFS_IOC_BEGIN_HANDOVER:
         return commit_begin_handover(call);
     case PAGERFS_IOC_CANCEL_HANDOVER:

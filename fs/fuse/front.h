@@ -12,6 +12,8 @@
 #define FUSE_USE_VERSION 314
 
 #include "fs/dax/dax.h"
+#include "fs/fuse/order.h"
+#include "fs/fuse/own.h"
 #include "fs/fuse/server.h"
 
 #include <fuse_lowlevel.h>
@@ -24,12 +26,13 @@
 /* Every change passes through the kernel or is announced to it, so its caches need not expire. */
 #define FRONT_CACHE_SECONDS 86400
 
-/* One open of a regular file. Directories have none. */
+/* One open of a regular file. Directories have none, and nor have the daemon's own (own.h). */
 struct handle {
     struct fs_file *file;
     uint64_t ino;
     int flags;            /* as given to open */
     uint32_t reply_flags; /* the FOPEN_ bits that the kernel is told */
+    _Atomic bool flushed; /* a descriptor of it has been closed */
     struct dax_open dax;
     LIST_ENTRY(handle) link;
 
@@ -56,8 +59,12 @@ struct server {
     uint64_t wanted; /* added to libfuse's reply, as far as they were offered */
     uint32_t max_stack_depth;
 
+    struct order order;
+    struct own_files own;
+
     pthread_mutex_t handles_lock; /* a leaf */
     LIST_HEAD(, handle) handles;
+    LIST_HEAD(, view_name) view_names;
 };
 
 static inline struct server *server_of(fuse_req_t req)
@@ -80,6 +87,7 @@ static inline struct handle *handle_of(const struct fuse_file_info *info)
 void reply_status(fuse_req_t req, int rc); /* damage is shown as EIO */
 void reply_entry(fuse_req_t req, int rc, const struct stat *attr);
 void reply_attr(fuse_req_t req, int rc, const struct stat *attr);
+uint32_t generation_of(struct fs *fs, uint64_t ino); /* with the number, a file handle */
 struct fuse_entry_param entry_of(fuse_req_t req, const struct stat *attr);
 
 /* Makes the kernel ask again for an inode's attributes. Never blocks. */

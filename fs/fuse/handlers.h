@@ -46,6 +46,7 @@ void on_removexattr(fuse_req_t req, fuse_ino_t ino, const char *name);
 void on_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info);
 void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
                struct fuse_file_info *info);
+void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info);
 void on_release(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info);
 
 /* io.c */

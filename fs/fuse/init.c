@@ -7,12 +7,12 @@
  * - the writeback cache, which would hide a write until it is too late to refuse it;
  * - asynchronous direct I/O, after which the kernel keeps pages that were read during the write;
  * - remote locks, since the kernel's own serve every program on the machine;
- * - dropping cached pages when mtime moves, since it moves with every write.
+ * - dropping cached pages when mtime moves, as it does with every write, or when the size does.
  */
 #define CAPABILITIES                                                                               \
     (FUSE_CAP_ASYNC_READ | FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_CACHE_SYMLINKS |                     \
-     FUSE_CAP_DONT_MASK | FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_IOCTL_DIR | FUSE_CAP_POSIX_ACL |      \
-     FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO)
+     FUSE_CAP_DONT_MASK | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_EXPORT_SUPPORT |                 \
+     FUSE_CAP_IOCTL_DIR | FUSE_CAP_POSIX_ACL | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO)
 
 /* A RELEASE that the kernel held back behind this limit could be overtaken by the next OPEN. */
 #define BACKGROUND_MAX UINT16_MAX

@@ -53,11 +53,18 @@ static int drop_privileges(fuse_req_t req, const struct handle *handle)
     return rc;
 }
 
+static unsigned write_flags(const struct fuse_file_info *info)
+{
+    if (info->writepage)
+        return FS_WRITEPAGE;
+    return (info->flags & O_APPEND ? FS_AT_END : 0) | (is_buffered(info) ? FS_COPIED : 0);
+}
+
 void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off_t offset,
               struct fuse_file_info *info)
 {
     const struct handle *handle = handle_of(info);
-    unsigned flags = info->writepage ? FS_WRITEPAGE : 0;
+    unsigned flags = write_flags(info);
     int rc = info->writepage ? 0 : drop_privileges(req, handle);
     ssize_t count = rc ? rc : fs_write(handle->file, data, size, (uint64_t)offset, flags);
 

@@ -7,11 +7,12 @@
  * then woken only if a second request really comes. If a quick request waits after all, the
  * supervisor deposes its listener within two ticks. With no requests, no thread runs.
  *
- * Requests are read one at a time, in the kernel's order. That lets a request wait for an earlier
- * RELEASE of its inode, which the kernel sends without waiting for the answer.
+ * Requests are read one at a time, in the kernel's order. That lets a request wait for earlier
+ * ones that the kernel itself did not wait for (order.h).
  */
 #include "fs/fuse/loop.h"
 
+#include "fs/fuse/sentinel.h"
 #include "fs/fuse/wire.h"
 #include "util/clock.h"
 #include "util/macros.h"
@@ -47,10 +48,7 @@ enum {
     FIRST_REQUEST
 };
 
-struct release {
-    uint64_t ino;
-    LIST_ENTRY(release) link;
-};
+_Static_assert(SENTINEL_SLOTS > WORKERS_MAX + 2, "each thread that reads requests has a slot");
 
 struct loop {
     struct server *server;
@@ -69,16 +67,22 @@ struct loop {
 
     pthread_mutex_t lock; /* a leaf */
     pthread_cond_t changed;
-    LIST_HEAD(, release) releases; /* in progress */
-    pthread_t last_ended;          /* each worker that ends joins the one before it */
+    pthread_t last_ended; /* each worker that ends joins the one before it */
     bool any_ended;
 };
 
 struct worker {
     struct wire_buffer buffer;
+    struct fuse_in_header *slot; /* the sentinel's; or NULL */
     struct loop *loop;
     loop_errand *last_errand; /* or NULL; the loop ends when it is done */
 };
+
+/* The quick request that this thread is running as the listener, if `loop` is not NULL. */
+static __thread struct {
+    struct loop *loop;
+    uint64_t request;
+} quick;
 
 static void *work(void *context);
 
@@ -86,6 +90,7 @@ static void end_loop(struct loop *loop, int rc)
 {
     if (!atomic_exchange(&loop->ended, true))
         loop->error = rc == -ENODEV ? 0 : rc;
+    order_end(&loop->server->order);
     eventfd_write(loop->end_event, 1);
 }
 
@@ -98,7 +103,19 @@ static struct worker *new_worker(struct loop *loop)
     if (worker == MAP_FAILED)
         return NULL;
     worker->loop = loop;
+    worker->slot = sentinel_take_slot();
     return worker;
+}
+
+static void free_worker(struct worker *worker)
+{
+    sentinel_return_slot(worker->slot);
+    munmap(worker, sizeof(*worker));
+}
+
+static int receive(struct worker *worker)
+{
+    return wire_receive(worker->loop->server->device, &worker->buffer, worker->slot);
 }
 
 static int add_worker(struct loop *loop, loop_errand *last_errand)
@@ -118,7 +135,7 @@ static int add_worker(struct loop *loop, loop_errand *last_errand)
     if (rc) {
         loop->idle--;
         loop->workers--;
-        munmap(worker, sizeof(*worker));
+        free_worker(worker);
     }
     pthread_mutex_unlock(&loop->lock);
     return rc;
@@ -164,13 +181,15 @@ static void yield(struct loop *loop, uint64_t start)
         loop->poll_from = end + min_u64(PAUSE_FACTOR * (end - start), PAUSE_MAX);
 }
 
-static bool poll_briefly(struct loop *loop, struct wire_buffer *buffer)
+static bool poll_briefly(struct loop *loop, struct worker *worker)
 {
     uint64_t deadline = 0;
 
     while (!loop->ended) {
-        int rc = wire_receive(loop->server, buffer);
+        int rc = receive(worker);
 
+        if (rc == 0 && order_take_marker(&loop->server->order, &worker->buffer))
+            continue;
         if (rc == 0)
             return true;
         if (rc != -EAGAIN)
@@ -205,48 +224,7 @@ static bool likely_to_wait(const struct wire_buffer *buffer)
     }
 }
 
-static bool is_being_released(struct loop *loop, uint64_t ino)
-{
-    struct release *release;
-
-    LIST_FOREACH (release, &loop->releases, link) {
-        if (release->ino == ino)
-            return true;
-    }
-    return false;
-}
-
-/* Lets a quick request's listener be deposed. Returns the value that `listener` then has. */
-static uint64_t begin_quick(struct loop *loop, const struct wire_buffer *buffer)
-{
-    uint64_t request = FIRST_REQUEST + buffer->header.unique;
-
-    loop->listener = request;
-    return request;
-}
-
-static uint64_t run_release(struct loop *loop, struct wire_buffer *buffer)
-{
-    struct release release = {.ino = buffer->header.nodeid};
-
-    pthread_mutex_lock(&loop->lock);
-    LIST_INSERT_HEAD(&loop->releases, &release, link);
-    pthread_mutex_unlock(&loop->lock);
-
-    uint64_t request = begin_quick(loop, buffer);
-
-    wire_dispatch(loop->server, buffer);
-    pthread_mutex_lock(&loop->lock);
-    LIST_REMOVE(&release, link);
-    pthread_cond_broadcast(&loop->changed);
-    pthread_mutex_unlock(&loop->lock);
-    return request;
-}
-
-/*
- * These could see or commit a transaction that a RELEASE is discarding, or let a new one begin
- * while writebacks are still ignored. A READ or a WRITE cannot wait: the discard needs its pages.
- */
+/* These would meet the way of mapping, or the data, of an open that a RELEASE is ending. */
 static bool follows_release(const struct wire_buffer *buffer)
 {
     uint32_t opcode = buffer->header.opcode;
@@ -255,65 +233,88 @@ static bool follows_release(const struct wire_buffer *buffer)
 }
 
 /*
- * A RELEASE may discard a transaction, and then waits for the kernel to write back the file's dirty
- * pages. The kernel holds those back during an open with O_TRUNC, so that one cannot wait for ever.
+ * A RELEASE may empty the kernel's cache, and then waits for the file's dirty pages. A kernel may
+ * hold those back during an open with O_TRUNC, so that one cannot wait for ever.
  */
 static void await_release(struct loop *loop, const struct wire_buffer *buffer)
 {
     bool truncates = buffer->header.opcode == FUSE_OPEN && (buffer->open.flags & O_TRUNC);
-    uint64_t deadline = truncates ? clock_now() + TRUNCATE_PATIENCE : UINT64_MAX;
 
-    pthread_mutex_lock(&loop->lock);
-    while (is_being_released(loop, buffer->header.nodeid) &&
-           clock_wait_until(&loop->changed, &loop->lock, deadline))
-        continue;
-    pthread_mutex_unlock(&loop->lock);
+    order_await_releases(&loop->server->order, buffer->header.nodeid,
+                         truncates ? clock_now() + TRUNCATE_PATIENCE : UINT64_MAX);
 }
 
-static void dispatch(struct loop *loop, struct wire_buffer *buffer)
+/* `flight` is NULL if the request is not one. */
+static void dispatch(struct loop *loop, struct wire_buffer *buffer, struct flight *flight)
 {
     if (follows_release(buffer))
         await_release(loop, buffer);
+    fs_act_for((pid_t)buffer->header.pid);
     wire_dispatch(loop->server, buffer);
+    if (flight)
+        order_leave(&loop->server->order, flight);
+    fs_purge(loop->server->fs);
 }
 
-static uint64_t run_quick(struct loop *loop, struct wire_buffer *buffer)
+/* If it fails, the supervisor tries again. */
+static void keep_one_idle(struct loop *loop)
 {
-    if (buffer->header.opcode == FUSE_RELEASE)
-        return run_release(loop, buffer);
+    if (loop->idle == 0 && loop->workers < WORKERS_EAGER)
+        add_worker(loop, NULL);
+}
 
-    uint64_t request = begin_quick(loop, buffer);
+void loop_step_aside(void)
+{
+    struct loop *loop = quick.loop;
 
-    dispatch(loop, buffer);
-    return request;
+    quick.loop = NULL;
+    if (loop && change_listener(loop, quick.request, NOBODY)) {
+        call_for_listener(loop);
+        keep_one_idle(loop);
+    }
+}
+
+/* The listener can be deposed meanwhile. Returns whether this thread still is. */
+static bool run_quick(struct loop *loop, struct wire_buffer *buffer, struct flight *flight)
+{
+    quick.loop = loop;
+    quick.request = FIRST_REQUEST + buffer->header.unique;
+    loop->listener = quick.request;
+    dispatch(loop, buffer, flight);
+    quick.loop = NULL;
+    return change_listener(loop, quick.request, POLLING);
 }
 
 /* Runs requests for as long as this thread is the listener. Returns false if they ran out. */
-static bool be_listener(struct loop *loop, struct wire_buffer *buffer)
+static bool be_listener(struct loop *loop, struct worker *worker)
 {
-    while (poll_briefly(loop, buffer)) {
+    struct wire_buffer *buffer = &worker->buffer;
+
+    while (poll_briefly(loop, worker)) {
+        struct flight room;
+        struct flight *flight = order_enter(&loop->server->order, buffer, &room) ? &room : NULL;
+
         if (likely_to_wait(buffer)) {
             resign(loop);
-            if (loop->idle == 0 && loop->workers < WORKERS_EAGER)
-                add_worker(loop, NULL); /* if it fails, the supervisor tries again */
-            dispatch(loop, buffer);
+            keep_one_idle(loop);
+            dispatch(loop, buffer, flight);
             return true;
         }
-        if (!change_listener(loop, run_quick(loop, buffer), POLLING))
+        if (!run_quick(loop, buffer, flight))
             return true;
     }
     resign(loop);
     return false;
 }
 
-static void serve_while_busy(struct loop *loop, struct wire_buffer *buffer)
+static void serve_while_busy(struct loop *loop, struct worker *worker)
 {
     if (!atomic_exchange(&loop->ticking, true))
         eventfd_write(loop->work_event, 1);
     if (!change_listener(loop, NOBODY, POLLING))
         return;
     /* The device must leave the set: with an empty mask it would still wake a sleeper. */
-    while (be_listener(loop, buffer) && change_listener(loop, NOBODY, POLLING))
+    while (be_listener(loop, worker) && change_listener(loop, NOBODY, POLLING))
         epoll_ctl(loop->sleepers, EPOLL_CTL_DEL, loop->server->device, NULL);
 }
 
@@ -359,11 +360,11 @@ static void *work(void *context)
             epoll_wait(loop->sleepers, &event, 1, loop->workers > WORKERS_KEPT ? SPARE_MS : -1);
         if (events > 0) {
             loop->idle--;
-            serve_while_busy(loop, &worker->buffer);
+            serve_while_busy(loop, worker);
             loop->idle++;
         }
     } while ((events != 0 && !loop->ended) || !retire(loop));
-    munmap(worker, sizeof(*worker));
+    free_worker(worker);
     return NULL;
 }
 
@@ -415,7 +416,7 @@ static int answer_init(struct loop *loop)
     struct pollfd device = {.fd = loop->server->device, .events = POLLIN};
     int rc;
 
-    while ((rc = wire_receive(loop->server, &loop->supervisor->buffer)) == -EAGAIN)
+    while ((rc = receive(loop->supervisor)) == -EAGAIN)
         poll(&device, 1, -1);
     if (rc)
         return rc;
@@ -470,8 +471,8 @@ static void await_workers(struct loop *loop)
         if (clock_wait_until(&loop->changed, &loop->lock, clock_now() + TICK_MS * MILLISECOND))
             continue;
         pthread_mutex_unlock(&loop->lock);
-        while (loop->workers > 0 && wire_receive(loop->server, &loop->supervisor->buffer) == 0)
-            wire_refuse(loop->server, &loop->supervisor->buffer);
+        while (loop->workers > 0 && receive(loop->supervisor) == 0)
+            wire_refuse(loop->server->device, loop->supervisor->buffer.header.unique);
         pthread_mutex_lock(&loop->lock);
     }
     pthread_mutex_unlock(&loop->lock);
@@ -487,7 +488,7 @@ int loop_finish(struct loop *loop)
     int rc = loop->error;
 
     if (loop->supervisor)
-        munmap(loop->supervisor, sizeof(*loop->supervisor));
+        free_worker(loop->supervisor);
     close(loop->sleepers);
     close(loop->end_event);
     close(loop->work_event);

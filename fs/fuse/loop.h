@@ -1,4 +1,4 @@
-/* The threads that receive requests and run their handlers. One thread calls all of these. */
+/* The threads that receive requests and run their handlers. One thread calls all but the last. */
 #ifndef FS_FUSE_LOOP_H
 #define FS_FUSE_LOOP_H
 
@@ -22,5 +22,8 @@ void loop_supervise(struct loop *loop, loop_errand *last_errand);
  * that ended it, or 0.
  */
 int loop_finish(struct loop *loop);
+
+/* For a handler that is about to wait: has another thread listen. Elsewhere it does nothing. */
+void loop_step_aside(void);
 
 #endif

@@ -1,6 +1,7 @@
 /* Requests that look up, add and remove names. */
 #include "fs/fuse/dirsync.h"
 #include "fs/fuse/handlers.h"
+#include "fs/fuse/views.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -9,7 +10,8 @@
 void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
     struct stat attr;
-    int rc = fs_lookup(fs_of(req), dir, name, &attr);
+    uint64_t view = views_look_up(server_of(req), dir, name);
+    int rc = view ? fs_getattr(fs_of(req), view, &attr) : fs_lookup(fs_of(req), dir, name, &attr);
 
     /* Inode 0 is a miss that the kernel may remember. "." is how it follows a file handle. */
     if (rc == -ENOENT && strcmp(name, ".") != 0)

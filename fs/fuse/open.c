@@ -3,35 +3,18 @@
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/mapping.h"
 #include "fs/fuse/privileges.h"
+#include "fs/fuse/views.h"
 #include "fs/fuse/wire.h"
-#include "fs/proc.h"
+#include "fs/process/proc.h"
 
 #include <errno.h>
 #include <fcntl.h>
-#include <signal.h>
 #include <stdlib.h>
-#include <string.h>
 
-static pid_t read_process_of(pid_t thread)
-{
-    char text[256];
-    const char *line =
-        proc_read(thread, "status", text, sizeof(text)) ? strstr(text, "\nTgid:") : NULL;
-
-    return line ? (pid_t)strtol(strchr(line, ':') + 1, NULL, 10) : thread;
-}
-
-/*
- * 0 if the caller is outside our pid namespace. A request names a thread, and the null signal tells
- * cheaply whether that is its process's first.
- */
+/* 0 if the caller is outside our pid namespace. */
 static pid_t caller_process(fuse_req_t req)
 {
-    pid_t thread = fuse_req_ctx(req)->pid;
-
-    if (thread == 0 || tgkill(thread, thread, 0) == 0 || errno != ESRCH)
-        return thread;
-    return read_process_of(thread);
+    return proc_process_of(fuse_req_ctx(req)->pid, 0);
 }
 
 void handle_close(struct server *server, struct handle *handle)
@@ -39,6 +22,9 @@ void handle_close(struct server *server, struct handle *handle)
     pthread_mutex_lock(&server->handles_lock);
     LIST_REMOVE(handle, link);
     pthread_mutex_unlock(&server->handles_lock);
+    own_close(&server->own, handle->ino);
+    views_abandon(server, handle);
+    fs_file_end(handle->file);
     dax_close(server->dax, &handle->dax);
     free(handle->handovers);
     free(handle);
@@ -59,22 +45,9 @@ bool handle_any_writer(struct server *server, uint64_t ino)
 
 int handle_truncate(fuse_req_t req, uint64_t ino, const struct handle *handle, uint64_t size)
 {
-    struct fs_file *file;
-
     if (handle && fs_file_writable(handle->file))
         return fs_truncate(handle->file, size);
-
-    /* With no descriptor there is nothing to sync it by, so the change would be discarded. */
-    if (fs_has_flag(fs_of(req), ino, FS_ATOMIC))
-        return -EPERM;
-
-    int rc = fs_file_open(fs_of(req), ino, O_WRONLY, caller_process(req), &file);
-
-    if (rc)
-        return rc;
-    rc = fs_truncate(file, size);
-    fs_file_close(file);
-    return rc;
+    return fs_truncate_by_name(fs_of(req), ino, caller_process(req), size);
 }
 
 static int truncate_at_open(fuse_req_t req, const struct handle *handle)
@@ -100,7 +73,24 @@ static void note_reader(struct server *server, const struct handle *handle)
         notify_attributes(server, handle->ino);
 }
 
-static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **result)
+/*
+ * A FLUSH costs each close a round trip, and is how a death is heard of before the locks go. Any
+ * writer may begin a transaction, but one that only fills a new file is spared. Closing any
+ * descriptor drops a POSIX lock, so on a flagged file a reader's counts too.
+ */
+static void choose_traits(struct server *server, struct handle *handle, bool created)
+{
+    int access = handle->flags & O_ACCMODE;
+    bool silent = access == O_RDONLY ? !fs_is_transactional(server->fs, handle->ino)
+                                     : created && access == O_WRONLY;
+    bool cached = access == O_RDWR && !handle->dax.on_vmo;
+
+    handle->reply_flags |= silent ? FOPEN_NOFLUSH : 0;
+    fs_file_set_traits(handle->file, (silent ? FS_OPEN_SILENT : 0) | (cached ? FS_OPEN_CACHED : 0));
+}
+
+static int handle_open(fuse_req_t req, uint64_t ino, int flags, bool created,
+                       struct handle **result)
 {
     struct server *server = server_of(req);
     struct handle *handle = calloc(1, sizeof(*handle));
@@ -109,9 +99,10 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **
         return -ENOMEM;
     handle->ino = ino;
     handle->flags = flags;
-    handle->reply_flags = FOPEN_KEEP_CACHE | FOPEN_NOFLUSH;
+    handle->reply_flags = FOPEN_KEEP_CACHE;
 
     dax_reap(server->dax, ino);
+    fs_settle(server->fs, ino, true);
 
     pid_t process = caller_process(req);
     int rc = fs_file_open(server->fs, ino, flags, process, &handle->file);
@@ -132,6 +123,7 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, struct handle **
         handle_close(server, handle);
         return rc;
     }
+    choose_traits(server, handle, created);
     note_reader(server, handle);
     *result = handle;
     return 0;
@@ -141,7 +133,7 @@ static void open_and_reply(fuse_req_t req, uint64_t ino, int flags, const struct
 {
     struct server *server = server_of(req);
     struct handle *handle;
-    int rc = handle_open(req, ino, flags, &handle);
+    int rc = handle_open(req, ino, flags, created != NULL, &handle);
 
     if (rc) {
         reply_status(req, rc);
@@ -150,16 +142,21 @@ static void open_and_reply(fuse_req_t req, uint64_t ino, int flags, const struct
 
     /* Once the kernel has the reply, the handle may be closed at any time. */
     uint64_t unsettled = handle->dax.on_vmo && !handle->dax.backing_id ? handle->dax.serial : 0;
+    struct view_name *view = fs_file_is_view(handle->file) ? views_take_name(server, ino) : NULL;
 
     if (wire_reply_open(req, handle, created))
         handle_close(server, handle);
     else if (unsettled)
         dax_replied(server->dax, ino, unsettled);
+    views_retire_name(server, view);
 }
 
 void on_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
 {
-    open_and_reply(req, ino, info->flags, NULL);
+    if (own_is_opening(&server_of(req)->own, fuse_req_ctx(req)->pid))
+        wire_reply_own_open(req);
+    else
+        open_and_reply(req, ino, info->flags, NULL);
 }
 
 void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
@@ -180,9 +177,22 @@ void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
     dirsync_after_reply(server, rc, dir, name);
 }
 
+void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
+{
+    struct handle *handle = handle_of(info);
+
+    if (handle) {
+        handle->flushed = true;
+        fs_file_flush(handle->file);
+        own_close(&server_of(req)->own, ino);
+    }
+    reply_status(req, 0);
+}
+
 void on_release(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
 {
     (void)ino;
-    handle_close(server_of(req), handle_of(info));
+    if (handle_of(info))
+        handle_close(server_of(req), handle_of(info));
     reply_status(req, 0);
 }

@@ -9,26 +9,28 @@ void reply_status(fuse_req_t req, int rc)
     fuse_reply_err(req, rc == -EBADMSG ? EIO : -rc);
 }
 
-/*
- * An atomic file's size goes back when its writer closes it, and the kernel does not wait for that.
- */
+/* An abort takes the size back, and the close that causes it does not wait for that. */
 static double cache_seconds(fuse_req_t req, const struct stat *attr)
 {
     if (dax_attributes_drift(server_of(req)->dax, attr->st_ino))
         return 0;
-    return fs_has_flag(fs_of(req), attr->st_ino, FS_ATOMIC) ? 0 : FRONT_CACHE_SECONDS;
+    return fs_is_transactional(fs_of(req), attr->st_ino) ? 0 : FRONT_CACHE_SECONDS;
 }
 
-/* A file handle is the inode's number and its generation. */
-struct fuse_entry_param entry_of(fuse_req_t req, const struct stat *attr)
+uint32_t generation_of(struct fs *fs, uint64_t ino)
 {
     struct fs_birth birth = {0};
 
-    if (attr->st_ino) /* just read, so it is in memory */
-        fs_get_birth(fs_of(req), attr->st_ino, &birth);
+    if (ino) /* just read, or open, so it is in memory */
+        fs_get_birth(fs, ino, &birth);
+    return birth.generation;
+}
+
+struct fuse_entry_param entry_of(fuse_req_t req, const struct stat *attr)
+{
     return (struct fuse_entry_param){
         .ino = attr->st_ino,
-        .generation = birth.generation,
+        .generation = generation_of(fs_of(req), attr->st_ino),
         .attr = *attr,
         .attr_timeout = cache_seconds(req, attr),
         .entry_timeout = FRONT_CACHE_SECONDS,

@@ -1,7 +1,9 @@
 #include "fs/fuse/admin.h"
+#include "fs/fuse/cache.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/loop.h"
 #include "fs/fuse/mapping.h"
+#include "fs/fuse/sentinel.h"
 #include "fs/fuse/session.h"
 #include "util/log.h"
 
@@ -43,6 +45,7 @@ static const struct fuse_lowlevel_ops handlers = {
 
     .open = on_open,
     .create = on_create,
+    .flush = on_flush,
     .release = on_release,
 
     .read = on_read,
@@ -58,6 +61,7 @@ static const struct fuse_lowlevel_ops handlers = {
 void server_prepare_process(void)
 {
     prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+    sentinel_start();
 }
 
 static int find_paths(struct server *server, const char *volume, const char *directory,
@@ -76,11 +80,6 @@ static int find_paths(struct server *server, const char *volume, const char *dir
     return 0;
 }
 
-static int invalidate(void *context, uint64_t ino, uint64_t offset, uint64_t end)
-{
-    return notify_contents(context, ino, offset, end - offset);
-}
-
 int server_mount(struct fs *fs, const char *volume, const char *directory,
                  const struct mount_options *options, struct server **server, struct error *error)
 {
@@ -91,6 +90,8 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
     new->fs = fs;
     new->options = *options;
     pthread_mutex_init(&new->handles_lock, NULL);
+    order_init(&new->order);
+    own_init(&new->own);
     new->stop_event = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 
     int rc = new->stop_event < 0 ? error_errno(error, -errno, "cannot start the server") : 0;
@@ -149,8 +150,10 @@ static void collect_dirty_pages(struct server *server)
 int server_serve(struct server *server, server_ready *ready, void *context, struct error *error)
 {
     struct loop *loop;
+    struct fs_kernel kernel = cache_operations(server);
 
-    fs_set_invalidator(server->fs, invalidate, server);
+    fs_set_kernel(server->fs, &kernel);
+    sentinel_guard(server->device);
 
     int rc = loop_start(server, &loop);
 
@@ -176,7 +179,8 @@ void server_destroy(struct server *server)
 {
     if (server->dax)
         dax_stop(server->dax);
-    fs_set_invalidator(server->fs, NULL, NULL);
+    fs_set_kernel(server->fs, NULL);
+    sentinel_stop();
     session_end(server);
     admin_destroy(server);
     while (!LIST_EMPTY(&server->handles))
@@ -184,6 +188,8 @@ void server_destroy(struct server *server)
     if (server->dax)
         dax_destroy(server->dax);
     close(server->stop_event);
+    own_destroy(&server->own);
+    order_destroy(&server->order);
     pthread_mutex_destroy(&server->handles_lock);
     free(server->directory);
     free(server->volume);

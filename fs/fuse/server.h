@@ -14,8 +14,9 @@
 struct server;
 
 /*
- * Asks the kernel not to make this process wait for the writeback that it must itself serve. Only
- * threads started later inherit that, so call it before fs_open. A refusal is not an error.
+ * Asks the kernel not to make this process wait for the writeback that it must itself serve, and
+ * starts the sentinel (sentinel.h). Call it while there is one thread, so before fs_open. A refusal
+ * is not an error.
  */
 void server_prepare_process(void);
 

@@ -87,11 +87,17 @@ static void translate(struct wire_buffer *buffer)
     }
 }
 
-int wire_receive(struct server *server, struct wire_buffer *buffer)
+int wire_receive(int device, struct wire_buffer *buffer, struct fuse_in_header *slot)
 {
-    size_t start = offsetof(struct wire_buffer, header);
+    size_t body = offsetof(struct wire_buffer, header) + sizeof(buffer->header);
+    struct iovec parts[] = {
+        {slot ? slot : &buffer->header, sizeof(buffer->header)},
+        {(char *)buffer + body, sizeof(*buffer) - body},
+    };
 
-    if (read(server->device, (char *)buffer + start, sizeof(*buffer) - start) >= 0) {
+    if (readv(device, parts, 2) >= 0) {
+        if (slot)
+            buffer->header = *slot;
         translate(buffer);
         return 0;
     }
@@ -127,12 +133,21 @@ void wire_dispatch(struct server *server, struct wire_buffer *buffer)
     current.opcode = 0;
 }
 
-void wire_refuse(struct server *server, const struct wire_buffer *buffer)
+void wire_refuse(int device, uint64_t unique)
 {
-    struct fuse_out_header reply = {sizeof(reply), -ENOTCONN, buffer->header.unique};
-    struct iovec part = {&reply, sizeof(reply)};
+    struct fuse_out_header reply = {sizeof(reply), -ENOTCONN, unique};
 
-    send_message(server->device, &part, 1, server); /* fails harmlessly if it wanted no reply */
+    writev(device, &(struct iovec){&reply, sizeof(reply)}, 1); /* fails if it wanted no reply */
+}
+
+bool wire_is_serving(void)
+{
+    return current.opcode != 0;
+}
+
+pid_t wire_caller(void)
+{
+    return wire_is_serving() ? (pid_t)current.buffer->header.pid : 0;
 }
 
 bool wire_drops_privileges(void)
@@ -165,4 +180,11 @@ int wire_reply_open(fuse_req_t req, const struct handle *handle, const struct st
     }
     current.opened = NULL;
     return rc;
+}
+
+void wire_reply_own_open(fuse_req_t req)
+{
+    struct fuse_open_out reply = {.open_flags = FOPEN_DIRECT_IO | FOPEN_KEEP_CACHE | FOPEN_NOFLUSH};
+
+    fuse_reply_buf(req, (const char *)&reply, sizeof(reply));
 }

@@ -25,14 +25,21 @@ struct wire_buffer {
 /* Takes over the descriptor of a session that has just been mounted. */
 int wire_attach(struct server *server);
 
-/* Reads one request without waiting: -EAGAIN if there is none, -ENODEV after an unmount. */
-int wire_receive(struct server *server, struct wire_buffer *buffer);
+/*
+ * Reads one request without waiting: -EAGAIN if there is none, -ENODEV after an unmount. The kernel
+ * puts its header in `slot` first, unless that is NULL.
+ */
+int wire_receive(int device, struct wire_buffer *buffer, struct fuse_in_header *slot);
 
 /* Calls the request's handler. */
 void wire_dispatch(struct server *server, struct wire_buffer *buffer);
 
-/* Fails the request as the kernel would if the daemon had gone. */
-void wire_refuse(struct server *server, const struct wire_buffer *buffer);
+/* Fails a request as the kernel would if the daemon had gone. */
+void wire_refuse(int device, uint64_t unique);
+
+/* Whether this thread is in a handler, and the thread that sent its request or else 0. */
+bool wire_is_serving(void);
+pid_t wire_caller(void);
 
 /* ---- For a handler, about its own request ---- */
 
@@ -47,5 +54,8 @@ void *wire_scratch(void);
 
 /* Replies to OPEN or, given `created`, to CREATE. After an error no RELEASE will come. */
 int wire_reply_open(fuse_req_t req, const struct handle *handle, const struct stat *created);
+
+/* Replies to the daemon's own OPEN, which gets no handle and leaves the cache alone. */
+void wire_reply_own_open(fuse_req_t req);
 
 #endif

@@ -277,6 +277,7 @@ static int show_contents(struct report *report, const struct stat *attr)
     int rc = inode_get(report->fs, attr->st_ino, &view.inode);
 
     show_mapping(report, attr->st_ino);
+    report_transaction(report, attr->st_ino);
     if (rc == 0)
         rc = fs_file_open(report->fs, attr->st_ino, O_RDONLY | O_NOATIME, 0, &file);
     if (rc) {

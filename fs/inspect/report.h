@@ -23,6 +23,8 @@ int report_tree(struct report *report);
 int report_file(struct report *report);
 int report_trace(struct report *report);
 
+void report_transaction(struct report *report, uint64_t ino); /* a part of report_file */
+
 /* -ECANCELED once nobody wants the rest, and otherwise 0. */
 int report_interrupted(struct report *report);
 

@@ -27,6 +27,14 @@ const struct stat_field stat_fields[] = {
     {"fs.open_files", STAT_AT(fs.open_files), STAT_COUNT},
     {"fs.cached_inodes", STAT_AT(fs.cached_inodes), STAT_COUNT},
 
+    {"transactions.begun", STAT_AT(transactions.begun), STAT_COUNT},
+    {"transactions.committed", STAT_AT(transactions.committed), STAT_COUNT},
+    {"transactions.discarded", STAT_AT(transactions.discarded), STAT_COUNT},
+    {"transactions.dropped_at_close", STAT_AT(transactions.dropped_at_close), STAT_COUNT},
+    {"transactions.aborted", STAT_AT(transactions.aborted), STAT_COUNT},
+    {"transactions.refused_commits", STAT_AT(transactions.refused_commits), STAT_COUNT},
+    {"transactions.waiting", STAT_AT(transactions.waiting), STAT_COUNT},
+
     {"space.capacity_pages", STAT_AT(space.capacity), STAT_PAGES},
     {"space.available_pages", STAT_AT(space.available), STAT_PAGES},
     {"space.live_pages", STAT_AT(space.live), STAT_PAGES},
@@ -81,6 +89,7 @@ void stats_gather(struct fs *fs, struct stats *stats)
     *stats = (struct stats){.failed = journal_failure(journal) != 0};
     pager_get_stats(fs_pager(fs), &stats->pager);
     fs_get_stats(fs, &stats->fs);
+    fs_get_transaction_stats(fs, &stats->transactions);
     journal_get_space(journal, &stats->space);
     journal_get_counters(journal, &stats->journal);
     journal_get_info(journal, &stats->volume);

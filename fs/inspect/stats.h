@@ -9,6 +9,7 @@
 struct stats {
     struct pager_stats pager;
     struct fs_stats fs;
+    struct fs_transaction_stats transactions;
     struct journal_space space;
     struct journal_counters journal;
     struct journal_info volume;

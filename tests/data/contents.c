@@ -454,9 +454,10 @@ static void a_discard_ignores_the_writebacks_that_it_provokes(void **state)
 
     assert_ok(fs_truncate(file, 2 * PAGE));
     assert_ok(fs_set_flags(volume->fs, fs_file_ino(file), FS_ATOMIC));
-    fs_set_invalidator(volume->fs, write_back_stale_pages, file);
+    assert_int_equal(fs_write(file, "n", 1, PAGE - 1, 0), 1);
+    fs_set_kernel(volume->fs, &(struct fs_kernel){file, .drop = write_back_stale_pages});
     assert_ok(fs_discard(file, 0, PAGE));
-    fs_set_invalidator(volume->fs, NULL, NULL);
+    fs_set_kernel(volume->fs, NULL);
     assert_int_equal(fs_read(file, bytes, 2, PAGE - 1), 2);
     assert_memory_equal(bytes, "\0s", 2);
 }

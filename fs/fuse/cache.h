@@ -1,0 +1,15 @@
+/* What the filesystem may ask of the kernel and its page cache: `struct fs_kernel`, over FUSE. */
+#ifndef FS_FUSE_CACHE_H
+#define FS_FUSE_CACHE_H
+
+#include "fs/fuse/front.h"
+
+struct fs_kernel cache_operations(struct server *server);
+
+/*
+ * Makes the kernel send a file's dirty pages, and waits until they have been stored. It keeps them
+ * cached if it can. The caller holds no lock, and serves no READ, WRITE or change of size.
+ */
+void cache_pull(struct server *server, uint64_t ino);
+
+#endif

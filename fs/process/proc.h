@@ -1,0 +1,52 @@
+/*
+ * What /proc says about other processes. Thread-safe. A pid of 0 is one that cannot be seen.
+ *
+ * Reading /proc can block on the very process that is read, and that process may be waiting for
+ * this daemon:
+ *
+ *   - `stat` and `maps` wait for an exec, which closes files and so waits for a FLUSH;
+ *   - `status` holds the address space for a moment. If its process dies just then, the reader is
+ *     left to tear it down, and waits for the writeback of its mappings.
+ *
+ * So read those only of a thread that is blocked in a request, or that has no address space left.
+ * The calls marked "unlocked" break that rule, and need a thread that no writeback waits for.
+ */
+#ifndef FS_PROCESS_PROC_H
+#define FS_PROCESS_PROC_H
+
+#include <stdbool.h>
+#include <sys/types.h>
+
+#define PROC_PATH_SIZE 64
+#define PROC_NAME_SIZE 17
+#define PROC_ANCESTORS_MAX 64
+
+/* Reads as much of a thread's file `name` as fits, as a string. False if there is none to read. */
+bool proc_read(pid_t thread, const char *name, char *text, size_t size);
+
+/* Where field `number` of a `stat` starts, counting from 1. It must be 3 or more. NULL if absent.
+ */
+const char *proc_stat_field(const char *stat, int number);
+
+/* The process of a thread that is blocked in a request, or 0. A right `guess` saves reading. */
+pid_t proc_process_of(pid_t thread, pid_t guess);
+
+bool proc_is_own_thread(pid_t thread);
+
+/* What a process calls itself, or "?". */
+void proc_name(pid_t process, char name[PROC_NAME_SIZE]);
+
+/* Lists a process, its parent and so on, and returns how many. Unlocked. */
+size_t proc_lineage(pid_t process, pid_t lineage[PROC_ANCESTORS_MAX]);
+
+/* Whether it is `ancestor`, or below it at any depth. Unlocked. */
+bool proc_descends(pid_t process, pid_t ancestor);
+
+/* Returns true to stop. */
+typedef bool proc_visitor(void *context, int number);
+
+/* These return whether they were stopped. The first lists a folder such as "fd" or "task". */
+bool proc_each_number(pid_t process, const char *folder, proc_visitor *visit, void *context);
+bool proc_each_child(pid_t process, proc_visitor *visit, void *context);
+
+#endif

@@ -1,0 +1,143 @@
+/* Whether a sync may commit, and what follows when it has. fs/sync.c does the saving. */
+#include "fs/transaction/death.h"
+#include "fs/transaction/hub.h"
+#include "fs/transaction/owner.h"
+#include "fs/transaction/purge.h"
+#include "fs/transaction/undo.h"
+
+#include <errno.h>
+
+static bool is_cached(struct transaction *transaction)
+{
+    pthread_mutex_t *hub_lock = &transaction->hub->lock;
+    bool cached = false;
+
+    /* Together, the two locks hold the list still whether the file is guarded or not. */
+    pthread_rwlock_rdlock(&transaction->content->change);
+    pthread_mutex_lock(hub_lock);
+    FOR_EACH_PARTY (party, transaction)
+        cached |= party->cached;
+    pthread_mutex_unlock(hub_lock);
+    pthread_rwlock_unlock(&transaction->content->change);
+    return cached;
+}
+
+void transaction_pull(struct party *party)
+{
+    struct transaction *transaction = party->transaction;
+    const struct fs_kernel *kernel = &transaction->hub->kernel;
+
+    if (kernel->pull && is_cached(transaction))
+        kernel->pull(kernel->context, ino_of(transaction));
+}
+
+bool transaction_concerns(struct party *party)
+{
+    struct transaction *transaction = party->transaction;
+
+    if (!transaction->guarded)
+        return false;
+    death_await_closes(transaction, party);
+    purge_await(transaction);
+    pthread_rwlock_rdlock(&transaction->content->change);
+
+    bool concerns = transaction->content->transactional || party->spoiled || party->doubt;
+
+    pthread_rwlock_unlock(&transaction->content->change);
+    return concerns;
+}
+
+void transaction_prepare_commit(struct party *party, bool pull, struct caller *caller)
+{
+    struct transaction *transaction = party->transaction;
+
+    owner_identify(party, 0, caller);
+    death_await_closes(transaction, party);
+    purge_await(transaction);
+    if (pull && transaction->content->transactional)
+        transaction_pull(party);
+}
+
+/* A program that knows nothing of transactions hears of a loss once, as it would from Linux. */
+static int check_marks(struct transaction *transaction, const struct caller *caller)
+{
+    struct party *party = caller->party;
+    bool flagged = state_is_flagged(transaction);
+
+    if (party->spoiled && (flagged || !owner_is_beginner(transaction, caller->process)))
+        return -EIO;
+    if (party->doubt == DOUBT_UNLESS_LOCKED &&
+        owner_find_lock(transaction, caller, false) == HOLDER_CALLER)
+        party->doubt = DOUBT_NONE;
+    if (party->doubt == DOUBT_NONE)
+        return 0;
+    if (!flagged)
+        party->doubt = DOUBT_NONE;
+    return -EIO;
+}
+
+static bool is_callers(struct transaction *transaction, const struct caller *caller)
+{
+    if (transaction->owner.kind == OWNER_WRITER && !owner_includes(transaction, caller))
+        return false;
+    return !transaction->untraced || owner_may_claim_stores(transaction, caller) ||
+           (transaction->owner.kind == OWNER_WRITER && !owner_has_company(transaction, caller));
+}
+
+/* A flagged file's transaction that nobody began. */
+static int judge_implicit(struct transaction *transaction, const struct caller *caller,
+                          bool anyones)
+{
+    if (!(anyones && caller->party->writable) && !is_callers(transaction, caller))
+        return -EBUSY;
+    if (transaction->state == TRANSACTION_SPOILED || check_marks(transaction, caller))
+        return -EIO;
+    FOR_EACH_PARTY (party, transaction) {
+        if (party->member && party->spoiled)
+            return -EIO;
+    }
+    return 1;
+}
+
+static int judge(struct transaction *transaction, const struct caller *caller, bool anyones)
+{
+    if (state_has_anchor(transaction) && owner_includes(transaction, caller))
+        return transaction->state == TRANSACTION_SPOILED ? -EIO : 1;
+    if (state_is_owned(transaction) && !state_has_anchor(transaction))
+        return judge_implicit(transaction, caller, anyones);
+    if (transaction->content->changed)
+        return caller->party->spoiled ? -EIO : -EBUSY;
+    return check_marks(transaction, caller);
+}
+
+int transaction_judge_commit(const struct caller *caller, bool anyones)
+{
+    struct transaction *transaction = caller->party->transaction;
+
+    if (!transaction->guarded)
+        return 0;
+    if (death_review(transaction, caller->process, REVIEW_THOROUGH))
+        return -ERESTART;
+
+    int rc = judge(transaction, caller, anyones);
+
+    transaction->hub->counters.refused_commits += rc < 0;
+    state_check(transaction);
+    return rc;
+}
+
+void transaction_committed(const struct caller *caller)
+{
+    struct transaction *transaction = caller->party->transaction;
+
+    undo_retire(transaction->content);
+    transaction->hub->counters.committed++;
+    caller->party->joined = false;
+    if (transaction->owner.kind == OWNER_COMMAND && caller->party != transaction->anchor) {
+        state_restart(transaction, TRANSACTION_OPEN);
+        transaction->hub->counters.begun++;
+    } else {
+        state_end(transaction, TRANSACTION_IDLE);
+    }
+    state_check(transaction);
+}

@@ -1,0 +1,247 @@
+#include "fs/transaction/death.h"
+
+#include "fs/transaction/abort.h"
+#include "fs/transaction/hub.h"
+#include "fs/transaction/owner.h"
+#include "util/clock.h"
+
+struct death {
+    struct caller caller; /* its party is one that it had, or NULL */
+    const char *name;     /* or NULL */
+    enum fate fate;
+    bool flushed;      /* the kernel has sent all its stores */
+    bool locks_intact; /* it has not let go of the file's locks yet */
+};
+
+/* ---- Judging ---- */
+
+/* A command's descendants fail all the time, and it is for the command to care. */
+static bool is_violent(const struct transaction *transaction, enum fate fate)
+{
+    if (transaction->owner.kind == OWNER_COMMAND)
+        return fate == FATE_KILLED;
+    return fate != FATE_ALIVE && fate != FATE_SUCCEEDED;
+}
+
+/* Whether stores through this open, by this process, would be the transaction's own. */
+static bool stores_for_owner(struct transaction *transaction, struct party *party, pid_t process)
+{
+    return party_may_store(party) &&
+           (transaction->owner.kind == OWNER_STORES ||
+            owner_includes(transaction, &(struct caller){.party = party, .process = process}));
+}
+
+static bool may_have_stored(struct transaction *transaction, const struct caller *dead)
+{
+    FOR_EACH_PARTY (party, transaction) {
+        if (transaction->untraced && owner_uses(dead, party) &&
+            stores_for_owner(transaction, party, dead->process))
+            return true;
+    }
+    return false;
+}
+
+static bool judge(struct transaction *transaction, const struct death *death)
+{
+    const struct caller *dead = &death->caller;
+    struct abort abort = {ABORT_DIED, dead, death->name, .unflushed = !death->flushed};
+    enum holder holder = HOLDER_NOBODY;
+    bool wrote = state_find_writer(transaction, dead->process);
+
+    abort.owner_leaves = state_has_anchor(transaction) && dead->process &&
+                         dead->process == transaction->owner.process;
+    if (!abort.owner_leaves &&
+        !(is_violent(transaction, death->fate) && (wrote || may_have_stored(transaction, dead))))
+        return false;
+    if (!state_has_anchor(transaction) && owner_has_company(transaction, dead))
+        holder = owner_find_lock(transaction, dead, death->locks_intact);
+    if (transaction->owner.kind == OWNER_STORES && holder == HOLDER_OTHER && death->locks_intact)
+        return false;
+    abort.held_lock = holder == HOLDER_CALLER;
+    abort.unflushed &= transaction->untraced || (dead->party && dead->party->cached);
+    abort_transaction(transaction, &abort);
+    return true;
+}
+
+bool death_judge_closer(struct transaction *transaction, const struct caller *caller,
+                        enum fate fate)
+{
+    death_notice_stores(transaction);
+
+    bool aborted = state_is_owned(transaction) &&
+                   judge(transaction, &(struct death){*caller, NULL, fate, true, true});
+    struct writer *writer = state_find_writer(transaction, caller->process);
+
+    if (writer)
+        state_drop_writer(transaction, writer);
+    FOR_EACH_PARTY (party, transaction) {
+        if (watch_process(party->watch) == caller->process) {
+            watch_put(party->watch);
+            party->watch = NULL;
+        }
+    }
+    return aborted;
+}
+
+/* ---- Looking ---- */
+
+struct search {
+    struct transaction *transaction;
+    pid_t alive;
+    enum review review;
+    struct party *party;
+    bool aborted;
+};
+
+/* Returns whether the process has ended. The watch may be gone after an abort. */
+static bool look_at(struct search *search, struct watch *watch)
+{
+    char name[PROC_NAME_SIZE];
+    struct death death = {
+        .caller = {.party = search->party, .process = watch_process(watch)},
+        .name = name,
+        .locks_intact = search->review == REVIEW_WRITEBACK,
+    };
+
+    if (!watch || death.caller.process == search->alive)
+        return false;
+    death.flushed = watch_is_over(watch);
+    death.fate = watch_fate(watch);
+    if (death.fate == FATE_ALIVE)
+        return false;
+    memcpy(name, watch_name(watch), strlen(watch_name(watch)) + 1);
+    death.locks_intact &= !death.flushed;
+    search->aborted = judge(search->transaction, &death);
+    return true;
+}
+
+static void look_at_writers(struct search *search)
+{
+    struct transaction *transaction = search->transaction;
+
+    for (size_t i = transaction->writers.count; !search->aborted && i-- > 0;) {
+        struct writer *writer = &transaction->writers.items[i];
+        bool ended = writer->active ? look_at(search, writer->watch) : watch_is_over(writer->watch);
+
+        if (ended && !search->aborted)
+            state_drop_writer(transaction, writer);
+    }
+}
+
+static bool look_at_fork(void *context, pid_t process, enum fate fate)
+{
+    struct search *search = context;
+    struct death death = {
+        .caller = {.party = search->party, .process = process},
+        .fate = fate,
+        .locks_intact = search->review == REVIEW_WRITEBACK,
+    };
+
+    search->aborted = judge(search->transaction, &death);
+    return search->aborted;
+}
+
+/* A process with a mapping and no descriptor shows itself only to those who look. */
+static void look_at_mappers(struct search *search)
+{
+    FOR_EACH_PARTY (party, search->transaction) {
+        if (search->aborted || !(party->closing || search->review == REVIEW_THOROUGH) ||
+            !stores_for_owner(search->transaction, party, 0))
+            continue;
+        search->party = party;
+        if (look_at(search, party->watch)) {
+            watch_put(party->watch);
+            party->watch = NULL;
+        }
+        if (!search->aborted && party->watch)
+            fate_each_ending_fork(party->opener, look_at_fork, search);
+    }
+}
+
+void death_notice_stores(struct transaction *transaction)
+{
+    struct content *content = transaction->content;
+    struct vmo_stats stats = {0};
+    bool wanted = !content->changed;
+
+    if (!content->transactional || !content->mappers)
+        return;
+    FOR_EACH_PARTY (party, transaction)
+        wanted |= party->holding;
+    if (!wanted)
+        return;
+    pthread_mutex_lock(&content->writeback);
+
+    bool found = vmo_collect_stores(content->vmo, 0, PAGER_MAX_SIZE, true) ||
+                 vmo_query_stats(content->vmo, false, &stats) || stats.dirty_pages || content->swap;
+
+    pthread_mutex_unlock(&content->writeback);
+    if (found)
+        state_add_stores(transaction);
+}
+
+bool death_review(struct transaction *transaction, pid_t alive, enum review review)
+{
+    struct search search = {transaction, alive, review, transaction->anchor, false};
+
+    if (review == REVIEW_THOROUGH)
+        death_notice_stores(transaction);
+    if (!state_is_owned(transaction))
+        return false;
+    if (state_has_anchor(transaction))
+        look_at(&search, transaction->watch);
+    search.party = NULL;
+    look_at_writers(&search);
+    if (!search.aborted && transaction->untraced)
+        look_at_mappers(&search);
+    if (!search.aborted)
+        transaction->review = clock_now();
+    return search.aborted;
+}
+
+/* ---- Ends of opens ---- */
+
+static bool depends_on(const struct transaction *transaction, const struct party *party)
+{
+    if (transaction->state == TRANSACTION_ORPHANED || transaction->owner.kind == OWNER_STORES)
+        return party_may_store(party);
+    if (state_has_anchor(transaction))
+        return party == transaction->anchor || party->joined;
+    return party->member;
+}
+
+bool death_may_be_unheard(struct transaction *transaction, const struct party *except)
+{
+    if (transaction->state == TRANSACTION_IDLE)
+        return false;
+    FOR_EACH_PARTY (party, transaction) {
+        if (party != except && party->closing && depends_on(transaction, party))
+            return true;
+    }
+    return false;
+}
+
+void death_await_closes(struct transaction *transaction, const struct party *except)
+{
+    const struct fs_kernel *kernel = &transaction->hub->kernel;
+
+    if (!transaction->guarded || !kernel->await_closes)
+        return;
+    pthread_rwlock_rdlock(&transaction->content->change);
+
+    bool unheard = death_may_be_unheard(transaction, except);
+
+    pthread_rwlock_unlock(&transaction->content->change);
+    if (unheard)
+        kernel->await_closes(kernel->context, ino_of(transaction));
+}
+
+void transaction_lock(struct party *party, struct caller *caller)
+{
+    struct transaction *transaction = party->transaction;
+
+    owner_identify(party, 0, caller);
+    death_await_closes(transaction, party);
+    pthread_rwlock_wrlock(&transaction->content->change);
+    death_review(transaction, caller->process, REVIEW_USUAL);
+}

@@ -1,0 +1,152 @@
+#include "fs/transaction/owner.h"
+
+#include "fs/transaction/hub.h"
+
+#include <errno.h>
+
+static __thread pid_t acting_for = FS_OPENER;
+
+void fs_act_for(pid_t thread)
+{
+    acting_for = thread;
+}
+
+static bool is_member(struct party *party)
+{
+    pthread_rwlock_rdlock(&party->transaction->content->change);
+
+    bool member = party->member;
+
+    pthread_rwlock_unlock(&party->transaction->content->change);
+    return member;
+}
+
+void owner_identify(struct party *party, pid_t process, struct caller *caller)
+{
+    pid_t command = party->transaction->command;
+
+    *caller = (struct caller){.party = party, .process = process};
+    if (!process && acting_for == FS_OPENER) {
+        caller->process = party->opener;
+    } else if (!process) {
+        caller->thread = acting_for;
+        caller->process = proc_process_of(acting_for, party->opener);
+    }
+    if (command && (is_member(party) || proc_descends(caller->process, command)))
+        caller->command = command;
+}
+
+bool owner_is_beginner(const struct transaction *transaction, pid_t process)
+{
+    for (size_t i = 0; i < transaction->beginners.count; i++) {
+        if (watch_process(transaction->beginners.items[i]) == process)
+            return true;
+    }
+    return false;
+}
+
+int owner_add_beginner(struct transaction *transaction, pid_t process)
+{
+    struct watch **items = transaction->beginners.items;
+
+    if (!process || owner_is_beginner(transaction, process))
+        return 0;
+    for (size_t i = transaction->beginners.count; i-- > 0;) {
+        if (watch_is_over(items[i])) {
+            watch_put(items[i]);
+            items[i] = items[--transaction->beginners.count];
+        }
+    }
+
+    struct watch *watch = watch_start(process);
+    struct watch **slot = watch ? ARRAY_ADD(&transaction->beginners) : NULL;
+
+    if (!slot) {
+        watch_put(watch);
+        return -ENOMEM;
+    }
+    *slot = watch;
+    return 0;
+}
+
+bool owner_includes(struct transaction *transaction, const struct caller *caller)
+{
+    const struct party *party = caller->party;
+    pid_t owner = transaction->owner.process;
+    bool same_process = owner && caller->process == owner;
+    bool owners_open = owner && party->opener == owner;
+
+    switch (transaction->owner.kind) {
+    case OWNER_WRITER:
+        return party->member || same_process || owners_open ||
+               state_find_writer(transaction, caller->process);
+    case OWNER_BEGUN:
+        /* Workers that were forked with one open, and each call begin, are strangers in turn. */
+        return same_process || ((party == transaction->anchor || owners_open) &&
+                                !owner_is_beginner(transaction, caller->process));
+    case OWNER_COMMAND:
+        return party->member || caller->command == owner;
+    default:
+        return false;
+    }
+}
+
+bool owner_uses(const struct caller *caller, const struct party *party)
+{
+    return party == caller->party || (caller->process && party->opener == caller->process);
+}
+
+bool owner_has_company(struct transaction *transaction, const struct caller *caller)
+{
+    FOR_EACH_PARTY (party, transaction) {
+        if (!owner_uses(caller, party))
+            return true;
+    }
+    return false;
+}
+
+enum holder owner_find_lock(struct transaction *transaction, const struct caller *caller,
+                            bool closing)
+{
+    enum holder holder = HOLDER_NOBODY;
+    struct locks locks;
+
+    locks_read(&locks, transaction->hub->kernel.device, ino_of(transaction));
+    if (locks_of(&locks, caller->process) == LOCK_GRADE_EXCLUSIVE)
+        holder = HOLDER_CALLER;
+    FOR_EACH_PARTY (party, transaction) {
+        if (holder == HOLDER_NOBODY && party_may_store(party) && !owner_uses(caller, party) &&
+            locks_of(&locks, party->opener) == LOCK_GRADE_EXCLUSIVE)
+            holder = HOLDER_OTHER;
+    }
+    if (holder == HOLDER_NOBODY && closing && locks_unclaimed(&locks))
+        holder = HOLDER_CALLER;
+    locks_free(&locks);
+    return holder;
+}
+
+bool owner_may_claim_stores(struct transaction *transaction, const struct caller *caller)
+{
+    bool could = false;
+    bool others_could = false;
+
+    FOR_EACH_PARTY (party, transaction)
+        *(owner_uses(caller, party) ? &could : &others_could) |= party_may_store(party);
+    if (!others_could)
+        return could || caller->party->writable;
+    return could && owner_find_lock(transaction, caller, false) != HOLDER_OTHER;
+}
+
+bool owner_clear_marks(struct transaction *transaction, const struct caller *caller)
+{
+    bool any = false;
+
+    FOR_EACH_PARTY (party, transaction) {
+        if (!owner_uses(caller, party))
+            continue;
+        any |= party->spoiled || party->doubt != DOUBT_NONE;
+        party->spoiled = false;
+        party->doubt = DOUBT_NONE;
+    }
+    return any;
+}

@@ -1,0 +1,40 @@
+/* Who is asking, and whether the transaction is theirs. All but the first need `change`. */
+#ifndef FS_TRANSACTION_OWNER_H
+#define FS_TRANSACTION_OWNER_H
+
+#include "fs/transaction/state.h"
+
+/* Names the thread that fs_act_for gave, or `process` if that is not 0. No lock is held. */
+void owner_identify(struct party *party, pid_t process, struct caller *caller);
+
+/* Whether the caller is the owner or shares its open. False for OWNER_STORES. */
+bool owner_includes(struct transaction *transaction, const struct caller *caller);
+
+/* Whether stores that have no definite owner may count as the caller's. It may read the locks. */
+bool owner_may_claim_stores(struct transaction *transaction, const struct caller *caller);
+
+/* Whether an open is the caller's own, or another of its process. */
+bool owner_uses(const struct caller *caller, const struct party *party);
+
+/* Whether any open but the caller's can write. */
+bool owner_has_company(struct transaction *transaction, const struct caller *caller);
+
+/* Who holds the file's exclusive lock, among the processes that could store to it. */
+enum holder {
+    HOLDER_NOBODY,
+    HOLDER_CALLER,
+    HOLDER_OTHER,
+};
+
+/* `closing` says that the caller has given up a descriptor, which may be the lock's. */
+enum holder owner_find_lock(struct transaction *transaction, const struct caller *caller,
+                            bool closing);
+
+/* Notes that a process takes turns by calling begin. -ENOMEM. */
+int owner_add_beginner(struct transaction *transaction, pid_t process);
+bool owner_is_beginner(const struct transaction *transaction, pid_t process);
+
+/* Takes the marks of earlier aborts off the caller's opens. Returns whether there were any. */
+bool owner_clear_marks(struct transaction *transaction, const struct caller *caller);
+
+#endif

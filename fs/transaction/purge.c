@@ -1,0 +1,183 @@
+#include "fs/transaction/purge.h"
+
+#include "fs/transaction/hub.h"
+#include "fs/volume.h"
+#include "util/log.h"
+
+#include <inttypes.h>
+
+static void list_locked(struct transaction *transaction)
+{
+    TAILQ_INSERT_TAIL(&transaction->hub->owing, transaction, owing_link);
+    transaction->hub->owing_count++;
+}
+
+void purge_owe(struct transaction *transaction, struct ranges *ranges)
+{
+    struct hub *hub = transaction->hub;
+
+    if (!hub->kernel.drop || ranges_empty(ranges)) {
+        ranges_clear(ranges);
+        return;
+    }
+    ranges_move(&transaction->stale, ranges);
+    pthread_mutex_lock(&hub->lock);
+    if (!transaction->purge_owed && !transaction->purge_running) {
+        transaction->references++;
+        list_locked(transaction);
+    }
+    transaction->purge_owed = true;
+    pthread_mutex_unlock(&hub->lock);
+}
+
+bool purge_is_stale(const struct transaction *transaction, uint64_t offset, uint64_t end)
+{
+    return ranges_overlap(&transaction->stale, offset, end) ||
+           ranges_overlap(&transaction->purging, offset, end);
+}
+
+/*
+ * A lock can change hands before the daemon hears that its holder is gone. Whoever holds one now
+ * may have got it that way, and have read the stale pages. Whoever gets one later reads the last
+ * commit.
+ */
+static void spoil_lock_holders(struct transaction *transaction)
+{
+    const struct fs_kernel *kernel = &transaction->hub->kernel;
+    struct locks locks;
+
+    locks_read(&locks, kernel->device, ino_of(transaction));
+    FOR_EACH_PARTY (party, transaction) {
+        if (party->opener != transaction->suspicion_spares &&
+            locks_of(&locks, party->opener) >= transaction->suspicion)
+            party->spoiled = true;
+    }
+    locks_free(&locks);
+}
+
+/* Of processes that cannot be seen, it can only be known whether any has locked the file. */
+static bool has_unseen_suspects(struct transaction *transaction)
+{
+    FOR_EACH_PARTY (party, transaction) {
+        if (transaction->suspicion && !party->opener)
+            return true;
+    }
+    return false;
+}
+
+static void spoil_suspects(struct transaction *transaction, bool unseen_too)
+{
+    bool any_seen = false;
+
+    FOR_EACH_PARTY (party, transaction) {
+        party->spoiled |= unseen_too && !party->opener;
+        any_seen |= party->opener && party->opener != transaction->suspicion_spares;
+    }
+    if (transaction->suspicion && any_seen)
+        spoil_lock_holders(transaction);
+}
+
+static void drop_ranges(struct transaction *transaction)
+{
+    const struct fs_kernel *kernel = &transaction->hub->kernel;
+    struct range range;
+    int rc = 0;
+
+    for (size_t i = 0; rc == 0 && ranges_get(&transaction->purging, i, &range); i++)
+        rc = kernel->drop(kernel->context, ino_of(transaction), range.start, range.end);
+    if (rc)
+        log_line(LOG_ERR, "inode %" PRIu64 ": the kernel keeps pages that were undone: %s",
+                 ino_of(transaction), strerror(-rc));
+}
+
+/* Only this thread changes `purging`, so it reads that with no lock. */
+static void run(struct transaction *transaction)
+{
+    struct hub *hub = transaction->hub;
+    const struct fs_kernel *kernel = &hub->kernel;
+
+    pthread_rwlock_wrlock(&transaction->content->change);
+
+    bool resized = transaction->resized;
+    bool unseen = has_unseen_suspects(transaction);
+
+    ranges_move(&transaction->purging, &transaction->stale);
+    transaction->resized = false;
+    pthread_mutex_lock(&hub->lock);
+    transaction->purge_owed = false;
+    pthread_mutex_unlock(&hub->lock);
+    state_unlock(transaction);
+
+    drop_ranges(transaction);
+    if (resized && kernel->refresh_size)
+        kernel->refresh_size(kernel->context, ino_of(transaction));
+    unseen = unseen && kernel->may_be_locked &&
+             kernel->may_be_locked(kernel->context, ino_of(transaction));
+
+    pthread_rwlock_wrlock(&transaction->content->change);
+    ranges_clear(&transaction->purging);
+    spoil_suspects(transaction, unseen);
+    if (ranges_empty(&transaction->stale)) {
+        transaction->suspicion = LOCK_GRADE_NONE;
+        transaction->stale_doubt = DOUBT_NONE;
+    }
+    state_unlock(transaction);
+}
+
+/* Takes a listed transaction, with the list's reference. It lets go of the hub's lock meanwhile. */
+static void pay_locked(struct transaction *transaction)
+{
+    struct hub *hub = transaction->hub;
+
+    TAILQ_REMOVE(&hub->owing, transaction, owing_link);
+    hub->owing_count--;
+    transaction->purge_running = true;
+    pthread_mutex_unlock(&hub->lock);
+    hub_step_aside(hub);
+    run(transaction);
+    pthread_mutex_lock(&hub->lock);
+    transaction->purge_running = false;
+    transaction->purges++;
+    pthread_cond_broadcast(&transaction->changed);
+    if (transaction->purge_owed) {
+        list_locked(transaction);
+        return;
+    }
+    pthread_mutex_unlock(&hub->lock);
+    hub_put(transaction);
+    pthread_mutex_lock(&hub->lock);
+}
+
+void purge_await(struct transaction *transaction)
+{
+    struct hub *hub = transaction->hub;
+
+    pthread_mutex_lock(&hub->lock);
+
+    uint64_t goal = transaction->purges + transaction->purge_running + transaction->purge_owed;
+
+    if (transaction->purge_running) {
+        pthread_mutex_unlock(&hub->lock);
+        hub_step_aside(hub);
+        pthread_mutex_lock(&hub->lock);
+    }
+    while (transaction->purges < goal && (transaction->purge_owed || transaction->purge_running)) {
+        if (transaction->purge_running)
+            pthread_cond_wait(&transaction->changed, &hub->lock);
+        else
+            pay_locked(transaction);
+    }
+    pthread_mutex_unlock(&hub->lock);
+}
+
+void fs_purge(struct fs *fs)
+{
+    struct hub *hub = fs->hub;
+
+    if (hub->owing_count == 0)
+        return;
+    pthread_mutex_lock(&hub->lock);
+    while (!TAILQ_EMPTY(&hub->owing))
+        pay_locked(TAILQ_FIRST(&hub->owing));
+    pthread_mutex_unlock(&hub->lock);
+}

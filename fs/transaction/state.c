@@ -1,0 +1,173 @@
+#include "fs/transaction/state.h"
+
+#include "fs/transaction/hub.h"
+#include "util/clock.h"
+#include "util/invariant.h"
+
+#include <errno.h>
+
+bool state_is_flagged(const struct transaction *transaction)
+{
+    struct inode_row row;
+
+    inode_read(transaction->content->inode, &row);
+    return row.flags & FS_ATOMIC;
+}
+
+void state_guard(struct transaction *transaction)
+{
+    if (transaction->guarded)
+        return;
+    pthread_mutex_lock(&transaction->hub->lock);
+    transaction->guarded = true;
+    pthread_mutex_unlock(&transaction->hub->lock);
+    FOR_EACH_PARTY (party, transaction)
+        party->watch = watch_start(party->opener);
+}
+
+static void set_owner(struct transaction *transaction, struct owner owner)
+{
+    struct watch *watch = watch_start(owner.process);
+
+    watch_put(transaction->watch);
+    transaction->watch = watch;
+    transaction->command = owner.kind == OWNER_COMMAND ? owner.process : 0;
+    transaction->content->inode->pinned = owner.kind == OWNER_COMMAND;
+    pthread_mutex_lock(&transaction->hub->lock);
+    transaction->owner = owner;
+    hub_wake_locked(transaction);
+    pthread_mutex_unlock(&transaction->hub->lock);
+}
+
+void state_open(struct transaction *transaction, struct owner owner, struct party *party)
+{
+    if (transaction->state == TRANSACTION_IDLE) {
+        transaction->state = TRANSACTION_OPEN;
+        transaction->since = clock_now();
+        transaction->hub->counters.begun++;
+    }
+    set_owner(transaction, owner);
+    transaction->anchor = state_has_anchor(transaction) ? party : NULL;
+    if (party)
+        party->member = true;
+}
+
+struct writer *state_find_writer(struct transaction *transaction, pid_t process)
+{
+    for (size_t i = 0; i < transaction->writers.count; i++) {
+        if (watch_process(transaction->writers.items[i].watch) == process)
+            return &transaction->writers.items[i];
+    }
+    return NULL;
+}
+
+int state_add_writer(struct transaction *transaction, pid_t process, bool mapped)
+{
+    struct writer *writer = state_find_writer(transaction, process);
+
+    if (process && !writer) {
+        struct watch *watch = watch_start(process);
+
+        writer = watch ? ARRAY_ADD(&transaction->writers) : NULL;
+        if (!writer) {
+            watch_put(watch);
+            return -ENOMEM;
+        }
+        writer->watch = watch;
+    }
+    if (writer) {
+        writer->active = true;
+        writer->mapped |= mapped;
+    }
+    transaction->content->changed = true;
+    return 0;
+}
+
+void state_drop_writer(struct transaction *transaction, struct writer *writer)
+{
+    watch_put(writer->watch);
+    *writer = transaction->writers.items[--transaction->writers.count];
+}
+
+void state_add_stores(struct transaction *transaction)
+{
+    if (transaction->state == TRANSACTION_IDLE)
+        state_open(transaction, (struct owner){.kind = OWNER_STORES}, NULL);
+    transaction->untraced = true;
+    transaction->content->changed = true;
+}
+
+void state_spoil(struct transaction *transaction)
+{
+    if (transaction->state == TRANSACTION_OPEN)
+        transaction->state = TRANSACTION_SPOILED;
+}
+
+void state_restart(struct transaction *transaction, enum transaction_state state)
+{
+    while (transaction->writers.count)
+        state_drop_writer(transaction, transaction->writers.items);
+    ranges_clear(&transaction->unlisted);
+    transaction->state = state;
+    transaction->since = clock_now();
+    transaction->untraced = false;
+    transaction->locker = 0;
+    transaction->review = 0;
+    transaction->content->changed = false;
+}
+
+void state_end(struct transaction *transaction, enum transaction_state state)
+{
+    state_restart(transaction, state);
+    FOR_EACH_PARTY (party, transaction)
+        party->member = party->joined = false;
+    transaction->anchor = NULL;
+    transaction->content->transactional =
+        state != TRANSACTION_IDLE || state_is_flagged(transaction);
+    set_owner(transaction, (struct owner){.kind = OWNER_NONE});
+}
+
+void state_check(struct transaction *transaction)
+{
+    if (!CHECK_INVARIANTS)
+        return;
+
+    const struct content *content = transaction->content;
+    enum owner_kind kind = transaction->owner.kind;
+    bool idle = transaction->state == TRANSACTION_IDLE;
+    bool flagged = state_is_flagged(transaction);
+    size_t members = 0;
+
+    INVARIANT(transaction->guarded || (idle && !flagged)); /* S6 */
+    if (!transaction->guarded)
+        return;
+    FOR_EACH_PARTY (party, transaction)
+        members += party->member;
+
+    /* S1 */
+    INVARIANT((kind == OWNER_NONE) == (idle || transaction->state == TRANSACTION_ORPHANED));
+    INVARIANT(kind != OWNER_NONE || (members == 0 && transaction->writers.count == 0));
+    INVARIANT(!idle || (!content->changed && !transaction->untraced));
+    INVARIANT(!transaction->untraced || content->changed);
+
+    /* S2 */
+    INVARIANT(content->transactional == (flagged || !idle));
+
+    /* S3 */
+    INVARIANT((transaction->anchor != NULL) == state_has_anchor(transaction));
+    INVARIANT(!transaction->anchor || (transaction->anchor->member && !transaction->anchor->ended));
+    INVARIANT(content->inode->pinned == (kind == OWNER_COMMAND));
+
+    /* S4 */
+    INVARIANT(kind != OWNER_WRITER || members > 0);
+    INVARIANT(flagged || (kind != OWNER_WRITER && kind != OWNER_STORES));
+
+    /* S5 */
+    INVARIANT(ranges_empty(&transaction->stale) || hub_owes_purge(transaction));
+}
+
+void state_unlock(struct transaction *transaction)
+{
+    state_check(transaction);
+    pthread_rwlock_unlock(&transaction->content->change);
+}
