@@ -363,6 +363,9 @@ struct fs_kernel {
     /* Returns once its dirty pages have come to fs_write. */
     void (*pull)(void *context, uint64_t ino);
 
+    /* Whether it is sure to have dirty pages of the file. It waits for none. */
+    bool (*has_stores)(void *context, uint64_t ino);
+
     /* Drops bytes from its cache. Those that are dirty come to fs_write first. */
     int (*drop)(void *context, uint64_t ino, uint64_t offset, uint64_t end);
 

@@ -61,6 +61,26 @@ static void pull(void *context, uint64_t ino)
     cache_pull(context, ino);
 }
 
+/* cachestat came with Linux 6.5, and has this number on every machine. */
+static bool has_stores(void *context, uint64_t ino)
+{
+    const long cachestat = 451;
+    uint64_t whole_file[2] = {0};
+    struct {
+        uint64_t cached, dirty, writeback, evicted, recently_evicted;
+    } pages = {0};
+
+    loop_step_aside();
+
+    int fd = own_open(context, ino, wire_caller());
+
+    if (fd < 0)
+        return false;
+    syscall(cachestat, fd, whole_file, &pages, 0);
+    close(fd);
+    return pages.dirty || pages.writeback;
+}
+
 static int drop(void *context, uint64_t ino, uint64_t offset, uint64_t end)
 {
     struct server *server = context;
@@ -121,6 +141,7 @@ struct fs_kernel cache_operations(struct server *server)
         .step_aside = step_aside,
         .await_closes = await_closes,
         .pull = pull,
+        .has_stores = has_stores,
         .drop = drop,
         .refresh_size = refresh_size,
         .may_be_locked = may_be_locked,

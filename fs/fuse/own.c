@@ -195,31 +195,13 @@ static int open_by_handle(struct server *server, uint64_t ino)
 static int open_by_mapping(struct server *server, uint64_t ino, pid_t thread)
 {
     char path[PROC_PATH_SIZE + PATH_MAX];
-    char line[PATH_MAX + 128];
-    char wanted[48];
-    int fd = -1;
+    char name[PATH_MAX];
 
-    snprintf(path, sizeof(path), "/proc/%d/maps", thread);
-    snprintf(wanted, sizeof(wanted), " %02x:%02x %llu ", major(server->mounted_as),
-             minor(server->mounted_as), (unsigned long long)ino);
-
-    FILE *maps = proc_process_of(thread, 0) ? fopen(path, "re") : NULL;
-
-    if (!maps)
+    if (proc_find_mapping(thread, server->mounted_as, ino, name) != 1 ||
+        strstr(name, " (deleted)") || strstr(name, "\\012"))
         return -1;
-    while (fgets(line, sizeof(line), maps)) {
-        char *name = strstr(line, wanted) ? strchr(line, '/') : NULL;
-
-        if (!name)
-            continue;
-        name[strcspn(name, "\n")] = '\0';
-        snprintf(path, sizeof(path), "/proc/%d/root%.*s", thread, PATH_MAX, name);
-        if (!strstr(name, " (deleted)") && !strstr(name, "\\012"))
-            fd = open_if_inode(server, path, ino);
-        break;
-    }
-    fclose(maps);
-    return fd;
+    snprintf(path, sizeof(path), "/proc/%d/root%s", thread, name);
+    return open_if_inode(server, path, ino);
 }
 
 static void find(struct search *search, pid_t thread, bool descriptors_too)

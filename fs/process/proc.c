@@ -8,6 +8,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 static bool is_ours;
@@ -118,6 +119,33 @@ bool proc_descends(pid_t process, pid_t ancestor)
             return at > 0;
         broke_at = last;
     }
+}
+
+/* A line is such as "7f00-7f80 rw-s 00000000 00:2f 17    /mnt/file". */
+int proc_find_mapping(pid_t thread, dev_t device, uint64_t ino, char path[PATH_MAX])
+{
+    char line[PATH_MAX + 128];
+    char wanted[48];
+    int found = 0;
+
+    snprintf(line, sizeof(line), "/proc/%d/maps", thread);
+    snprintf(wanted, sizeof(wanted), " %02x:%02x %llu ", major(device), minor(device),
+             (unsigned long long)ino);
+
+    FILE *maps = can_see(thread) ? fopen(line, "re") : NULL;
+
+    if (!maps)
+        return -1;
+    while (!found && fgets(line, sizeof(line), maps)) {
+        const char *rights = strchr(line, ' ');
+        const char *name = strchr(line, '/');
+
+        found = name && strstr(line, wanted) && rights[4] == 's';
+        if (found)
+            snprintf(path, PATH_MAX, "%.*s", (int)strcspn(name, "\n"), name);
+    }
+    fclose(maps);
+    return found;
 }
 
 bool proc_each_number(pid_t process, const char *folder, proc_visitor *visit, void *context)

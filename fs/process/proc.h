@@ -14,7 +14,9 @@
 #ifndef FS_PROCESS_PROC_H
 #define FS_PROCESS_PROC_H
 
+#include <limits.h>
 #include <stdbool.h>
+#include <stdint.h>
 #include <sys/types.h>
 
 #define PROC_PATH_SIZE 64
@@ -41,6 +43,12 @@ size_t proc_lineage(pid_t process, pid_t lineage[PROC_ANCESTORS_MAX]);
 
 /* Whether it is `ancestor`, or below it at any depth. Unlocked. */
 bool proc_descends(pid_t process, pid_t ancestor);
+
+/*
+ * Looks for a shared mapping of a file, by a thread that is blocked in a request. Returns 1, with
+ * the file's path in `path`; 0 if there is none; or -1 if that cannot be known.
+ */
+int proc_find_mapping(pid_t thread, dev_t device, uint64_t ino, char path[PATH_MAX]);
 
 /* Returns true to stop. */
 typedef bool proc_visitor(void *context, int number);

@@ -37,6 +37,33 @@ static bool is_admitted(struct transaction *transaction, const struct caller *ca
            owner_includes(transaction, caller) && !death_may_be_unheard(transaction, party);
 }
 
+/*
+ * Whether a flagged file has stores through the page cache that the caller cannot have made, as it
+ * has no mapping. Its change would make it their owner. The caller holds no lock.
+ */
+static bool meets_others_stores(struct transaction *transaction, const struct caller *caller)
+{
+    const struct fs_kernel *kernel = &transaction->hub->kernel;
+    bool others_could = false;
+    bool has_mapped = false;
+    char path[PATH_MAX];
+
+    pthread_rwlock_rdlock(&transaction->content->change);
+
+    bool ownerless = transaction->owner.kind <= OWNER_STORES && state_is_flagged(transaction);
+    bool arrived = transaction->untraced;
+
+    FOR_EACH_PARTY (party, transaction) {
+        others_could |= party->cached && !owner_uses(caller, party);
+        has_mapped |= party->named && owner_uses(caller, party);
+    }
+    pthread_rwlock_unlock(&transaction->content->change);
+    if (!ownerless || !others_could || has_mapped || !kernel->has_stores)
+        return false;
+    return (arrived || kernel->has_stores(kernel->context, ino_of(transaction))) &&
+           proc_find_mapping(caller->thread, kernel->device, ino_of(transaction), path) == 0;
+}
+
 /* A flagged file that has no definite owner gets one. */
 static int claim(struct transaction *transaction, const struct caller *caller)
 {
@@ -90,10 +117,15 @@ static int enter(struct party *party, pid_t process, enum change_kind kind, stru
     if (!guarded)
         owner_identify(party, process, caller);
     death_await_closes(transaction, party);
+
+    bool intrudes = !process && meets_others_stores(transaction, caller);
+
     pthread_rwlock_wrlock(change);
-    death_review(transaction, caller->process, REVIEW_USUAL);
+    intrudes &= !death_review(transaction, caller->process, REVIEW_USUAL);
     if (kind == CHANGE_BY_NAME && state_is_flagged(transaction) && !state_has_anchor(transaction))
         rc = -EPERM;
+    else if (intrudes && owner_find_lock(transaction, caller, false) != HOLDER_CALLER)
+        rc = -EBUSY;
     else
         rc = admit(transaction, caller, process);
     state_check(transaction);
@@ -178,6 +210,7 @@ void transaction_enter_writeback(struct party *party, uint64_t offset, uint64_t 
     struct transaction *transaction = party->transaction;
     pthread_rwlock_t *change = &transaction->content->change;
 
+    party->named = true;
     pthread_rwlock_rdlock(change);
     if (!needs_recording(transaction, offset, end))
         return;

@@ -31,6 +31,7 @@ struct party {
     bool ended;          /* the program has closed it */
 
     _Atomic bool cached;  /* it may store through the kernel's page cache */
+    _Atomic bool named;   /* a writeback has named it, so it has been mapped there */
     _Atomic bool mapped;  /* it may store through a direct mapping */
     _Atomic bool holding; /* some of those stores are not trapped */
     _Atomic bool closing; /* it may end with no further warning */
