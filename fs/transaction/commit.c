@@ -88,12 +88,14 @@ static bool is_callers(struct transaction *transaction, const struct caller *cal
 static int judge_implicit(struct transaction *transaction, const struct caller *caller,
                           bool anyones)
 {
-    if (!(anyones && caller->party->writable) && !is_callers(transaction, caller))
+    bool own = is_callers(transaction, caller);
+
+    if (!own && !(anyones && caller->party->writable))
         return -EBUSY;
     if (transaction->state == TRANSACTION_SPOILED || check_marks(transaction, caller))
         return -EIO;
     FOR_EACH_PARTY (party, transaction) {
-        if (party->member && party->spoiled)
+        if (party->member && (party->spoiled || (own && party->doubt == DOUBT_ALWAYS)))
             return -EIO;
     }
     return 1;

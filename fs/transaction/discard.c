@@ -49,7 +49,12 @@ static void warn_others(struct transaction *transaction, const struct caller *ca
 {
     if (is_stranger(transaction, caller) && transaction->content->changed) {
         abort_log(transaction, &(struct abort){ABORT_DISCARDED, caller, .name = NULL});
-        state_spoil(transaction);
+        if (state_has_anchor(transaction))
+            state_spoil(transaction);
+
+        /* Whoever discarded may still commit the rest, but the owner must not. */
+        FOR_EACH_PARTY (party, transaction)
+            party->doubt = party->member ? DOUBT_ALWAYS : party->doubt;
     }
     if (transaction->untraced)
         abort_cast_doubt(transaction, caller,

@@ -130,10 +130,15 @@ bool owner_may_claim_stores(struct transaction *transaction, const struct caller
     bool could = false;
     bool others_could = false;
 
-    FOR_EACH_PARTY (party, transaction)
-        *(owner_uses(caller, party) ? &could : &others_could) |= party_may_store(party);
+    /* Through an open that cannot store, it takes a sign that the process has had a mapping. */
+    FOR_EACH_PARTY (party, transaction) {
+        if (!owner_uses(caller, party))
+            others_could |= party_may_store(party);
+        else if (party_may_store(party))
+            could |= party == caller->party || party->named || party->mapped;
+    }
     if (!others_could)
-        return could || caller->party->writable;
+        return could || caller->party->writable || !owner_has_company(transaction, caller);
     return could && owner_find_lock(transaction, caller, false) != HOLDER_OTHER;
 }
 

@@ -15,6 +15,7 @@ RELEASE, ACQUIRE = 1, 2
 # The protocol's numbers, which may never change.
 IOC_BEGIN_HANDOVER = 0x8008F502
 IOC_CANCEL_HANDOVER = 0xF503
+IOC_DISCARD = 0x4010F505
 IOC_COMMIT = 0x5808F504
 
 
@@ -70,6 +71,8 @@ class Calls(WayTest):
             self.assert_errno(errno.E2BIG, commit, ticket, 257)
             self.pagerfs("discard", path)
             self.assertEqual(pages_of(path), "oooo")
+            self.assert_errno(errno.EIO, os.fsync, file.fileno())  # a stranger undid its changes
+            fcntl.ioctl(file, IOC_DISCARD, struct.pack("2Q", 0, TO_END))
 
             fcntl.ioctl(file, IOC_BEGIN_HANDOVER, bytes(8))
             self.in_child(os.fsync, file.fileno())  # another thread's fsync is a real one
