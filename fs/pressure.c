@@ -34,7 +34,7 @@ static void close_descriptors(const struct pressure_watch *watch)
         close(watch->stop_event);
 }
 
-void pressure_watch_start(struct pressure_watch *watch, struct pager *pager)
+void pressure_watch_get(struct pressure_watch *watch, struct pager *pager)
 {
     watch->pager = pager;
     watch->trigger = open("/proc/pressure/memory", O_RDWR | O_NONBLOCK | O_CLOEXEC);

@@ -17,7 +17,7 @@ struct pressure_watch {
 };
 
 /* Does nothing where the kernel keeps no such information, or does not let this user wait on it. */
-void pressure_watch_start(struct pressure_watch *watch, struct pager *pager);
+void pressure_watch_get(struct pressure_watch *watch, struct pager *pager);
 void pressure_watch_stop(struct pressure_watch *watch);
 
 #endif

@@ -232,7 +232,7 @@ static int start(struct fs *fs, struct error *error)
         rc = flusher_start(fs);
     if (rc)
         return error_errno(error, rc, "cannot start a thread");
-    pressure_watch_start(&fs->pressure, fs->pager);
+    pressure_watch_get(&fs->pressure, fs->pager);
     return 0;
 }
 

@@ -161,7 +161,7 @@ static void unlist_locked(struct watch *watch)
     watch->listed = false;
 }
 
-struct watch *watch_start(pid_t process)
+struct watch *watch_get(pid_t process)
 {
     struct watch *watch;
 

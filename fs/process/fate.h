@@ -29,7 +29,7 @@ void fate_each_ending_fork(pid_t process, fate_visitor *visit, void *context);
 struct watch;
 
 /* Gives a reference, or NULL for a pid of 0 or without memory. The calls below accept NULL. */
-struct watch *watch_start(pid_t process);
+struct watch *watch_get(pid_t process);
 void watch_put(struct watch *watch);
 
 pid_t watch_process(const struct watch *watch);

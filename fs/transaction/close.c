@@ -44,7 +44,7 @@ int party_init(struct party *party, struct content *content)
 
     if (guarded) {
         abort_orphaned(transaction);
-        party->watch = watch_start(party->opener);
+        party->watch = watch_get(party->opener);
         party->member = caller.command && caller.command == transaction->command;
     }
     LIST_INSERT_HEAD(&transaction->parties, party, link);

@@ -58,7 +58,7 @@ int owner_add_beginner(struct transaction *transaction, pid_t process)
         }
     }
 
-    struct watch *watch = watch_start(process);
+    struct watch *watch = watch_get(process);
     struct watch **slot = watch ? ARRAY_ADD(&transaction->beginners) : NULL;
 
     if (!slot) {

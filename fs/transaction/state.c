@@ -22,12 +22,12 @@ void state_guard(struct transaction *transaction)
     transaction->guarded = true;
     pthread_mutex_unlock(&transaction->hub->lock);
     FOR_EACH_PARTY (party, transaction)
-        party->watch = watch_start(party->opener);
+        party->watch = watch_get(party->opener);
 }
 
 static void set_owner(struct transaction *transaction, struct owner owner)
 {
-    struct watch *watch = watch_start(owner.process);
+    struct watch *watch = watch_get(owner.process);
 
     watch_put(transaction->watch);
     transaction->watch = watch;
@@ -66,7 +66,7 @@ int state_add_writer(struct transaction *transaction, pid_t process, bool mapped
     struct writer *writer = state_find_writer(transaction, process);
 
     if (process && !writer) {
-        struct watch *watch = watch_start(process);
+        struct watch *watch = watch_get(process);
 
         writer = watch ? ARRAY_ADD(&transaction->writers) : NULL;
         if (!writer) {
