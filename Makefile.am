@@ -26,8 +26,8 @@ pkginclude_HEADERS =
 pkgconfigdir = $(libdir)/pkgconfig
 pkgconfig_DATA =
 CLEANFILES =
-EXTRA_DIST = .ci .clang-format .clang-tidy .flake8 LICENSE autogen.sh debian docs \
-	examples/demo.sh run.sh
+EXTRA_DIST = .ci .clang-format .clang-tidy .flake8 CONTRIBUTING.md LICENSE autogen.sh debian \
+	docs examples/demo.sh run.sh
 TESTS =
 
 include util/Module.am
