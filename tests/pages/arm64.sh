@@ -86,7 +86,8 @@ make_initrd() {
     cp "$work/build/client/.libs/libpagerfs-shim.so" "$top/client/.libs"
     cp "$FSX" "$top/bin/fsx"
     cp "$source/tests/pages/guest.sh" "$top/init"
-    cp "$root/lib/$triplet"/{ld-linux-aarch64.so.1,lib{c.so.6,gcc_s.so.1,fuse3.so.3,z.so.1}} \
+    cp "$root/lib/$triplet"/{ld-linux-aarch64.so.1,lib{c.so.6,pthread.so.0,gcc_s.so.1}} \
+        "$root/lib/$triplet"/lib{fuse3.so.3,z.so.1} \
         "$root/usr/lib/$triplet"/lib{lmdb,xxhash}.so.0 "$top/lib"
     for module in "${guest_modules[@]}"; do
         add_module "$module"

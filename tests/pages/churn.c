@@ -162,7 +162,8 @@ static void check_tail(const char *path)
     require(fd >= 0 && write(fd, "x", 1) == 1, path);
     unsigned char *bytes = map(fd, page, PROT_READ | PROT_WRITE);
     memset(bytes + 1, 'j', page - 1);
-    require(fsync(fd) == 0 && ftruncate(fd, (off_t)page) == 0 && fsync(fd) == 0, "growing");
+    require(msync(bytes, page, MS_SYNC) == 0, "msync");
+    require(ftruncate(fd, (off_t)page) == 0 && fsync(fd) == 0, "growing");
     munmap(bytes, page);
 
     snprintf(models->name, sizeof(models->name), "the grown file");

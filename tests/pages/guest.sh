@@ -60,11 +60,11 @@ under_pressure() {
 
 # With no direct mappings, the shim must still make a passthrough mapping's msync reach the daemon.
 run_falls_back() {
-    pagerfs run churn run /mnt 4 200 2>/tmp/notice &&
+    pagerfs run churn tail /mnt/tail3 2>/tmp/notice &&
         grep 'without direct mappings.*4 KiB pages' /tmp/notice &&
         pagerfs stats --json /mnt >/tmp/stats &&
-        grep -E '"passthrough_opens": *[1-9]' /tmp/stats &&
-        tr -d ' \n' </tmp/stats | grep -E '"direct_maps":0,"syncs":[1-9]'
+        grep -q '"passthrough_opens":1,' /tmp/stats &&
+        grep -q '"direct_maps":0,"syncs":1,' /tmp/stats
 }
 
 uname -srm
