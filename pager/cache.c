@@ -90,7 +90,7 @@ struct page *cache_shed_frame(struct pager *pager, struct page *page)
 
 static enum page_queue queue_for(const struct page *page)
 {
-    if (page->pins || page->untrapped || page->state == PAGE_FORKED)
+    if (page->pins || page->client_pinned || page->untrapped || page->state == PAGE_FORKED)
         return QUEUE_HELD;
     if (page->state != PAGE_CLEAN && page->object->detached)
         return QUEUE_HELD;

@@ -5,6 +5,7 @@
 #include "pager/access.h"
 #include "pager/cache.h"
 #include "pager/charge.h"
+#include "pager/client_pins.h"
 #include "pager/memfd.h"
 #include "pager/page.h"
 #include "pager/space.h"
@@ -217,7 +218,7 @@ static bool unmap_everywhere(struct page *page)
     struct object *object = page->object;
     if (page->exposed || untrapped_stays_writable(page))
         return false;
-    if (page->state == PAGE_CLEAN && !page->pins && !page->untrapped)
+    if (page->state == PAGE_CLEAN && !page->pins && !page->untrapped && !page->client_pinned)
         return pages_evict(object, &page, 1) == 1;
 
     /* It is protected in every mapping, so nothing changes it while it is put back. */
@@ -226,6 +227,7 @@ static bool unmap_everywhere(struct page *page)
     size_t length = min_u64(sizeof(bytes), object->stream_size - offset);
     if (memfd_read(object, bytes, offset, length))
         return false;
+    client_pins_note_punch(object, page->index, page->index + 1);
     memfd_punch(object, offset, sizeof(bytes));
     int error = memfd_write(object, bytes, offset, length);
     if (error)

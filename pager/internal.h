@@ -4,7 +4,7 @@
  *
  * Invariants
  *   I1  Pages, frames lent to fills and credit together never exceed the cache's capacity.
- *   I2  Only a Clean page is evicted, and never one that is pinned or untrapped.
+ *   I2  Only a Clean page is evicted, and never one that is pinned, untrapped or `client_pinned`.
  *   I3  A slot with no page is a dirty zero, a marker, past the stream size (all three read as
  *       zeros), or absent. A Clean page may lie over a zero or a marker, and then holds zeros. A
  *       Dirty or AwaitingClean page never does.
@@ -91,14 +91,15 @@ struct page {
     bool blank : 1;  /* has no contents until the write that made it has stored them */
     bool always_need : 1;
     bool dont_need : 1;
-    bool exposed : 1;      /* writable in some trapped mapping (I6) */
-    bool untrapped : 1;    /* kept resident; only its fingerprint may show a store */
-    bool leaky : 1;        /* was exposed lately, so I/O that pinned it may still store to it */
-    bool checked : 1;      /* leaky, but unchanged at a sync */
-    bool copied : 1;       /* since WRITEBACK_BEGIN */
-    bool ahead : 1;        /* Dirty on a guess, and perhaps unchanged */
-    bool was_zero : 1;     /* before the guess, it lay over a dirty zero */
-    bool was_reserved : 1; /* the guess used a reservation up */
+    bool exposed : 1;       /* writable in some trapped mapping (I6) */
+    bool untrapped : 1;     /* kept resident; only its fingerprint may show a store */
+    bool leaky : 1;         /* was exposed lately, so I/O that pinned it may still store to it */
+    bool checked : 1;       /* leaky, but unchanged at a sync */
+    bool client_pinned : 1; /* see client_pins.h */
+    bool copied : 1;        /* since WRITEBACK_BEGIN */
+    bool ahead : 1;         /* Dirty on a guess, and perhaps unchanged */
+    bool was_zero : 1;      /* before the guess, it lay over a dirty zero */
+    bool was_reserved : 1;  /* the guess used a reservation up */
 };
 
 TAILQ_HEAD(page_list, page);
@@ -252,6 +253,11 @@ struct object {
     uint64_t untrapped_ready;     /* every page before it is untrapped */
     struct intervals scanned;     /* covers the untrapped pages */
     struct page_list suspects[2]; /* by `checked` */
+    bool checks_outdated;         /* every `checked` suspect is due to be fresh again */
+    bool stores_lost;             /* perhaps, and no sync has said so yet */
+    bool client_pins;             /* a process that can store to it had some, when last asked */
+    bool client_pins_left;        /* some may have outlasted their mapping */
+    bool client_pins_lost;        /* some may lie on pages that were not kept */
 };
 
 static inline uint64_t to_bytes(uint64_t pages)

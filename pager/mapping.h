@@ -75,7 +75,7 @@ void vmo_untrapped_end(struct vmo *vmo, bool writable);
  * them. Both may wait, and do nothing for any other VMO. The first makes room for a larger stream
  * size, or returns -ENOSPC. The second loads what was discarded: until then mappings see the old
  * bytes, and their stores to those pages are lost. So if it fails, vmo_collect_stores answers a
- * sync with -EIO until it has succeeded.
+ * sync with -EIO until it has succeeded, and once more after that.
  */
 int vmo_untrapped_prepare(struct vmo *vmo, uint64_t size);
 int vmo_untrapped_reload(struct vmo *vmo);
@@ -96,6 +96,19 @@ int address_space_create(int uffd, struct address_space **result);
 
 /* Unmaps everything, and stops the thread. May wait, for the fault that is being served. */
 void address_space_destroy(struct address_space *space);
+
+/*
+ * Returns how many bytes the client has pinned for a long time, anywhere: VmPin, in its /proc
+ * status. It runs on any thread, with a VMO locked, and must not call the pager.
+ */
+typedef uint64_t pin_probe(void *context);
+
+/*
+ * A store through such a pin is never trapped. With a probe, the pages that may be pinned stay
+ * resident and every vmo_collect_stores compares them. If they do not fit the cache, or are
+ * discarded, a sync gets -EIO until the pins are gone, and once more. Call it before any mapping.
+ */
+void address_space_watch_pins(struct address_space *space, pin_probe *probe, void *context);
 
 #define ADDRESS_SPACE_MAX_MAPPINGS 65536
 

@@ -3,6 +3,7 @@
 #include "pager/arena.h"
 #include "pager/cache.h"
 #include "pager/charge.h"
+#include "pager/client_pins.h"
 #include "pager/memfd.h"
 #include "pager/stores.h"
 
@@ -211,10 +212,18 @@ static void page_free(struct page *page)
 size_t pages_evict(struct object *object, struct page **pages, size_t count)
 {
     size_t clean = 0;
+    bool asked = false;
     for (size_t i = 0; i < count; i++) {
         assert(pages[i]->state == PAGE_CLEAN && !pages[i]->pins && !pages[i]->untrapped); /* I2 */
-        if (!pages[i]->leaky || stores_confirm_clean(pages[i]))
-            pages[clean++] = pages[i];
+        if (pages[i]->leaky && !asked) {
+            client_pins_refresh(object);
+            asked = true;
+        }
+        if (pages[i]->client_pinned || (pages[i]->leaky && !stores_confirm_clean(pages[i])))
+            continue;
+        if (pages[i]->leaky)
+            client_pins_note_eviction(object);
+        pages[clean++] = pages[i];
     }
     for (size_t start = 0, i = 0; i < clean; i++) {
         if (i + 1 < clean && pages[i + 1]->index == pages[i]->index + 1)
@@ -225,6 +234,12 @@ size_t pages_evict(struct object *object, struct page **pages, size_t count)
             page_free(pages[start++]);
     }
     return clean;
+}
+
+static void punch_pages(struct object *object, uint64_t first, uint64_t end)
+{
+    client_pins_note_punch(object, first, end);
+    memfd_punch(object, to_bytes(first), to_bytes(end - first));
 }
 
 void pages_drop(struct object *object, uint64_t first, uint64_t end)
@@ -238,7 +253,7 @@ void pages_drop(struct object *object, uint64_t first, uint64_t end)
     if (object->untrapped)
         object->stale = true;
     else if (is_shared(object) && first < stream_end(object))
-        memfd_punch(object, to_bytes(first), to_bytes(min_u64(end, stream_end(object)) - first));
+        punch_pages(object, first, min_u64(end, stream_end(object)));
     while (page && page->index < end) {
         struct page *next = page_after(page);
         page_free(page);

@@ -1,6 +1,7 @@
 #include "pager/space.h"
 
 #include "pager/access.h"
+#include "pager/client_pins.h"
 #include "pager/object.h"
 #include "pager/page.h"
 #include "pager/stores.h"
@@ -132,6 +133,7 @@ static void remove_mapping(struct mapping *mapping)
     RB_REMOVE(mapping_tree, &mapping->space->mappings, mapping);
     mapping->space->mapping_count--;
     object_lock(mapping->object);
+    client_pins_leave(mapping);
     protect_leaving(mapping);
     object_unlock(mapping->object);
     release_mapping(mapping);
@@ -183,6 +185,9 @@ static int split_at(struct address_space *space, uint64_t address)
     }
     object_lock(tail->object);
     (void)intervals_set(&tail->held, 0, head->end, 0);
+    head->pinned = tail->pinned;
+    head->evicted = tail->evicted;
+    head->evicted_epoch = tail->evicted_epoch;
     tail->address = address;
     tail->first = head->end;
     tail->object->writers += head->writable;
@@ -228,6 +233,7 @@ static int attach_mapping(struct mapping *mapping, struct vmo *vmo, uint64_t off
         error = -EBADFD;
     if (!error) {
         object->writers += mapping->writable;
+        client_pins_enter(mapping);
         link_mapping(mapping);
     }
     object_unlock(object);
@@ -313,6 +319,12 @@ int address_space_hold(struct address_space *space, uint64_t address, uint64_t l
     }
     pthread_mutex_unlock(&space->lock);
     return error;
+}
+
+void address_space_watch_pins(struct address_space *space, pin_probe *probe, void *context)
+{
+    space->pin_probe = probe;
+    space->pin_context = context;
 }
 
 void address_space_heal(struct address_space *space)

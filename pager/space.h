@@ -27,12 +27,19 @@ struct mapping {
     struct intervals held;  /* by address_space_hold */
     struct streak reads;
     struct streak writes;
+
+    /* For client_pins.c, under the object's lock. */
+    uint64_t pinned; /* pages, in the whole process, when it was last asked */
+    bool evicted;    /* a suspect lately was, last in this epoch: */
+    unsigned evicted_epoch;
 };
 
 struct address_space {
     int uffd;
     int stop_event;
     pthread_t thread;
+    pin_probe *pin_probe; /* or NULL */
+    void *pin_context;
     atomic_bool stopping;
     _Atomic uint64_t mapping_count;
     _Atomic uint64_t read_faults;

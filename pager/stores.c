@@ -6,12 +6,14 @@
  *   leaky      Clean, but lately writable. Direct I/O that pinned it then is not stopped by write
  *              protection. It is checked at the next sync, again when it has been Clean for
  *              LEAK_EPOCHS, and before eviction. So a sync costs what was written, not the size.
+ *              A short sync checks it every time. For pins that last, see client_pins.h.
  *   untrapped  Always writable, and checked at every flush.
  */
 #include "pager/stores.h"
 
 #include "pager/cache.h"
 #include "pager/charge.h"
+#include "pager/client_pins.h"
 #include "pager/mapping.h"
 #include "pager/memfd.h"
 #include "pager/object.h"
@@ -23,6 +25,7 @@
 
 #define LEAK_EPOCHS 4 /* at least 30 seconds, when the block layer gives up on a request */
 #define LONGEST_WALK 4096
+#define LONGEST_RECHECK 256
 
 /* ---- Fingerprints ---- */
 
@@ -239,6 +242,18 @@ static int check_fresh_suspects_in(struct object *object, uint64_t first, uint64
     return 0;
 }
 
+/* I/O may have been in flight at their first check. */
+static int recheck_suspects(struct object *object, uint64_t first, uint64_t end)
+{
+    FOR_PAGES (page, object, first, end) {
+        bool checked = page->state == PAGE_CLEAN && page->leaky && page->checked;
+        int error = checked ? stores_check(page) : 0;
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
 /*
  * Checks the suspects of a range that have had no sync or, if the range is too long to walk, all
  * that have had none. It drops the lock between batches.
@@ -275,8 +290,25 @@ static int clear_suspects(struct object *object, int least_age)
     return error;
 }
 
+static int check_suspects(struct object *object, uint64_t first, uint64_t end, bool sync)
+{
+    if (object->client_pins || !TAILQ_EMPTY(&object->suspects[false]) ||
+        !TAILQ_EMPTY(&object->suspects[true]))
+        client_pins_refresh(object);
+    while (object->checks_outdated && !TAILQ_EMPTY(&object->suspects[true]))
+        page_suspect(TAILQ_FIRST(&object->suspects[true]));
+    object->checks_outdated = false;
+    if (!sync && !object->client_pins)
+        return clear_suspects(object, LEAK_EPOCHS);
+    bool is_short = min_u64(end, stream_end(object)) <= first + LONGEST_RECHECK;
+    int error = is_short ? recheck_suspects(object, first, end) : 0;
+    return error ? error : check_fresh_suspects(object, first, end);
+}
+
 int stores_settle(struct object *object)
 {
+    client_pins_forget(object);
+    object->stores_lost = false;
     int error = check_dirty_pages(object, 0, NO_END);
     if (!error)
         error = clear_suspects(object, 0);
@@ -287,16 +319,22 @@ int stores_settle(struct object *object)
     return 0;
 }
 
+/* No sync may vouch for stores that cannot be found. A loss that has ended is reported once. */
+static int vouch(struct object *object, uint64_t end)
+{
+    bool unloaded = object->writers && object->unloaded &&
+                    object->untrapped_ready < min_u64(end, stream_end(object));
+    bool lost = unloaded || object->stores_lost || object->client_pins_lost;
+    object->stores_lost = false;
+    return lost ? -EIO : 0;
+}
+
 static int collect(struct object *object, uint64_t first, uint64_t end, bool sync)
 {
-    /* Stores to the pages that are missing cannot be found, so no sync may vouch for them. */
-    if (sync && object->writers && object->unloaded &&
-        object->untrapped_ready < min_u64(end, stream_end(object)))
-        return -EIO;
     int error = object->writers ? untrapped_scan(object, first, end) : 0;
     if (error || !is_shared(object))
         return error;
-    error = sync ? check_fresh_suspects(object, first, end) : clear_suspects(object, LEAK_EPOCHS);
+    error = check_suspects(object, first, end, sync);
     struct page *page;
     while (!error && (page = dirty_page_from(object, first)) && page->index < end) {
         first = min_u64(page->index + PAGER_BATCH_PAGES, end);
@@ -313,6 +351,8 @@ int vmo_collect_stores(struct vmo *vmo, uint64_t offset, uint64_t length, bool s
     int error = check_whole(vmo, offset, length);
     if (!error)
         error = collect(vmo->object, pages_down(offset), pages_up(offset + length), sync);
+    if (!error && sync)
+        error = vouch(vmo->object, pages_up(offset + length));
     access_end(&access);
     return error;
 }

@@ -67,7 +67,10 @@ static int extend_fully(struct access *access, uint64_t size)
     int64_t step = 0;
     while (step == 0)
         step = untrapped_extend(access, max_u64(pages_up(size), stream_end(object)));
-    object->unloaded = step < 0 && object->stale && object->untrapped_ready < stream_end(object);
+    bool unloaded = step < 0 && object->stale && object->untrapped_ready < stream_end(object);
+    /* Loading has overwritten whatever was stored since the failure. */
+    object->stores_lost |= object->unloaded && !unloaded && object->writers;
+    object->unloaded = unloaded;
     return step < 0 ? (int)step : 0;
 }
 
@@ -182,6 +185,7 @@ static void punch_stale_slots(struct object *object)
             memfd_punch(object, to_bytes(index), to_bytes(end - index));
         index = end + 1;
     }
+    object->stores_lost |= object->unloaded && object->writers;
     object->stale = object->unloaded = false;
 }
 

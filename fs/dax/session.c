@@ -2,10 +2,13 @@
 
 #include "fs/dax/ticket.h"
 #include "fs/dax/token.h"
+#include "fs/process/pinned.h"
 #include "pager/mapping.h"
+#include "util/log.h"
 
 #include <bsd/sys/tree.h>
 #include <linux/userfaultfd.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -22,6 +25,8 @@ struct session {
     int uffd; /* the address space owns it */
     int socket;
     pid_t process;
+    bool visible; /* in /proc */
+    _Atomic bool pins_logged;
 
     pthread_mutex_t lock;
     struct address_space *space; /* NULL once it has ended; cleared under both locks */
@@ -89,6 +94,23 @@ static struct range *carve(struct session *session, uint64_t start, uint64_t end
 
 /* ---- Lifetime ---- */
 
+/* A process that cannot be seen may always have some. */
+static uint64_t probe_pins(void *context)
+{
+    struct session *session = context;
+    int64_t bytes = session->visible ? pinned_bytes(session->process) : 1;
+
+    if (bytes <= 0)
+        return 0;
+    if (!atomic_exchange(&session->pins_logged, true))
+        log_line(
+            LOG_NOTICE,
+            "process %d %s pinned memory: syncs of the files that it maps directly are slower, "
+            "and give EIO if pages that it may have pinned do not fit the cache or are replaced",
+            session->process, session->visible ? "has" : "is hidden, and may have");
+    return (uint64_t)bytes;
+}
+
 int session_create(struct dax *dax, int uffd, int socket, pid_t process, struct session **created,
                    struct pagerfs_token *name)
 {
@@ -107,6 +129,8 @@ int session_create(struct dax *dax, int uffd, int socket, pid_t process, struct 
     session->uffd = uffd;
     session->socket = socket;
     session->process = process;
+    session->visible = pinned_bytes(process) >= 0;
+    address_space_watch_pins(session->space, probe_pins, session);
     session->references = 1;
     pthread_mutex_init(&session->lock, NULL);
     pthread_mutex_lock(&dax->lock);

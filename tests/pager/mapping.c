@@ -233,6 +233,55 @@ static void a_sync_of_other_pages_leaves_a_suspect_to_its_own_sync(TEST_STATE)
     assert_int_equal(state_of(0), VMO_SLOT_DIRTY);
 }
 
+/* The I/O is still in flight when another thread syncs the same page, twice. */
+static void a_short_sync_checks_a_suspect_again(TEST_STATE)
+{
+    open_space(CACHE, 1024);
+    volatile char *bytes = map(1024, true);
+    bytes[1] = 'X';
+    backing_flush(file, true);
+    backing_flush(file, true);
+
+    int fd = vmo_open_memfd(file->vmo, true);
+    assert_int_equal(pwrite(fd, "s", 1, 0), 1);
+    close(fd);
+    assert_ok(vmo_collect_stores(file->vmo, 0, 256 * PAGE, true));
+    assert_int_equal(state_of(0), VMO_SLOT_DIRTY);
+}
+
+static uint64_t read_amount(void *amount)
+{
+    return *(_Atomic uint64_t *)amount;
+}
+
+static void a_page_that_may_be_pinned_is_watched_until_the_pin_ends(TEST_STATE)
+{
+    static _Atomic uint64_t pinned;
+    open_space(CACHE, 1024);
+    address_space_watch_pins(space, read_amount, &pinned);
+    volatile char *bytes = map(1024, true);
+    bytes[1] = 'X';
+    pinned = PAGE;
+    backing_flush(file, true);
+    for (int round = 0; round < 2; round++) {
+        backing.now += 600 * SECOND;
+        pager_relieve_pressure(backing.pager);
+        backing_flush(file, false);
+    }
+
+    int fd = vmo_open_memfd(file->vmo, true);
+    assert_int_equal(pwrite(fd, "s", 1, 0), 1);
+    close(fd);
+    backing_flush(file, true);
+    assert_int_equal(stored(0), 's');
+
+    pinned = 0;
+    backing_flush(file, true);
+    backing.now += 600 * SECOND;
+    pager_relieve_pressure(backing.pager);
+    assert_int_equal(cache_stats().clean_pages, 0);
+}
+
 static void a_reserved_range_is_never_refused(TEST_STATE)
 {
     open_space(256, 1024);
@@ -370,6 +419,9 @@ int main(void)
         cmocka_unit_test_teardown(p94_a_discard_shows_in_every_mapping, teardown),
         cmocka_unit_test_teardown(a_store_that_escapes_protection_is_found, teardown),
         cmocka_unit_test_teardown(a_sync_of_other_pages_leaves_a_suspect_to_its_own_sync, teardown),
+        cmocka_unit_test_teardown(a_short_sync_checks_a_suspect_again, teardown),
+        cmocka_unit_test_teardown(a_page_that_may_be_pinned_is_watched_until_the_pin_ends,
+                                  teardown),
         cmocka_unit_test_teardown(a_reserved_range_is_never_refused, teardown),
         cmocka_unit_test_teardown(an_unused_grant_gives_its_reservation_back, teardown),
         cmocka_unit_test_teardown(held_pages_never_fault, teardown),

@@ -194,10 +194,12 @@ static void no_sync_succeeds_while_a_failed_reload_hides_stores(TEST_STATE)
 
     file->bad_page = NO_PAGE;
     assert_ok(vmo_untrapped_reload(file->vmo));
+    int late_error = vmo_collect_stores(file->vmo, 0, 2 * PAGE, true);
     bytes[0] = 'Y';
     backing_flush(file, true);
     vmo_untrapped_end(file->vmo, true);
     assert_int_equal(error, -EIO);
+    assert_int_equal(late_error, -EIO);
     assert_int_equal(stored(0), 'Y');
 }
 

@@ -1,5 +1,7 @@
 #include "tests/pager/view.h"
 
+#include "util/host_page.h"
+
 #include <fcntl.h>
 #include <linux/userfaultfd.h>
 #include <signal.h>
@@ -34,8 +36,9 @@ void open_space(uint64_t cache_pages, uint64_t pages)
                     UFFD_FEATURE_WP_HUGETLBFS_SHMEM | UFFD_FEATURE_POISON,
     };
     uffd = (int)syscall(SYS_userfaultfd, O_CLOEXEC);
-    if (uffd < 0 || ioctl(uffd, UFFDIO_API, &api)) {
-        (void)dprintf(9, "SKIP: trapped mappings need Linux 6.6 and a full userfaultfd\n");
+    if (uffd < 0 || ioctl(uffd, UFFDIO_API, &api) || host_page_size() != PAGE) {
+        (void)dprintf(
+            9, "SKIP: trapped mappings need Linux 6.6, a full userfaultfd and 4 KiB pages\n");
         assert_null(getenv("CI"));
         skip();
     }
