@@ -71,7 +71,8 @@ static void close_channels(struct daemon *daemon)
 static int connect_first_channel(struct daemon *daemon)
 {
     struct channel *channel = &daemon->channels[0];
-    struct exchange exchange = {.request.type = PAGERFS_REQUEST_REGISTER};
+    struct exchange exchange = {
+        .request = {.type = PAGERFS_REQUEST_REGISTER, .argument = daemon->opens}};
 
     int rc = channel_connect(channel, &daemon->name);
     if (!rc && daemon->registered)
@@ -117,7 +118,8 @@ bool daemon_has_us(dev_t device)
     return false;
 }
 
-int daemon_register(struct daemon *daemon, dev_t device, bool accept_user_mode)
+int daemon_register(struct daemon *daemon, dev_t device, enum pagerfs_opens opens,
+                    bool accept_user_mode)
 {
     int rc = daemon->in_session ? 0 : userfault_probe(accept_user_mode);
     if (rc) {
@@ -131,6 +133,7 @@ int daemon_register(struct daemon *daemon, dev_t device, bool accept_user_mode)
     daemon->registered = true;
     daemon->device = device;
     daemon->registered_as = geteuid();
+    daemon->opens = opens;
     daemon->accepts_user_mode = accept_user_mode;
     return connected ? 0 : connect_first_channel(daemon);
 }
@@ -195,6 +198,6 @@ void daemons_restart(void)
         daemon->in_session = false;
         daemon->session = (struct pagerfs_token){0};
         if (daemon->registered)
-            daemon_register(daemon, daemon->device, daemon->accepts_user_mode);
+            daemon_register(daemon, daemon->device, daemon->opens, daemon->accepts_user_mode);
     }
 }

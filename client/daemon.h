@@ -28,6 +28,7 @@ struct daemon {
     bool registered; /* by the first channel, each time that it connects */
     dev_t device;
     uid_t registered_as;
+    enum pagerfs_opens opens;
     bool accepts_user_mode;
 
     bool in_session;
@@ -49,7 +50,8 @@ struct daemon *daemon_named(const struct pagerfs_token *name);
 bool daemon_has_us(dev_t device);
 
 /* Returns the errors of pagerfs_register. */
-int daemon_register(struct daemon *daemon, dev_t device, bool accept_user_mode);
+int daemon_register(struct daemon *daemon, dev_t device, enum pagerfs_opens opens,
+                    bool accept_user_mode);
 
 /* Each adds the session to the request, and returns what wire_exchange does. */
 int daemon_call(struct daemon *daemon, struct exchange *exchange);

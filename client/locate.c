@@ -8,13 +8,15 @@
 #include <sys/sysmacros.h>
 
 /* FUSE mounts have devices of major number 0. This asks nothing of any daemon or server. */
-static int find_device(int directory, const char *path, int flags, dev_t *device)
+static int find_device(int directory, const char *path, int flags, dev_t *device, mode_t *type)
 {
     struct statx attr;
 
     int rc = KERNEL(statx, directory, path, flags | AT_STATX_DONT_SYNC, STATX_TYPE, &attr);
     if (rc)
         return rc;
+    if (type)
+        *type = attr.stx_mode & S_IFMT;
     *device = makedev(attr.stx_dev_major, attr.stx_dev_minor);
     return attr.stx_dev_major == 0 ? 0 : -ENOTTY;
 }
@@ -50,8 +52,10 @@ static int spell_out(int directory, const char *path, char to[PATH_MAX])
 
 int locate_path(int directory, const char *path, struct location *location)
 {
+    location->type = 0;
+
     /* The kernel reads the path first, so a bad pointer is an error and not a crash. */
-    int found = find_device(directory, path, 0, &location->device);
+    int found = find_device(directory, path, 0, &location->device, &location->type);
     if (found && found != -ENOENT)
         return found;
 
@@ -59,7 +63,7 @@ int locate_path(int directory, const char *path, struct location *location)
     if (rc || found == 0)
         return rc;
     strrchr(location->path, '/')[1] = '\0';
-    return find_device(AT_FDCWD, location->path, 0, &location->device);
+    return find_device(AT_FDCWD, location->path, 0, &location->device, NULL);
 }
 
 static int check_name(int length)
@@ -78,7 +82,7 @@ int locate_daemon_of(int fd, struct pagerfs_token *name)
 {
     dev_t device;
 
-    if (find_device(fd, "", AT_EMPTY_PATH, &device) != 0)
+    if (find_device(fd, "", AT_EMPTY_PATH, &device, NULL) != 0)
         return -ENOTTY;
     return check_name(KERNEL(fgetxattr, fd, PAGERFS_CONTROL_XATTR, name, sizeof(*name)));
 }

@@ -9,6 +9,7 @@
 
 struct location {
     dev_t device;
+    mode_t type;         /* of the file, as in S_IFMT; 0 if there is none */
     char path[PATH_MAX]; /* of the file or, if there is none, its directory */
 };
 

@@ -3,9 +3,9 @@
 #include "client/daemon.h"
 #include "client/direct.h"
 #include "client/kernel.h"
-#include "client/locate.h"
 #include "client/lock.h"
 
+#include <sys/stat.h>
 #include <sys/statvfs.h>
 
 #ifndef MAP_32BIT
@@ -14,30 +14,52 @@
 
 #define PLACEMENT (MAP_FIXED | MAP_FIXED_NOREPLACE | MAP_32BIT)
 
-int mapping_register(int directory, const char *path, bool accept_user_mode)
+static int register_at(const struct location *location, enum pagerfs_opens opens,
+                       bool accept_user_mode)
 {
-    struct location location;
     struct pagerfs_token name;
-
-    int rc = locate_path(directory, path, &location);
-    if (rc)
-        return rc;
 
     direct_follow_forks();
     client_lock();
-    bool done = !accept_user_mode && daemon_has_us(location.device);
+    bool done = !accept_user_mode && daemon_has_us(location->device);
     client_unlock();
     if (done)
         return 0;
 
-    rc = locate_daemon(&location, &name);
+    int rc = locate_daemon(location, &name);
     if (rc)
         return rc;
     client_lock();
     struct daemon *daemon = daemon_named(&name);
-    rc = daemon ? daemon_register(daemon, location.device, accept_user_mode) : -EMFILE;
+    rc = daemon ? daemon_register(daemon, location->device, opens, accept_user_mode) : -EMFILE;
     client_unlock();
     return rc;
+}
+
+int mapping_register(int directory, const char *path, bool accept_user_mode)
+{
+    struct location location;
+
+    int rc = locate_path(directory, path, &location);
+    return rc ? rc : register_at(&location, PAGERFS_OPENS_ALL, accept_user_mode);
+}
+
+int mapping_announce_open(int directory, const char *path, bool may_create, struct location *where)
+{
+    int rc = locate_path(directory, path, where);
+    if (rc)
+        return rc;
+
+    /* No other open that succeeds reaches the daemon as a file's, to use the announcement up. */
+    if (!S_ISREG(where->type) && !(may_create && (where->type == 0 || S_ISDIR(where->type))))
+        return -ENODEV;
+    rc = register_at(where, PAGERFS_OPENS_ANNOUNCED, false);
+    return rc ? rc : KERNEL(getxattr, where->path, PAGERFS_ANNOUNCE_XATTR, NULL, 0L);
+}
+
+void mapping_withdraw_open(const struct location *where)
+{
+    KERNEL(getxattr, where->path, PAGERFS_WITHDRAW_XATTR, NULL, 0L);
 }
 
 /* ---- Mapping and unmapping ---- */

@@ -6,10 +6,18 @@
 #ifndef CLIENT_MAPPING_H
 #define CLIENT_MAPPING_H
 
+#include "client/locate.h"
 #include "client/table.h"
 
 /* As pagerfs_register, with a path as for openat. */
 int mapping_register(int directory, const char *path, bool accept_user_mode);
+
+/*
+ * Asks that this thread's next open, of `path`, be served as a registered process's is. If that
+ * open then fails, withdraw the request at the place that this has found.
+ */
+int mapping_announce_open(int directory, const char *path, bool may_create, struct location *where);
+void mapping_withdraw_open(const struct location *where);
 
 /* The arguments of mmap. */
 struct mapping_request {

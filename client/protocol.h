@@ -116,6 +116,13 @@ struct pagerfs_token {
 #define PAGERFS_CONTROL_XATTR "system.pagerfs.control"
 #define PAGERFS_CONTROL_PREFIX "pagerfs/"
 
+/*
+ * Reading the first of these unlisted attributes, of any file, announces the calling thread's next
+ * open of a regular file on that mount. Reading the second takes that back. Both are empty.
+ */
+#define PAGERFS_ANNOUNCE_XATTR "system.pagerfs.announce"
+#define PAGERFS_WITHDRAW_XATTR "system.pagerfs.withdraw"
+
 /* Makes that address, and returns its length. */
 static inline socklen_t pagerfs_control_address(const struct pagerfs_token *name,
                                                 struct sockaddr_un *address)
@@ -155,7 +162,10 @@ struct pagerfs_open_info {
 
 /* A connection carries one request at a time. Each type lists the fields that it uses. */
 enum pagerfs_request_type {
-    /* While this connection lasts, the DAX files that its process opens go on their VMOs. */
+    /*
+     * While this connection lasts, the DAX files that its process opens go on their VMOs. The
+     * argument is a pagerfs_opens.
+     */
     PAGERFS_REQUEST_REGISTER = 1,
 
     /*
@@ -178,6 +188,11 @@ enum pagerfs_request_type {
     PAGERFS_REQUEST_RESERVE = 7, /* likewise */
     PAGERFS_REQUEST_HOLD = 8,    /* session, address, length: for use by system calls */
     PAGERFS_REQUEST_ADVISE = 9,  /* ticket, offset, length; argument is a pagerfs_advice */
+};
+
+enum pagerfs_opens {
+    PAGERFS_OPENS_ALL = 0,
+    PAGERFS_OPENS_ANNOUNCED = 1,
 };
 
 enum pagerfs_advice {

@@ -1,7 +1,8 @@
 /*
  * The shim's open and its kin. The daemon decides at OPEN how a file is cached, so each of these
- * first registers the process with the mount that the path leads to, if that is pagerfs. No other
- * mount is disturbed, and one that appears later is found like any other.
+ * first announces itself to the mount that the path leads to, if that is pagerfs. An open that goes
+ * round the shim is then an ordinary program's. No other mount is disturbed, and one that appears
+ * later is found like any other.
  */
 #include "client/shim/next.h"
 
@@ -21,13 +22,29 @@ int __openat_2(int at, const char *path, int flags);
 int __openat64_2(int at, const char *path, int flags);
 
 /* After a failure the file is simply opened as any other program's would be. */
-static void register_for(int directory, const char *path, int flags)
+static bool announce(int directory, const char *path, int flags, struct location *where)
+{
+    bool nameless = (flags & O_TMPFILE) == O_TMPFILE;
+    int saved = errno;
+
+    if (!path || (flags & O_PATH) || ((flags & O_DIRECTORY) && !nameless) || !client_may_lock())
+        return false;
+    int rc = mapping_announce_open(directory, path, nameless || (flags & O_CREAT), where);
+    errno = saved;
+    return rc == 0;
+}
+
+static void withdraw(const struct location *where)
 {
     int saved = errno;
 
-    if (path && !(flags & (O_PATH | O_DIRECTORY)) && client_may_lock())
-        mapping_register(directory, path, false);
+    mapping_withdraw_open(where);
     errno = saved;
+}
+
+static int flags_of(const char *stream_mode)
+{
+    return stream_mode[0] == 'r' ? 0 : O_CREAT;
 }
 
 static void *find_next(void **cache, const char *name)
@@ -62,8 +79,12 @@ static void *find_next(void **cache, const char *name)
 #define WRAP_ONE(type, name, parameters, directory, flags, ...)                                    \
     EXPORTED type name parameters                                                                  \
     {                                                                                              \
-        register_for(directory, path, flags);                                                      \
-        return NEXT(name)(__VA_ARGS__);                                                            \
+        struct location where;                                                                     \
+        bool announced = announce(directory, path, flags, &where);                                 \
+        type result = NEXT(name)(__VA_ARGS__);                                                     \
+        if (announced && result == _Generic(result, int : -1, default : NULL))                     \
+            withdraw(&where);                                                                      \
+        return result;                                                                             \
     }
 #define WRAP(type, name, ...)                                                                      \
     WRAP_ONE(type, name, __VA_ARGS__)                                                              \
@@ -74,14 +95,14 @@ static void *find_next(void **cache, const char *name)
 WRAP(int, open, (const char *path, int flags, ...), AT_FDCWD, flags, path, flags, MODE_AFTER(flags))
 WRAP(int, openat, (int at, const char *path, int flags, ...), at, flags,
      at, path, flags, MODE_AFTER(flags))
-WRAP(int, creat, (const char *path, mode_t mode), AT_FDCWD, 0, path, mode)
-WRAP(FILE *, fopen, (const char *path, const char *mode), AT_FDCWD, 0, path, mode)
-WRAP(FILE *, freopen, (const char *path, const char *mode, FILE *stream), AT_FDCWD, 0,
+WRAP(int, creat, (const char *path, mode_t mode), AT_FDCWD, O_CREAT, path, mode)
+WRAP(FILE *, fopen, (const char *path, const char *mode), AT_FDCWD, flags_of(mode), path, mode)
+WRAP(FILE *, freopen, (const char *path, const char *mode, FILE *stream), AT_FDCWD, flags_of(mode),
      path, mode, stream)
-WRAP(int, mkstemp, (char *path), AT_FDCWD, 0, path)
-WRAP(int, mkstemps, (char *path, int suffix), AT_FDCWD, 0, path, suffix)
-WRAP(int, mkostemp, (char *path, int flags), AT_FDCWD, 0, path, flags)
-WRAP(int, mkostemps, (char *path, int suffix, int flags), AT_FDCWD, 0, path, suffix, flags)
+WRAP(int, mkstemp, (char *path), AT_FDCWD, O_CREAT, path)
+WRAP(int, mkstemps, (char *path, int suffix), AT_FDCWD, O_CREAT, path, suffix)
+WRAP(int, mkostemp, (char *path, int flags), AT_FDCWD, O_CREAT, path, flags)
+WRAP(int, mkostemps, (char *path, int suffix, int flags), AT_FDCWD, O_CREAT, path, suffix, flags)
 WRAP_ONE(int, __open_2, (const char *path, int flags), AT_FDCWD, flags, path, flags)
 WRAP_ONE(int, __open64_2, (const char *path, int flags), AT_FDCWD, flags, path, flags)
 WRAP_ONE(int, __openat_2, (int at, const char *path, int flags), at, flags, at, path, flags)

@@ -21,6 +21,7 @@ struct connection {
     struct ucred peer;
     struct session *session;
     _Atomic bool registered;
+    _Atomic bool only_announced;
     LIST_ENTRY(connection) link;
 };
 
@@ -63,6 +64,15 @@ static int start_session(struct connection *connection, int *uffd, struct pagerf
                           &connection->session, name);
 }
 
+static int register_peer(struct connection *connection, uint32_t opens)
+{
+    if (opens > PAGERFS_OPENS_ANNOUNCED)
+        return -EINVAL;
+    connection->only_announced = opens == PAGERFS_OPENS_ANNOUNCED;
+    connection->registered = true;
+    return 0;
+}
+
 static bool answer(struct connection *connection, const struct pagerfs_control_request *request,
                    int *received)
 {
@@ -72,7 +82,7 @@ static bool answer(struct connection *connection, const struct pagerfs_control_r
     if (request->version == 0 || request->version > PAGERFS_CONTROL_VERSION)
         reply.status = -EPROTONOSUPPORT;
     else if (request->type == PAGERFS_REQUEST_REGISTER)
-        connection->registered = true;
+        reply.status = register_peer(connection, request->argument);
     else if (request->type == PAGERFS_REQUEST_SESSION)
         reply.status = start_session(connection, received, &reply.session);
     else
@@ -250,16 +260,16 @@ static bool peer_is_present(int socket)
     return present;
 }
 
-bool control_is_registered(struct dax *dax, pid_t process)
+bool control_is_registered(struct dax *dax, const struct dax_open *open)
 {
     const struct connection *connection;
 
-    if (process <= 0)
+    if (open->process <= 0)
         return false;
     pthread_mutex_lock(&dax->lock);
     LIST_FOREACH (connection, &dax->connections, link) {
-        if (connection->registered && connection->peer.pid == process &&
-            peer_is_present(connection->socket))
+        if (connection->registered && connection->peer.pid == open->process &&
+            (open->announced || !connection->only_announced) && peer_is_present(connection->socket))
             break;
     }
     pthread_mutex_unlock(&dax->lock);

@@ -12,7 +12,7 @@ int control_start(struct dax *dax);
 /* Hangs up on every client, and waits for its thread. `stopped` is set. May be called again. */
 void control_stop(struct dax *dax);
 
-/* `process` is an id in our pid namespace, or 0. */
-bool control_is_registered(struct dax *dax, pid_t process);
+/* Whether the opener has registered, in a way that covers this open. */
+bool control_is_registered(struct dax *dax, const struct dax_open *open);
 
 #endif

@@ -83,8 +83,12 @@ struct dax_open {
     _Atomic bool replied;
     _Atomic bool settled;
     bool withdrawn;
+    bool announced;
     LIST_ENTRY(dax_open) link;
 };
+
+/* Says that a thread's next open comes through the shim or, without `coming`, takes that back. */
+void dax_announce_open(struct dax *dax, pid_t thread, bool coming);
 
 /*
  * Call it before an open or a stat. It waits briefly until the mappings of dead clients have let go

@@ -1,4 +1,5 @@
 /* Choosing how each open is served. */
+#include "fs/dax/announce.h"
 #include "fs/dax/control.h"
 #include "fs/dax/describe.h"
 #include "fs/dax/inodes.h"
@@ -76,7 +77,7 @@ static int open_idle(struct dax *dax, struct dax_open *open)
         mode_use_page_cache(dax, open->inode, reason);
         return 0;
     }
-    if (control_is_registered(dax, open->process))
+    if (control_is_registered(dax, open))
         return mode_use_vmo(dax, open->inode, REASON_REGISTERED);
     return open_idle_for_any_program(dax, open);
 }
@@ -88,8 +89,8 @@ static void note_unmappable(struct dax *dax, struct dax_inode *inode, enum dax_r
         return;
     inode->warned = true;
     log_line(LOG_NOTICE,
-             "inode %" PRIu64 " is on its VMO, and %s: a program that is not under `pagerfs run` "
-             "can read and write it, but its shared mmap fails with ENODEV",
+             "inode %" PRIu64 " is on its VMO, and %s: a program that does not open it through "
+             "`pagerfs run` can read and write it, but its shared mmap fails with ENODEV",
              inode->ino, describe_reason(reason));
 }
 
@@ -99,7 +100,7 @@ static int join_vmo(struct dax *dax, struct dax_open *open)
 
     if (open->inode->passthrough)
         return passthrough_admit(dax, open->inode, may_store(open));
-    if (!may_map(open) || control_is_registered(dax, open->process))
+    if (!may_map(open) || control_is_registered(dax, open))
         return 0;
 
     int rc = try_passthrough(dax, open, &reason);
@@ -131,6 +132,7 @@ int dax_open(struct dax *dax, struct dax_open *open)
 {
     uint64_t serial;
 
+    open->announced = announce_take(dax, open->thread);
     if (getrandom(&serial, sizeof(serial), 0) != sizeof(serial))
         return -EIO;
 

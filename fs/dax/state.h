@@ -8,6 +8,8 @@
 #include <pthread.h>
 #include <uthash.h>
 
+#define ANNOUNCED_MAX 1024
+
 enum dax_mode {
     MODE_IDLE,
     MODE_PAGE_CACHE,
@@ -81,6 +83,10 @@ struct dax {
     pthread_cond_t use_ended;
     struct dax_inode *inodes;
     struct dax_stats stats; /* with the faults of ended sessions only */
+
+    /* announce.c: threads, the oldest first */
+    pid_t announced[ANNOUNCED_MAX];
+    size_t announced_count;
 
     /* control.c */
     int listener;

@@ -42,6 +42,12 @@ static void reply_value(fuse_req_t req, const char *value, ssize_t length, size_
         fuse_reply_buf(req, value, (size_t)length);
 }
 
+static void announce_open(fuse_req_t req, bool coming, size_t size)
+{
+    dax_announce_open(server_of(req)->dax, fuse_req_ctx(req)->pid, coming);
+    reply_value(req, "", 0, size);
+}
+
 void on_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
 {
     char *value = (char *)wire_scratch() + FS_PAGE_SIZE; /* clear of the name */
@@ -49,6 +55,10 @@ void on_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
 
     if (strcmp(name, PAGERFS_CONTROL_XATTR) == 0)
         reply_value(req, (const char *)control, sizeof(*control), size);
+    else if (strcmp(name, PAGERFS_ANNOUNCE_XATTR) == 0)
+        announce_open(req, true, size);
+    else if (strcmp(name, PAGERFS_WITHDRAW_XATTR) == 0)
+        announce_open(req, false, size);
     else
         reply_value(req, value, fs_getxattr(fs_of(req), ino, name, value, XATTR_SIZE_MAX), size);
 }
