@@ -67,6 +67,14 @@ run_falls_back() {
         grep -q '"direct_maps":0,"syncs":1,' /tmp/stats
 }
 
+# An abort drops whole host pages from the kernel's cache, and must undo only its own bytes.
+abort_spares_neighbours() {
+    cp /bin/busybox /mnt/aborted && sync /mnt/aborted &&
+        ! pagerfs txn /mnt/aborted -- sh -c \
+            'dd if=/dev/zero of=/mnt/aborted bs=4k seek=5 count=1 conv=notrunc; touch /tmp/ran; false' &&
+        test -e /tmp/ran && cmp /bin/busybox /mnt/aborted
+}
+
 uname -srm
 try grep -q '^KernelPageSize: *16 kB' /proc/self/smaps
 try pagerfs mkfs --size 128M $volume
@@ -81,6 +89,7 @@ try pagerfs fsck -n --data $volume
 
 try pagerfs mount /disk/from-host /mnt
 try cmp /bin/busybox /mnt/sample
+try abort_spares_neighbours
 try cp /bin/busybox /mnt/copy
 try pagerfs umount /mnt
 try pagerfs fsck -n --data /disk/from-host
