@@ -185,6 +185,10 @@ static int64_t serve_write(struct access *access, struct mapping *mapping, uint6
                            bool mapped)
 {
     struct object *object = mapping->object;
+    /* The fault may be of a new pin, and the only moment between it and an old one of its size. */
+    if (mapping->pinned)
+        client_pins_refresh(object);
+
     bool backwards = index + 1 == mapping->writes.first;
     uint64_t more = min_u64(widen(&mapping->writes, index), object->pager->batch) - 1;
     uint64_t first = backwards ? untouched_before(mapping, index, more, mapped) : index;

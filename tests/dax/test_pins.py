@@ -77,6 +77,12 @@ class Pins(support.TestCase):
         self.do("sync")
         self.assert_durable(b"\1C")
 
+    def test_nor_are_those_of_a_later_buffer_of_the_same_size(self):
+        self.start(24 * MIB)
+        self.do("pin 2 2", "sync", "sync", "unpin", "pin 0 2", "sync")
+        self.do(f"store 4 {24 * MIB // PAGE - 4}", "read 1 67", "sync")
+        self.assert_durable(b"\1C")
+
     def test_a_pin_elsewhere_leaves_a_large_mapping_working(self):
         self.start(24 * MIB)
         self.do("pin-heap 0 256", f"store 0 {24 * MIB // PAGE}", "sync")
