@@ -26,7 +26,6 @@ void flusher_init(struct flusher *flusher)
     pthread_mutex_init(&flusher->pass, NULL);
     pthread_mutex_init(&flusher->closing, NULL);
     pthread_mutex_init(&flusher->lock, NULL);
-    clock_cond_init(&flusher->wake);
     TAILQ_INIT(&flusher->dirty);
     TAILQ_INIT(&flusher->pressed);
     TAILQ_INIT(&flusher->closed);
@@ -45,7 +44,7 @@ static void arm_locked(struct fs *fs)
     if (fs->flusher.deadline)
         return;
     fs->flusher.deadline = clock_now() + fs->options.flush_ms * MILLISECOND * 3 / 4;
-    pthread_cond_signal(&fs->flusher.wake);
+    worker_wake_at(&fs->flusher.worker, fs->flusher.deadline);
 }
 
 void flush_soon(struct fs *fs)
@@ -73,7 +72,7 @@ static void add(struct content *content, bool pressed)
         content->pressed = true;
     }
     if (pressed || is_overlong_locked(flusher))
-        pthread_cond_signal(&flusher->wake);
+        worker_wake(&flusher->worker, 0);
     arm_locked(fs);
     pthread_mutex_unlock(&flusher->lock);
     inode_put(spare);
@@ -274,7 +273,7 @@ void flush_on_close(struct content *content)
     }
     if (!flusher->closed_deadline) {
         flusher->closed_deadline = content->closed_at + 2 * CLOSE_GRACE;
-        pthread_cond_signal(&flusher->wake);
+        worker_wake_at(&flusher->worker, flusher->closed_deadline);
     }
     pthread_mutex_unlock(&flusher->lock);
     inode_put(spare);
@@ -402,7 +401,7 @@ int fs_sync_names(struct fs *fs)
 /* ---- The thread ---- */
 
 enum duty {
-    DUTY_STOP,
+    DUTY_NONE,
     DUTY_SYNC,
     DUTY_RELIEVE,
     DUTY_CLOSED,
@@ -414,30 +413,26 @@ static uint64_t sooner(uint64_t a, uint64_t b)
     return a && b ? min_u64(a, b) : a | b;
 }
 
-/* After an error, pressure is left waiting until `not_before`, so that retries do not spin. */
-static enum duty await_duty(struct flusher *flusher, uint64_t not_before)
+/* Takes the duty that is due. If none is, it sets the worker's deadline by the next. */
+static enum duty take_duty(struct flusher *flusher)
 {
-    enum duty duty = DUTY_STOP;
+    enum duty duty = DUTY_NONE;
 
     pthread_mutex_lock(&flusher->lock);
-    while (duty == DUTY_STOP && !flusher->stopping) {
-        bool pressed = !TAILQ_EMPTY(&flusher->pressed) || is_overlong_locked(flusher);
-        uint64_t next = sooner(flusher->deadline, flusher->closed_deadline);
-        uint64_t now = clock_now();
+    bool pressed = !TAILQ_EMPTY(&flusher->pressed) || is_overlong_locked(flusher);
+    uint64_t next = sooner(flusher->deadline, flusher->closed_deadline);
+    uint64_t now = clock_now();
 
-        if (flusher->deadline && now >= flusher->deadline) {
-            flusher->deadline = 0;
-            duty = DUTY_SYNC;
-        } else if (pressed && now >= not_before) {
-            duty = DUTY_RELIEVE;
-        } else if (flusher->closed_deadline && now >= flusher->closed_deadline) {
-            flusher->closed_deadline = 0;
-            duty = DUTY_CLOSED;
-        } else if (pressed || next) {
-            clock_wait_until(&flusher->wake, &flusher->lock, pressed ? not_before : next);
-        } else {
-            pthread_cond_wait(&flusher->wake, &flusher->lock);
-        }
+    if (flusher->deadline && now >= flusher->deadline) {
+        flusher->deadline = 0;
+        duty = DUTY_SYNC;
+    } else if (pressed && now >= flusher->not_before) {
+        duty = DUTY_RELIEVE;
+    } else if (flusher->closed_deadline && now >= flusher->closed_deadline) {
+        flusher->closed_deadline = 0;
+        duty = DUTY_CLOSED;
+    } else if (pressed || next) {
+        worker_wake_at(&flusher->worker, pressed ? flusher->not_before : next);
     }
     pthread_mutex_unlock(&flusher->lock);
     return duty;
@@ -463,42 +458,36 @@ static int perform(struct fs *fs, enum duty duty)
     return duty == DUTY_SYNC ? fs_sync(fs) : run_pass(fs, false);
 }
 
-static void *flusher_main(void *context)
+static void do_duties(void *context)
 {
     struct fs *fs = context;
-    uint64_t not_before = 0;
+    struct flusher *flusher = &fs->flusher;
     enum duty duty;
 
-    pthread_setname_np(pthread_self(), "flusher");
-    while ((duty = await_duty(&fs->flusher, not_before)) != DUTY_STOP) {
+    while (!flusher->gave_up && !flusher->worker.stopping &&
+           (duty = take_duty(flusher)) != DUTY_NONE) {
         if (perform(fs, duty) == 0)
             continue;
         if (journal_failure(fs->journal)) {
             pager_set_writeback_error(fs->pager, -EIO);
-            break;
+            flusher->gave_up = true;
+        } else {
+            flusher->not_before = clock_now() + RETRY_DELAY;
+            flush_soon(fs);
         }
-        not_before = clock_now() + RETRY_DELAY;
-        flush_soon(fs);
     }
-    return NULL;
 }
 
 int flusher_start(struct fs *fs)
 {
-    int rc = -pthread_create(&fs->flusher.thread, NULL, flusher_main, fs);
+    int rc = worker_start(&fs->flusher.worker, "flusher", do_duties, fs);
 
-    fs->flusher.started = rc == 0;
+    /* Recovery may have set a deadline already. */
+    worker_wake(&fs->flusher.worker, 0);
     return rc;
 }
 
 void flusher_stop(struct flusher *flusher)
 {
-    if (!flusher->started)
-        return;
-    pthread_mutex_lock(&flusher->lock);
-    flusher->stopping = true;
-    pthread_cond_signal(&flusher->wake);
-    pthread_mutex_unlock(&flusher->lock);
-    pthread_join(flusher->thread, NULL);
-    flusher->started = false;
+    worker_stop(&flusher->worker);
 }

@@ -1,12 +1,13 @@
 /*
  * The flusher: which files have changes to write back, and the thread that does so on a timer,
- * under pressure and after a close. Its lock is a leaf. A pass over the list holds `pass`, and
- * takes each content's `writeback` lock in turn.
+ * under pressure and after a close. Only the worker's lock is taken under its own. A pass over the
+ * list holds `pass`, and takes each content's `writeback` lock in turn.
  */
 #ifndef FS_FLUSH_H
 #define FS_FLUSH_H
 
 #include "fs/inode.h"
+#include "util/worker.h"
 
 struct flusher {
     pthread_mutex_t pass;
@@ -15,7 +16,6 @@ struct flusher {
     pthread_mutex_t closing; /* held from taking a file off `closed` until it is written back */
 
     pthread_mutex_t lock;
-    pthread_cond_t wake;
     TAILQ_HEAD(, content) dirty;   /* oldest first; each holds a reference to its inode */
     TAILQ_HEAD(, content) pressed; /* those of them that are wanted now */
     size_t count;
@@ -24,10 +24,10 @@ struct flusher {
     uint64_t deadline;            /* of the next timed flush, or 0 */
     TAILQ_HEAD(, content) closed; /* oldest first; each holds a reference of its own */
     uint64_t closed_deadline;     /* when the thread next sees to them, or 0 */
-    bool stopping;
 
-    bool started;
-    pthread_t thread;
+    struct worker worker; /* the rest is its job's own */
+    uint64_t not_before;  /* after an error, pressure waits until then, so retries do not spin */
+    bool gave_up;         /* the journal has failed */
 };
 
 void flusher_init(struct flusher *flusher);
