@@ -148,7 +148,9 @@ static int64_t do_sync(const struct command *c)
         return do_fsync(c);
     if (is_direct)
         return pagerfs_sync(maps[c->fd] + c->numbers[1], length);
-    return result_of(msync(maps[c->fd] + c->numbers[1], length, MS_SYNC));
+
+    size_t lead = (size_t)c->numbers[1] % (size_t)getpagesize();
+    return result_of(msync(maps[c->fd] + c->numbers[1] - lead, length + lead, MS_SYNC));
 }
 
 /* Reads triples of FD OFFSET LENGTH, from number `first` on. */
