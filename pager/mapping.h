@@ -19,6 +19,10 @@
 
 #include "pager.h"
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 /* ---- The memfd ---- */
 
 /* Moves the pages to a memfd, in whatever states they have. Does nothing if they are there. */
@@ -183,5 +187,9 @@ struct vmo_mapping_stats {
 };
 
 int vmo_get_mapping_stats(struct vmo *vmo, struct vmo_mapping_stats *stats);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif

@@ -22,6 +22,10 @@
 #include <stdint.h>
 #include <sys/types.h>
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 #define PAGER_PAGE_SIZE UINT64_C(4096)
 #define PAGER_MAX_SIZE (UINT64_C(1) << 63) /* of a VMO */
 #define PAGER_BATCH_PAGES 256              /* the most that one READ, DIRTY or fill spans */
@@ -319,5 +323,9 @@ enum vmo_slot_state {
 
 /* The state of the slot at `offset`, and in `length` the bytes from there that share it. */
 enum vmo_slot_state vmo_slot_state(struct vmo *vmo, uint64_t offset, uint64_t *length);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif
