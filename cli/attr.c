@@ -39,7 +39,9 @@ static int apply(int fd, const char *path, struct change change)
         return fail("%s is a directory: only a regular file can be atomic", path);
     int rc = pagerfs_change_flags(fd, change.set, change.clear);
     if (rc == -EPERM)
-        return fail("cannot change the flags of %s: only its owner or root may", path);
+        return fail("cannot change the flags of %s: only its owner or root may, and not while it "
+                    "is immutable",
+                    path);
     return rc < 0 ? fail_on_file(rc, "change the flags of", path) : EXIT_SUCCESS;
 }
 

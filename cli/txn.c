@@ -114,7 +114,7 @@ static int fail_to_begin(int code, const char *path)
 
     switch (code) {
     case -EOPNOTSUPP:
-        cause = "it is open by passthrough, or its mount syncs every write";
+        cause = "it is open by passthrough, or it or its mount syncs every write";
         break;
     case -ESRCH:
         cause = "the daemon cannot see the processes of this pid namespace";

@@ -125,7 +125,8 @@ PAGERFS_API int pagerfs_change_flags(int fd, unsigned set, unsigned clear);
  * -EDEADLK     the owner is this thread, or is waiting for a file that this process owns
  * -EINTR       a signal came while it waited
  * -EAGAIN      too many are waiting
- * -EOPNOTSUPP  the file is on passthrough, or this open syncs every write
+ * -EOPNOTSUPP  the file is on passthrough, or it or this open syncs every write
+ * -EPERM       the file is immutable
  * -EBADF       `fd` is not open for writing
  */
 PAGERFS_API int pagerfs_begin(int fd, unsigned flags);

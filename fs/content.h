@@ -36,7 +36,7 @@ struct content {
     _Atomic unsigned mappers;     /* opens that may store through a mapping */
     _Atomic uint64_t unflushed;   /* bytes written in sequence since the last writeback began */
     _Atomic uint64_t stream_end;  /* where the last write ended */
-    _Atomic uint64_t quiet_until; /* a failed page-in is not logged before this time */
+    _Atomic uint64_t quiet_until; /* no failed page-in or store is logged before then */
 
     /* fs/transaction/ keeps these. */
     _Atomic bool transactional; /* only a commit saves it; changes under `change` and `writeback` */

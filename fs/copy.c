@@ -184,7 +184,7 @@ int64_t fs_copy(struct fs_file *from, uint64_t from_offset, struct fs_file *to, 
     if (from->inode == to->inode && from_offset < to_offset + length &&
         to_offset < from_offset + length)
         return -EINVAL;
-    rc = file_begin_change(to);
+    rc = file_begin_change(to, to_offset);
     if (rc)
         return rc;
     if (from_offset % FS_PAGE_SIZE == to_offset % FS_PAGE_SIZE)

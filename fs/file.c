@@ -142,11 +142,31 @@ int file_check_writable(struct fs_file *file)
     return fs_file_writable(file) ? volume_writable(file->fs) : -EBADF;
 }
 
-int file_begin_change(struct fs_file *file)
+/* The check that counts is under `change`, which is let go if it fails. */
+static int confirm_entry(struct fs_file *file, uint64_t from)
+{
+    int rc = protect_check(file->content, from);
+
+    if (rc)
+        pthread_rwlock_unlock(&file->content->change);
+    return rc;
+}
+
+/* The first check keeps a change that is refused from beginning a transaction. */
+int file_enter(struct fs_file *file, enum change_kind kind, uint64_t from)
+{
+    int rc = protect_check(file->content, from);
+
+    if (rc == 0)
+        rc = transaction_enter(&file->party, kind);
+    return rc ? rc : confirm_entry(file, from);
+}
+
+int file_begin_change(struct fs_file *file, uint64_t from)
 {
     int rc = file_check_writable(file);
 
-    return rc ? rc : transaction_enter(&file->party, CHANGE_EXCLUSIVE);
+    return rc ? rc : file_enter(file, CHANGE_EXCLUSIVE, from);
 }
 
 void file_end_change(struct fs_file *file, bool changed)
@@ -167,6 +187,8 @@ int fs_file_map_writable(struct fs_file *file)
     if (rc)
         return rc;
     pthread_rwlock_wrlock(&content->change);
+    if (confirm_entry(file, PROTECT_REWRITE))
+        return -EACCES;
 
     /* Writes have moved mtime already. From here on the flag stands for stores too. */
     if (!content->mappers)
@@ -177,14 +199,27 @@ int fs_file_map_writable(struct fs_file *file)
     return 0;
 }
 
-void fs_file_expect_untrapped(struct fs_file *file)
+int fs_file_expect_untrapped(struct fs_file *file)
 {
-    file->party.holding = file->party.mapped;
+    if (!file->party.mapped)
+        return 0;
+    pthread_rwlock_rdlock(&file->content->change);
+
+    int rc = protect_check(file->content, PROTECT_REWRITE);
+
+    if (rc == 0)
+        file->party.holding = true;
+    pthread_rwlock_unlock(&file->content->change);
+    return rc;
 }
 
 int fs_enter_store(struct fs_file *file, pid_t process)
 {
-    return transaction_enter_store(&file->party, process);
+    int rc = protect_check(file->content, PROTECT_REWRITE);
+
+    if (rc == 0)
+        rc = transaction_enter_store(&file->party, process);
+    return rc ? rc : confirm_entry(file, PROTECT_REWRITE);
 }
 
 void fs_leave_store(struct fs_file *file)
@@ -215,6 +250,7 @@ int fs_abort(struct fs_file *file)
 
 int fs_forget_writes(struct fs_file *file, uint64_t offset, uint64_t length)
 {
-    return fs_file_writable(file) ? transaction_forget_writes(&file->party, offset, length)
-                                  : -EBADF;
+    int rc = fs_file_writable(file) ? protect_check(file->content, PROTECT_REWRITE) : -EBADF;
+
+    return rc ? rc : transaction_forget_writes(&file->party, offset, length);
 }

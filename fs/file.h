@@ -2,6 +2,7 @@
 #ifndef FS_FILE_H
 #define FS_FILE_H
 
+#include "fs/protect.h"
 #include "fs/transaction/transaction.h"
 
 struct fs_file {
@@ -23,11 +24,14 @@ struct fs_file {
 /* 0, or why this open cannot change the file. */
 int file_check_writable(struct fs_file *file);
 
+/* transaction_enter, for a change that the file's flags allow. `from` is as for protect_check. */
+int file_enter(struct fs_file *file, enum change_kind kind, uint64_t from);
+
 /*
  * Starts a change that no write overlaps: checks that it is allowed, takes `change` exclusively,
  * and joins the file's transaction, if it has one. On an error no lock is held.
  */
-int file_begin_change(struct fs_file *file);
+int file_begin_change(struct fs_file *file, uint64_t from);
 
 /* Unlocks. If anything `changed`, moves mtime and sees to a flush. */
 void file_end_change(struct fs_file *file, bool changed);

@@ -1,5 +1,6 @@
-/* The flags of an inode: DAX, atomic and compress. */
+/* Reading and changing the flags of an inode. */
 #include "fs/file.h"
+#include "fs/flag_table.h"
 #include "fs/txn.h"
 #include "fs/volume.h"
 #include "fs/writeback.h"
@@ -8,11 +9,10 @@
 #include <errno.h>
 #include <fcntl.h>
 
-#define ALL_FLAGS (FS_DAX | FS_ATOMIC | FS_COMPRESS)
-
 struct flag_change {
     uint64_t ino;
-    unsigned flags;
+    unsigned set;
+    unsigned clear;
 };
 
 int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags)
@@ -21,7 +21,7 @@ int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags)
     int rc = inode_read_row(fs, ino, &row);
 
     if (rc == 0)
-        *flags = row.flags & ALL_FLAGS;
+        *flags = row.flags & FLAGS_ALL;
     return rc;
 }
 
@@ -32,17 +32,39 @@ bool fs_has_flag(struct fs *fs, uint64_t ino, enum fs_flag flag)
     return inode_read_row(fs, ino, &row) == 0 && (row.flags & flag);
 }
 
-static int store_flags(struct txn *txn, void *context)
+static unsigned changed(unsigned flags, const struct flag_change *change)
+{
+    return (flags & ~change->clear) | change->set;
+}
+
+/* An inode that stays immutable keeps its other flags too. */
+static int check_change(unsigned old, const struct flag_change *change)
+{
+    unsigned new = changed(old, change);
+
+    return (old & new &FS_IMMUTABLE) && old != new ? -EPERM : 0;
+}
+
+static int edit_flags(struct txn *txn, void *context)
 {
     const struct flag_change *change = context;
     struct inode_row *row;
     int rc = txn_edit(txn, change->ino, &row);
 
-    if (rc == 0) {
-        row->flags = (row->flags & ~(unsigned)ALL_FLAGS) | change->flags;
-        row->ctime = txn->now;
-    }
-    return rc;
+    if (rc || (rc = check_change(row->flags, change)) != 0)
+        return rc;
+    row->flags = changed(row->flags, change);
+    row->ctime = txn->now;
+    return 0;
+}
+
+static int store_flags(struct fs *fs, struct flag_change *change)
+{
+    int rc = change->set & FLAGS_OF_FEATURE
+                 ? journal_use_feature(fs->journal, JOURNAL_FEATURE_INODE_FLAGS)
+                 : 0;
+
+    return rc ? rc : txn_try(fs, JOURNAL_REPLACE, edit_flags, change);
 }
 
 /*
@@ -59,41 +81,92 @@ static int prepare_switch(struct fs_file *file)
     return content->transactional ? 0 : writeback_file(content);
 }
 
-static int set_file_flags(struct fs *fs, struct flag_change *change)
+/*
+ * Only a store that is trapped can be refused. Writing the file back keeps the stores so far, and
+ * makes the next one to each page trap.
+ */
+static int prepare_protection(struct fs_file *file)
 {
-    struct content *content;
+    struct content *content = file->content;
+    struct vmo_mapping_stats mappings = {0};
+
+    vmo_get_mapping_stats(content->vmo, &mappings);
+    if ((mappings.untrapped && content->mappers) || transaction_has_holder(&file->party))
+        return -EBUSY;
+    if (content->transactional)
+        return 0;
+
+    int rc = vmo_collect_stores(content->vmo, 0, PAGER_MAX_SIZE, true);
+
+    return rc ? rc : writeback_file(content);
+}
+
+/* A commit must not get round a protection, and FS_SYNC would commit half a transaction. */
+static int prepare_file(struct fs_file *file, unsigned old, const struct flag_change *change)
+{
+    unsigned gained = change->set & ~old;
+    int rc = check_change(old, change);
+
+    if (rc == 0 && (gained & (FLAGS_PROTECTING | FS_SYNC)) && transaction_is_open(&file->party))
+        rc = -EBUSY;
+    if (rc == 0 && ((old ^ changed(old, change)) & FS_ATOMIC))
+        rc = prepare_switch(file);
+    if (rc == 0 && (gained & FLAGS_PROTECTING))
+        rc = prepare_protection(file);
+    return rc;
+}
+
+static int change_open_file(struct fs_file *file, struct flag_change *change)
+{
+    struct content *content = file->content;
+    struct inode_row old;
+
+    inode_read(file->inode, &old);
+    if (change->set & ~old.flags & FLAGS_PROTECTING)
+        transaction_pull(&file->party);
+    pthread_rwlock_wrlock(&content->change);
+
+    int rc = content_lock_writeback(content);
+
+    inode_read(file->inode, &old);
+    if (rc == 0)
+        rc = prepare_file(file, old.flags, change);
+    if (rc == 0)
+        rc = store_flags(file->fs, change);
+    transaction_follow_flag(&file->party);
+    pthread_mutex_unlock(&content->writeback);
+    pthread_rwlock_unlock(&content->change);
+    if (rc == 0 && ((old.flags ^ changed(old.flags, change)) & FS_ATOMIC))
+        rc = journal_commit(file->fs->journal);
+    return rc;
+}
+
+static int change_file(struct fs *fs, struct flag_change *change)
+{
     struct fs_file *file;
-    bool switching;
     int rc = fs_file_open(fs, change->ino, O_RDONLY | O_NOATIME, 0, &file);
 
     if (rc)
         return rc;
-    content = file->content;
-    pthread_rwlock_wrlock(&content->change);
-    rc = content_lock_writeback(content);
-    switching = fs_has_flag(fs, change->ino, FS_ATOMIC) != ((change->flags & FS_ATOMIC) != 0);
-    if (rc == 0 && switching)
-        rc = prepare_switch(file);
-    if (rc == 0)
-        rc = txn_try(fs, JOURNAL_REPLACE, store_flags, change);
-    transaction_follow_flag(&file->party);
-    pthread_mutex_unlock(&content->writeback);
-    pthread_rwlock_unlock(&content->change);
+    rc = change_open_file(file, change);
     fs_file_close(file);
-    return rc == 0 && switching ? journal_commit(fs->journal) : rc;
+    return rc;
+}
+
+int fs_change_flags(struct fs *fs, uint64_t ino, unsigned set, unsigned clear)
+{
+    struct flag_change change = {ino, set, clear & FLAGS_ALL};
+    struct inode_row row;
+    int rc = inode_read_row(fs, ino, &row);
+
+    if (rc)
+        return rc;
+    if ((!S_ISREG(row.mode) && !S_ISDIR(row.mode)) || (set & ~flags_of_type(row.mode)))
+        return -EINVAL;
+    return S_ISREG(row.mode) ? change_file(fs, &change) : store_flags(fs, &change);
 }
 
 int fs_set_flags(struct fs *fs, uint64_t ino, unsigned flags)
 {
-    struct flag_change change = {ino, flags};
-    struct stat attr;
-    int rc = flags & ~(unsigned)ALL_FLAGS ? -EINVAL : fs_getattr(fs, ino, &attr);
-
-    if (rc)
-        return rc;
-    if (S_ISREG(attr.st_mode))
-        return set_file_flags(fs, &change);
-    if (!S_ISDIR(attr.st_mode) || (flags & FS_ATOMIC))
-        return -EINVAL;
-    return txn_try(fs, JOURNAL_REPLACE, store_flags, &change);
+    return fs_change_flags(fs, ino, flags, ~flags);
 }

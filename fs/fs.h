@@ -126,10 +126,15 @@ int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags);
 bool fs_has_flag(struct fs *fs, uint64_t ino, enum fs_flag flag); /* false on an error */
 
 /*
+ * Sets some flags of a file or directory, and clears others.
+ *
  * A change of FS_ATOMIC is durable on return, with the file's contents. It is -EBUSY while the file
- * has a transaction, or a mapping of its VMO that may store.
+ * has a transaction, or a mapping of its VMO that may store. Setting FS_IMMUTABLE, FS_APPEND_ONLY
+ * or FS_SYNC is -EBUSY during a transaction; the first two also while stores are not trapped.
+ * Whatever those two forbid is then -EPERM, through any open.
  */
-int fs_set_flags(struct fs *fs, uint64_t ino, unsigned flags);
+int fs_change_flags(struct fs *fs, uint64_t ino, unsigned set, unsigned clear);
+int fs_set_flags(struct fs *fs, uint64_t ino, unsigned flags); /* and clears all others */
 
 #define FS_XATTR_DROP_SETGID 0x100 /* a flag: an access ACL clears the setgid bit */
 
@@ -198,6 +203,9 @@ int fs_readdir(struct fs *fs, uint64_t dir, uint64_t offset, fs_entry_visitor *v
                void *context);
 
 /* ---- Contents of regular files ---- */
+
+/* -EPERM if the file's flags forbid a program an open with these. fs_file_open does not ask. */
+int fs_check_open(struct fs *fs, uint64_t ino, int flags);
 
 /* `flags` are those of open; O_ACCMODE and O_NOATIME count. `opener` is a process id, or 0. */
 int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs_file **opened);
@@ -287,12 +295,13 @@ int fs_hint(struct fs_file *file, enum vmo_hint hint, uint64_t offset, uint64_t 
 
 /*
  * Says that this open is about to store, or has stored, to the file's VMO through a mapping. The
- * file is then searched for stores by every flush until the open ends, and they move mtime.
+ * file is then searched for stores by every flush until the open ends, and they move mtime. -EACCES
+ * if the file is immutable or append-only.
  */
 int fs_file_map_writable(struct fs_file *file);
 
-/* Says that some of those stores will not be trapped. */
-void fs_file_expect_untrapped(struct fs_file *file);
+/* Says that some of those stores will not be trapped. -EPERM if the file's flags forbid them. */
+int fs_file_expect_untrapped(struct fs_file *file);
 
 /*
  * Admits a trapped store by `process`, and keeps commits away until fs_leave_store. -EAGAIN if it

@@ -103,10 +103,23 @@ static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length
     return rc;
 }
 
+static int refuse_writeback(struct fs_file *file, uint64_t offset, uint64_t end)
+{
+    protect_log_refusal(file->content);
+    transaction_drop_refused(&file->party, offset, end);
+    return -EPERM;
+}
+
 static ssize_t take_writeback(struct fs_file *file, const void *buffer, size_t length,
                               uint64_t offset)
 {
+    if (protect_check(file->content, PROTECT_REWRITE))
+        return refuse_writeback(file, offset, offset + length);
     transaction_enter_writeback(&file->party, offset, offset + length);
+    if (protect_check(file->content, PROTECT_REWRITE)) {
+        file_end_change(file, false);
+        return refuse_writeback(file, offset, offset + length);
+    }
 
     int rc = store_pages(file, buffer, length, offset);
 
@@ -128,7 +141,8 @@ static ssize_t take_write(struct fs_file *file, const void *buffer, size_t lengt
 {
     uint64_t asked = *offset;
     bool misplaced = false;
-    ssize_t put = transaction_enter(&file->party, CHANGE_SHARED);
+    ssize_t put = file_enter(file, CHANGE_SHARED,
+                             flags & FS_APPEND ? FS_SIZE_MAX : min_u64(asked, FS_SIZE_MAX));
 
     if (put == 0) {
         misplaced = (flags & FS_AT_END) && transaction_misplaces_append(&file->party, asked);
@@ -136,7 +150,9 @@ static ssize_t take_write(struct fs_file *file, const void *buffer, size_t lengt
                                                : file_store(file, buffer, length, asked);
         file_end_change(file, put > 0);
     }
-    if (misplaced)
+    if (put == -EPERM && (flags & FS_COPIED))
+        transaction_drop_refused(&file->party, asked, asked + length);
+    else if (misplaced)
         transaction_lose_write(&file->party, min_u64(asked, *offset), FS_SIZE_MAX);
     else if ((flags & FS_COPIED) && put != (ssize_t)length)
         transaction_lose_write(&file->party, asked + (put > 0 ? (uint64_t)put : 0), asked + length);

@@ -66,7 +66,9 @@ static int change_size(struct fs_file *file, uint64_t size, enum change_kind kin
 {
     int rc = size > FS_SIZE_MAX ? -EFBIG : file_check_writable(file);
 
-    if (rc || keeps_size(file, size) || (rc = transaction_enter(&file->party, kind)) != 0)
+    if (rc == 0)
+        rc = protect_check(file->content, PROTECT_REWRITE);
+    if (rc || keeps_size(file, size) || (rc = file_enter(file, kind, PROTECT_REWRITE)) != 0)
         return rc;
     rc = size > vmo_stream_size(file->vmo) ? resize_grow(file->content, size) : shrink(file, size);
     file_end_change(file, true);
@@ -219,7 +221,7 @@ int fs_fallocate(struct fs_file *file, int mode, uint64_t offset, uint64_t lengt
         return -EINVAL;
     if (offset > FS_SIZE_MAX || length > FS_SIZE_MAX - offset)
         return -EFBIG;
-    rc = file_begin_change(file);
+    rc = file_begin_change(file, mode & ~FALLOC_FL_KEEP_SIZE ? PROTECT_REWRITE : FS_SIZE_MAX);
     if (rc)
         return rc;
     if (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))

@@ -21,6 +21,7 @@ const char *describe_reason(enum dax_reason reason)
         [REASON_PASSTHROUGH] = "an ordinary program opened it; msync cannot reach the daemon",
         [REASON_PASSTHROUGH_OFF] = "passthrough is off or unavailable",
         [REASON_ATOMIC] = "passthrough is never used for an atomic file",
+        [REASON_APPEND_ONLY] = "passthrough is never used for an append-only file",
         [REASON_TOO_LARGE] = "passthrough needs the whole file to fit the cache",
         [REASON_TOO_MANY] = "too many files are mapped for one more to use passthrough",
         [REASON_NOT_LOADED] = "passthrough could not load the whole file",

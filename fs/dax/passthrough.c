@@ -14,6 +14,8 @@ enum dax_reason passthrough_outlook(struct dax *dax, uint64_t ino)
 {
     if (!dax->passthrough)
         return REASON_PASSTHROUGH_OFF;
+    if (fs_has_flag(dax->config.fs, ino, FS_APPEND_ONLY))
+        return REASON_APPEND_ONLY;
     return inodes_is_atomic(dax, ino) ? REASON_ATOMIC : REASON_PASSTHROUGH;
 }
 

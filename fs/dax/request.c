@@ -8,6 +8,7 @@
 #include "util/macros.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/falloc.h>
 
 struct call {
@@ -31,9 +32,11 @@ static int share(struct call *call)
 
 static int serve_memfd(struct call *call)
 {
+    bool writable = call->use.writable &&
+                    fs_check_open(call->dax->config.fs, call->use.inode->ino, O_RDWR) == 0;
     int rc = share(call);
 
-    call->memfd = rc ? rc : vmo_open_memfd(fs_file_vmo(call->use.file), call->use.writable);
+    call->memfd = rc ? rc : vmo_open_memfd(fs_file_vmo(call->use.file), writable);
     return call->memfd < 0 ? call->memfd : 0;
 }
 

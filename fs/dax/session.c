@@ -277,11 +277,15 @@ int session_detach(struct session *session, uint64_t address, uint64_t length)
 
 int session_hold(struct session *session, uint64_t address, uint64_t length)
 {
+    int rc = 0;
+
     pthread_mutex_lock(&session->lock);
     for (const struct range *range = first_ending_after(session, address);
-         range && range->start < address + length; range = first_ending_after(session, range->end))
-        fs_file_expect_untrapped(range->use.file);
-    int rc = session->space ? address_space_hold(session->space, address, length) : -ESRCH;
+         !rc && range && range->start < address + length;
+         range = first_ending_after(session, range->end))
+        rc = fs_file_expect_untrapped(range->use.file);
+    if (!rc)
+        rc = session->space ? address_space_hold(session->space, address, length) : -ESRCH;
     pthread_mutex_unlock(&session->lock);
     return rc;
 }

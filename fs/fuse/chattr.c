@@ -1,36 +1,62 @@
-/* The ioctls of chattr and lsattr: +x is the DAX flag, and +c is compression. */
+/* The ioctls of chattr and lsattr, in their two forms: plain, and extended as XFS began it. */
+#include "fs/flag_table.h"
 #include "fs/fuse/front.h"
 
 #include <errno.h>
 #include <linux/fs.h>
 
-/* Sets the flags in `mask` to `wanted`. */
-static int change_flags(const struct ioctl_call *call, unsigned old, unsigned mask, unsigned wanted)
+static uint32_t bit_of(const struct flag_info *info, bool extended)
 {
-    int rc = ioctl_require_owner(call);
+    return extended ? info->extended : info->chattr;
+}
+
+static uint32_t word_of(unsigned flags, bool extended)
+{
+    uint32_t word = 0;
+
+    for (size_t i = 0; i < FLAG_COUNT; i++)
+        word |= flags & flag_table[i].flag ? bit_of(&flag_table[i], extended) : 0;
+    return word;
+}
+
+static unsigned flags_of(uint32_t word, bool extended)
+{
+    unsigned flags = 0;
+
+    for (size_t i = 0; i < FLAG_COUNT; i++)
+        flags |= word & bit_of(&flag_table[i], extended) ? flag_table[i].flag : 0;
+    return flags;
+}
+
+/*
+ * The kernel knows the caller's capabilities and namespace, and checks them itself from Linux 5.13;
+ * FUSE_INIT_EXT shows a later one. But a 64-bit kernel does not know a 32-bit daemon's numbers.
+ */
+static int check_rights(const struct ioctl_call *call, unsigned changing)
+{
+    if ((call->server->offered & FUSE_INIT_EXT) && sizeof(long) == sizeof(uint64_t))
+        return 0;
+    if ((changing & FLAGS_PROTECTING) && fuse_req_ctx(call->req)->uid != 0)
+        return -EPERM;
+    return ioctl_require_owner(call);
+}
+
+/* Flags that this form has no bit for stay as they are. */
+static int set_flags(const struct ioctl_call *call, unsigned old, uint32_t word, bool extended)
+{
+    unsigned set = flags_of(word, extended);
+    unsigned clear = flags_of(~word, extended);
+
+    if (word != word_of(set, extended) || ((set & FS_DIRSYNC) && call->handle))
+        return -EOPNOTSUPP;
+
+    int rc = check_rights(call, (set & ~old) | (clear & old));
 
     if (rc)
         return rc;
-    rc = fs_set_flags(call->server->fs, call->ino, (old & ~mask) | wanted);
+    rc = fs_change_flags(call->server->fs, call->ino, set, clear);
     notify_attributes(call->server, call->ino);
     return rc;
-}
-
-static int set_flags(const struct ioctl_call *call, unsigned old, uint32_t wanted)
-{
-    if (wanted & ~(uint32_t)(FS_DAX_FL | FS_COMPR_FL))
-        return -EOPNOTSUPP;
-    return change_flags(call, old, FS_DAX | FS_COMPRESS,
-                        (wanted & FS_DAX_FL ? FS_DAX : 0) |
-                            (wanted & FS_COMPR_FL ? FS_COMPRESS : 0));
-}
-
-static int set_extended(const struct ioctl_call *call, unsigned old, const struct fsxattr *wanted)
-{
-    if ((wanted->fsx_xflags & ~(uint32_t)FS_XFLAG_DAX) || wanted->fsx_extsize ||
-        wanted->fsx_projid || wanted->fsx_cowextsize)
-        return -EOPNOTSUPP;
-    return change_flags(call, old, FS_DAX, wanted->fsx_xflags ? FS_DAX : 0);
 }
 
 int ioctl_chattr(struct ioctl_call *call)
@@ -44,15 +70,17 @@ int ioctl_chattr(struct ioctl_call *call)
         return rc;
     switch (call->command) {
     case FS_IOC_GETFLAGS:
-        *word = (flags & FS_DAX ? FS_DAX_FL : 0) | (flags & FS_COMPRESS ? FS_COMPR_FL : 0);
+        *word = word_of(flags, false);
         return 0;
     case FS_IOC_SETFLAGS:
-        return set_flags(call, flags, *word);
+        return set_flags(call, flags, *word, false);
     case FS_IOC_FSGETXATTR:
-        extended->fsx_xflags = flags & FS_DAX ? FS_XFLAG_DAX : 0;
+        extended->fsx_xflags = word_of(flags, true);
         return 0;
     case FS_IOC_FSSETXATTR:
-        return set_extended(call, flags, extended);
+        if (extended->fsx_extsize || extended->fsx_projid || extended->fsx_cowextsize)
+            return -EOPNOTSUPP;
+        return set_flags(call, flags, extended->fsx_xflags, true);
     default:
         return -ENOTTY;
     }

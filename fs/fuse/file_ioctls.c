@@ -17,22 +17,19 @@ static int get_flags(struct ioctl_call *call)
     unsigned flags = 0;
     int rc = fs_get_flags(call->server->fs, call->ino, &flags);
 
-    *(uint32_t *)call->data = flags;
+    *(uint32_t *)call->data = flags & KNOWN_FLAGS;
     return rc;
 }
 
 static int change_flags(struct ioctl_call *call)
 {
     const struct pagerfs_flag_change *change = call->data;
-    unsigned flags;
 
     if ((change->set | change->clear) & ~KNOWN_FLAGS || change->set & change->clear)
         return -EINVAL;
     int rc = ioctl_require_owner(call);
     if (rc == 0)
-        rc = fs_get_flags(call->server->fs, call->ino, &flags);
-    if (rc == 0)
-        rc = fs_set_flags(call->server->fs, call->ino, (flags | change->set) & ~change->clear);
+        rc = fs_change_flags(call->server->fs, call->ino, change->set, change->clear);
     notify_attributes(call->server, call->ino);
     return rc;
 }

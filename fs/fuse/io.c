@@ -68,6 +68,10 @@ void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off
     int rc = info->writepage ? 0 : drop_privileges(req, handle);
     ssize_t count = rc ? rc : fs_write(handle->file, data, size, (uint64_t)offset, flags);
 
+    /* Other opens read through the cache, and not every kernel drops what this has outdated. */
+    if (count > 0 && !handle->dax.on_vmo && (handle->reply_flags & FOPEN_DIRECT_IO))
+        notify_contents(server_of(req), ino, (uint64_t)offset, (uint64_t)count);
+
     /* The kernel keeps whole pages. One that is written in part is likely to be written again. */
     if (is_buffered(info) && count > 0 && (uint64_t)(offset | count) % FS_PAGE_SIZE == 0)
         fs_hint(handle->file, VMO_DONT_NEED, (uint64_t)offset, (uint64_t)count);

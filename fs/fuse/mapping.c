@@ -114,8 +114,15 @@ int mapping_open(struct server *server, struct handle *handle)
 {
     int rc = dax_open(server->dax, &handle->dax);
 
-    if (rc || !handle->dax.on_vmo)
+    if (rc)
         return rc;
+
+    /* This is the only way to make the kernel refuse a shared mapping. */
+    if ((handle->flags & O_ACCMODE) == O_RDWR &&
+        fs_has_flag(server->fs, handle->ino, FS_APPEND_ONLY))
+        handle->reply_flags |= FOPEN_DIRECT_IO;
+    if (!handle->dax.on_vmo)
+        return 0;
     handle->reply_flags &= ~(uint32_t)FOPEN_KEEP_CACHE;
     if (handle->dax.backing_id)
         handle->reply_flags |= OPEN_PASSTHROUGH;

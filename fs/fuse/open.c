@@ -83,7 +83,7 @@ static void choose_traits(struct server *server, struct handle *handle, bool cre
     int access = handle->flags & O_ACCMODE;
     bool silent = access == O_RDONLY ? !fs_is_transactional(server->fs, handle->ino)
                                      : created && access == O_WRONLY;
-    bool cached = access == O_RDWR && !handle->dax.on_vmo;
+    bool cached = access == O_RDWR && !(handle->reply_flags & FOPEN_DIRECT_IO);
 
     handle->reply_flags |= silent ? FOPEN_NOFLUSH : 0;
     fs_file_set_traits(handle->file, (silent ? FS_OPEN_SILENT : 0) | (cached ? FS_OPEN_CACHED : 0));
@@ -105,8 +105,10 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, bool created,
     fs_settle(server->fs, ino, true);
 
     pid_t process = caller_process(req);
-    int rc = fs_file_open(server->fs, ino, flags, process, &handle->file);
+    int rc = fs_check_open(server->fs, ino, flags);
 
+    if (rc == 0)
+        rc = fs_file_open(server->fs, ino, flags, process, &handle->file);
     if (rc) {
         free(handle);
         return rc;
@@ -132,7 +134,7 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, bool created,
 static void open_and_reply(fuse_req_t req, uint64_t ino, int flags, const struct stat *created)
 {
     struct server *server = server_of(req);
-    struct handle *handle;
+    struct handle *handle = NULL;
     int rc = handle_open(req, ino, flags, created != NULL, &handle);
 
     if (rc) {

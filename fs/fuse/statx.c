@@ -1,5 +1,7 @@
 #include "fs/fuse/statx.h"
 
+#include "fs/flag_table.h"
+
 #include <sys/sysmacros.h>
 
 /* The kernel's struct fuse_statx_out. Its last member has the layout of struct statx. */
@@ -39,16 +41,29 @@ static struct statx statx_of(const struct stat *attr, const struct fs_birth *bir
     };
 }
 
+/* Linux does not pass these on to the program yet. */
+static void add_attributes(struct statx *attr, unsigned flags)
+{
+    for (size_t i = 0; i < FLAG_COUNT; i++) {
+        attr->stx_attributes_mask |= flag_table[i].attribute;
+        attr->stx_attributes |= flags & flag_table[i].flag ? flag_table[i].attribute : 0;
+    }
+}
+
 void reply_statx(fuse_req_t req, const struct stat *attr, uint64_t seconds)
 {
     struct statx_reply reply = {.valid_seconds = seconds};
     struct fs_birth birth;
+    unsigned flags;
     int rc = fs_get_birth(fs_of(req), attr->st_ino, &birth);
 
+    if (rc == 0)
+        rc = fs_get_flags(fs_of(req), attr->st_ino, &flags);
     if (rc) {
         reply_status(req, rc);
         return;
     }
     reply.attr = statx_of(attr, &birth);
+    add_attributes(&reply.attr, flags);
     fuse_reply_buf(req, (const char *)&reply, sizeof(reply));
 }

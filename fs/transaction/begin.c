@@ -81,13 +81,26 @@ static int set_apart(struct content *content)
     return rc;
 }
 
+/* Under `change`, since a flag may have been set during the wait. */
+static int check_flags(struct content *content)
+{
+    struct inode_row row;
+
+    inode_read(content->inode, &row);
+    if (row.flags & FS_IMMUTABLE)
+        return -EPERM;
+    return row.flags & FS_SYNC ? -EOPNOTSUPP : 0;
+}
+
 static int take(struct transaction *transaction, const struct caller *caller, unsigned flags)
 {
     struct owner owner = {flags & FS_BEGIN_COMMAND ? OWNER_COMMAND : OWNER_BEGUN, caller->process,
                           caller->thread};
     bool continues = transaction->owner.kind == OWNER_WRITER && caller->party->spoiled;
-    int rc = transaction->content->transactional ? 0 : set_apart(transaction->content);
+    int rc = check_flags(transaction->content);
 
+    if (rc == 0 && !transaction->content->transactional)
+        rc = set_apart(transaction->content);
     if (rc)
         return rc;
     owner_clear_marks(transaction, caller);

@@ -274,6 +274,19 @@ void transaction_lose_write(struct party *party, uint64_t offset, uint64_t end)
     state_unlock(transaction);
 }
 
+void transaction_drop_refused(struct party *party, uint64_t offset, uint64_t end)
+{
+    struct transaction *transaction = party->transaction;
+    struct ranges pages = {0};
+
+    ranges_add(&pages, align_down(min_u64(offset, FS_SIZE_MAX), FS_PAGE_SIZE),
+               align_up(min_u64(end, FS_SIZE_MAX), FS_PAGE_SIZE));
+    pthread_rwlock_wrlock(&transaction->content->change);
+    state_guard(transaction);
+    purge_owe(transaction, &pages);
+    state_unlock(transaction);
+}
+
 bool transaction_misplaces_append(struct party *party, uint64_t offset)
 {
     struct transaction *transaction = party->transaction;
@@ -297,6 +310,18 @@ void transaction_spoil(struct party *party)
 bool transaction_is_open(struct party *party)
 {
     return party->transaction->state != TRANSACTION_IDLE;
+}
+
+bool transaction_has_holder(struct party *party)
+{
+    if (!party->transaction->content->mappers)
+        return false;
+    state_guard(party->transaction);
+    FOR_EACH_PARTY (other, party->transaction) {
+        if (other->holding)
+            return true;
+    }
+    return false;
 }
 
 void transaction_follow_flag(struct party *party)

@@ -93,6 +93,9 @@ void transaction_lose_writeback(struct party *party, uint64_t offset, uint64_t e
 /* Says that the kernel's cache holds bytes of a write that were not stored there. */
 void transaction_lose_write(struct party *party, uint64_t offset, uint64_t end);
 
+/* Says that the kernel's cache holds bytes that the file's flags forbid, in any file. */
+void transaction_drop_refused(struct party *party, uint64_t offset, uint64_t end);
+
 /*
  * Whether an append that the kernel placed at `offset` belongs elsewhere, as it does when the
  * kernel still has the size from before an abort. Under `change`.
@@ -110,6 +113,9 @@ void transaction_follow_flag(struct party *party);
 
 /* Whether one is open, so that the flag may not change. Under `change`. */
 bool transaction_is_open(struct party *party);
+
+/* Whether any open of the file may store to held pages, which no trap reports. Under `change`. */
+bool transaction_has_holder(struct party *party);
 
 /* ---- Beginning and ending. See the calls of fs/fs.h with the same names. ---- */
 

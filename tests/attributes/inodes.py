@@ -19,6 +19,11 @@ HANDLE_MAX = 128
 LONG = ctypes.sizeof(ctypes.c_long)
 FS_IOC_GETFLAGS = 0x80006601 | LONG << 16
 FS_IOC_SETFLAGS = 0x40006602 | LONG << 16
+FS_IOC_FSGETXATTR = 0x801C581F
+FS_IOC_FSSETXATTR = 0x401C5820
+PAGERFS_IOC_GET_FLAGS = 0x8004F500
+XFLAG_APPEND = 0x10
+XFLAG_SYNC = 0x20
 LETTERS = {"c": 0x4, "S": 0x8, "i": 0x10, "a": 0x20, "d": 0x40, "A": 0x80, "D": 0x10000,
            "x": 0x2000000}
 
@@ -32,7 +37,7 @@ def checked(result):
 def _flag_ioctl(path, command, word=0):
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        return struct.unpack("I4x", fcntl.ioctl(descriptor, command, struct.pack("I4x", word)))[0]
+        return struct.unpack("I24x", fcntl.ioctl(descriptor, command, struct.pack("I24x", word)))[0]
     finally:
         os.close(descriptor)
 
@@ -48,6 +53,18 @@ def chattr(change, path):
     bits = sum(LETTERS[letter] for letter in change[1:])
     word = _flag_ioctl(path, FS_IOC_GETFLAGS)
     _flag_ioctl(path, FS_IOC_SETFLAGS, word | bits if change[0] == "+" else word & ~bits)
+
+
+def extended_flags(path):
+    return _flag_ioctl(path, FS_IOC_FSGETXATTR)
+
+
+def set_extended_flags(path, word):
+    _flag_ioctl(path, FS_IOC_FSSETXATTR, word)
+
+
+def pagerfs_flags(path):
+    return _flag_ioctl(path, PAGERFS_IOC_GET_FLAGS)
 
 
 def statx(path, flags=0):

@@ -73,11 +73,17 @@ class Dirsync(harness.TestCase):
     def test_sync_implies_it(self):
         self.require_durable(self.prepare("sync"), ("create", "link", "rename"))
 
+    def test_the_flag_covers_every_change_in_its_directory(self):
+        self.require_durable(self.prepare(flag="+D"), CHANGES)
+
+    def test_the_flag_sync_implies_it(self):
+        self.require_durable(self.prepare(flag="+S"), ("create", "link", "rename", "rename out"))
+
     def test_other_directories_do_not_pay_for_it(self):
-        top = self.prepare()
-        CHANGES["mkdir"](top)
+        top = self.prepare(flag="+D")
+        (top / "out/directory").mkdir()
         self.crash()
-        self.assertFalse((top / "in/directory").exists())
+        self.assertFalse((top / "out/directory").exists())
 
     def test_a_commit_that_fails_is_reported_and_the_kernel_learns_what_stands(self):
         for name in ("create", "mkdir", "unlink", "rename"):

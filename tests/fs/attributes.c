@@ -247,6 +247,25 @@ static void a_malformed_acl_is_refused(void **state)
     assert_int_equal(attr_of(fs_in(state), ROOT).st_mode, S_IFDIR | 0755);
 }
 
+static void held_pages_and_a_protection_exclude_each_other(void **state)
+{
+    struct fs *fs = fs_in(state);
+    uint64_t ino = test_create(fs, ROOT, "file", S_IFREG | 0644);
+    struct fs_file *file;
+
+    assert_ok(fs_file_open(fs, ino, O_RDWR, 0, &file));
+    assert_ok(fs_file_map_writable(file));
+    assert_ok(fs_set_flags(fs, ino, FS_IMMUTABLE));
+    assert_int_equal(fs_file_expect_untrapped(file), -EPERM);
+    assert_int_equal(fs_file_map_writable(file), -EACCES);
+
+    assert_ok(fs_set_flags(fs, ino, 0));
+    assert_ok(fs_file_expect_untrapped(file));
+    assert_int_equal(fs_set_flags(fs, ino, FS_APPEND_ONLY), -EBUSY);
+    fs_file_close(file);
+    assert_ok(fs_set_flags(fs, ino, FS_APPEND_ONLY));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -258,6 +277,7 @@ int main(void)
         volume_test(an_acl_and_the_mode_follow_each_other),
         volume_test(a_default_acl_replaces_the_umask),
         volume_test(a_malformed_acl_is_refused),
+        volume_test(held_pages_and_a_protection_exclude_each_other),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
