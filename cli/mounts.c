@@ -33,15 +33,18 @@ static void unescape(char to[PATH_MAX], const char *from)
 /* "ID PARENT MAJOR:MINOR ROOT POINT OPTIONS... - TYPE SOURCE OPTIONS". False if not pagerfs. */
 static bool parse_line(char *line, unsigned long *id, struct mount_entry *entry)
 {
-    static const char type[] = " - fuse.pagerfs ";
-    char *source = strstr(line, type);
+    char *source = strstr(line, " - ");
     char *fields[5];
-    char *minor, *owner;
+    char *type, *minor, *owner;
     unsigned long major;
 
     if (!source)
         return false;
-    source += strlen(type);
+    source += strlen(" - ");
+    type = strsep(&source, " ");
+    entry->blkdev = strcmp(type, "fuseblk.pagerfs") == 0;
+    if (!source || (!entry->blkdev && strcmp(type, "fuse.pagerfs") != 0))
+        return false;
     for (size_t i = 0; i < 5; i++) {
         fields[i] = strsep(&line, " ");
         if (!fields[i])
@@ -107,6 +110,15 @@ int mounts_find_volume(const char *path, struct mount_entry *entry)
     char volume[PATH_MAX];
 
     return realpath(path, volume) ? search(volume, NULL, entry) : -errno;
+}
+
+bool mounts_has_another(const struct mount_entry *entry)
+{
+    struct statx file = {.stx_dev_major = major(entry->device),
+                         .stx_dev_minor = minor(entry->device)};
+    struct mount_entry other;
+
+    return search(NULL, &file, &other) == 0 && strcmp(other.volume, entry->volume) == 0;
 }
 
 int mounts_open_root(const char *path, struct error *error)

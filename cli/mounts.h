@@ -17,6 +17,7 @@ struct mount_entry {
     dev_t device;
     uid_t owner;
     bool read_only;
+    bool blkdev;
     bool at_point; /* the path that was asked about is the mount point itself */
     bool shared;   /* the same filesystem is mounted somewhere else too */
 };
@@ -26,6 +27,9 @@ int mounts_find(const char *path, struct mount_entry *entry, struct error *error
 
 /* Finds a live mount of the volume at `path`. -ENODEV if there is none in this namespace. */
 int mounts_find_volume(const char *path, struct mount_entry *entry);
+
+/* Whether this namespace has a mount of the same filesystem. */
+bool mounts_has_another(const struct mount_entry *entry);
 
 /*
  * Opens the top directory of the mount that `path` is on, for administrative ioctls. Returns the

@@ -72,11 +72,11 @@ int outcome_connect(const struct mount_entry *mount)
     return peer.uid == mount->owner ? fd : close_with(fd, -EPERM);
 }
 
-bool outcome_receive(int connection, int *result)
+int outcome_receive(int connection, int timeout_ms, int *result)
 {
     struct pollfd wait = {.fd = connection, .events = POLLIN};
 
-    if (TEMP_FAILURE_RETRY(poll(&wait, 1, -1)) < 0)
-        return false;
-    return recv(connection, result, sizeof(*result), 0) == sizeof(*result);
+    if (TEMP_FAILURE_RETRY(poll(&wait, 1, timeout_ms)) == 0)
+        return -ETIMEDOUT;
+    return recv(connection, result, sizeof(*result), 0) == sizeof(*result) ? 0 : -EPIPE;
 }

@@ -21,7 +21,10 @@ void outcome_announce(int listener, int result);
 /* Returns a connection, or an error if no process of the mount's owner is listening. */
 int outcome_connect(const struct mount_entry *mount);
 
-/* Waits for the result. False if the daemon died without one. */
-bool outcome_receive(int connection, int *result);
+/*
+ * Waits for the result, for ever if `timeout_ms` is negative. -ETIMEDOUT; or -EPIPE if the daemon
+ * died without one.
+ */
+int outcome_receive(int connection, int timeout_ms, int *result);
 
 #endif

@@ -18,22 +18,32 @@
 
 #define UMOUNT_HELPER_FAILURE 32
 
-/* Tells one life of a filesystem from the next that gets its device number; 0 if there is none. */
-static ino_t superblock_identity(dev_t device)
+struct unmounting {
+    struct mount_entry entry;
+    bool frees_volume; /* `pagerfs umount` promises that; umount(8) ends one mount of many */
+    ino_t identity;    /* from superblock_identity, while it was mounted */
+    int connection;    /* cli/outcome.h; or negative */
+    int flushed;       /* the result of the sync before the unmount */
+};
+
+/* Tells one life of a filesystem from the next that gets its device number. 0 if there is none. */
+static ino_t superblock_identity(const struct mount_entry *entry)
 {
     struct stat attr;
     char path[64];
 
-    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u", major(device), minor(device));
+    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u%s", major(entry->device),
+             minor(entry->device), entry->blkdev ? "-fuseblk" : "");
     return stat(path, &attr) == 0 ? attr.st_ino : 0;
 }
 
-static bool mounted_elsewhere(const struct mount_entry *entry, ino_t identity)
+/* Asked after the unmount, which may have propagated to the other mounts too. */
+static bool mounted_elsewhere(const struct unmounting *job)
 {
-    if (entry->shared)
-        return true;
-    for (int i = 0; identity && superblock_identity(entry->device) == identity; i++) {
-        if (i == LINGER_TRIES)
+    if (!job->identity)
+        return mounts_has_another(&job->entry);
+    for (int i = 0; superblock_identity(&job->entry) == job->identity; i++) {
+        if (!job->frees_volume || i == LINGER_TRIES || mounts_has_another(&job->entry))
             return true;
         usleep(POLL_MICROSECONDS);
     }
@@ -51,61 +61,73 @@ static int unmount_when_idle(const struct mount_entry *entry, struct error *erro
     return rc;
 }
 
-/*
- * `flushed` is the result of the sync before the unmount. It stands if the daemon cannot be heard.
- */
-static int await_daemon(const struct mount_entry *entry, int connection, int flushed,
-                        struct error *error)
+static int report_flush(const struct unmounting *job, int result, struct error *error)
 {
-    int closed = 0;
-
-    if (connection < 0) {
-        if (journal_wait_unlocked(entry->volume, UNLOCK_WAIT_MS) == -ETIMEDOUT)
-            return error_set(error, -ETIMEDOUT, "unmounted, but %s is still in use", entry->volume);
-    } else if (!outcome_receive(connection, &closed)) {
-        return error_set(error, -EIO, "unmounted, but the daemon died before it had closed %s",
-                         entry->volume);
-    }
-    if (closed || flushed)
-        return error_errno(
-            error, closed ? closed : flushed,
-            "unmounted, but the last flush of %s failed, so recent changes may be lost",
-            entry->volume);
-    return 0;
+    if (result == 0)
+        return 0;
+    return error_errno(error, result,
+                       "unmounted, but the last flush of %s failed, so recent changes may be lost",
+                       job->entry.volume);
 }
 
-static int flush_and_unmount(const struct mount_entry *entry, int connection, struct error *error)
+static int report_other_mount(const struct unmounting *job, struct error *error)
 {
-    ino_t identity = superblock_identity(entry->device);
-    int flushed = 0;
-    int rc = admin_prepare_unmount(entry, &flushed, error);
+    if (!job->frees_volume)
+        return report_flush(job, job->flushed, error);
+    return error_set(error, -EBUSY,
+                     "unmounted here, but %s is still mounted elsewhere: "
+                     "by a bind mount, or in another mount namespace",
+                     job->entry.volume);
+}
 
+/* Without /sys, only the daemon's staying on shows that another namespace has the mount. */
+static int await_daemon(const struct unmounting *job, struct error *error)
+{
+    const char *volume = job->entry.volume;
+    int closed = 0;
+    int rc = job->connection >= 0
+                 ? outcome_receive(job->connection, job->identity ? -1 : LOCK_WAIT_MS, &closed)
+                 : journal_wait_unlocked(volume, job->identity ? UNLOCK_WAIT_MS : LOCK_WAIT_MS);
+
+    if (rc == -ETIMEDOUT && !job->identity)
+        return report_other_mount(job, error);
+    if (rc == -ETIMEDOUT)
+        return error_set(error, rc, "unmounted, but %s is still in use", volume);
+    if (rc == -EPIPE)
+        return error_set(error, -EIO, "unmounted, but the daemon died before it had closed %s",
+                         volume);
+    return report_flush(job, closed ? closed : job->flushed, error);
+}
+
+static int flush_and_unmount(struct unmounting *job, struct error *error)
+{
+    int rc = admin_prepare_unmount(&job->entry, &job->flushed, error);
+
+    if (rc == -EBUSY && job->entry.shared && !job->frees_volume) {
+        job->flushed = 0; /* the mapping lives on through the other mount */
+        rc = 0;
+    }
     if (rc == 0)
-        rc = unmount_when_idle(entry, error);
+        rc = unmount_when_idle(&job->entry, error);
     if (rc)
         return rc;
-    if (mounted_elsewhere(entry, identity))
-        return error_set(error, -EBUSY,
-                         "unmounted here, but %s is still mounted elsewhere: "
-                         "by a bind mount, or in another mount namespace",
-                         entry->volume);
-    return await_daemon(entry, connection, flushed, error);
+    return mounted_elsewhere(job) ? report_other_mount(job, error) : await_daemon(job, error);
 }
 
-static int unmount(const char *path, bool lazy, struct error *error)
+static int unmount(const char *path, bool lazy, bool frees_volume, struct error *error)
 {
-    struct mount_entry entry;
-    int connection;
-    int rc = mounts_find(path, &entry, error);
+    struct unmounting job = {.frees_volume = frees_volume};
+    int rc = mounts_find(path, &job.entry, error);
 
-    if ((rc || !entry.at_point) && mounts_find_volume(path, &entry) != 0)
+    if ((rc || !job.entry.at_point) && mounts_find_volume(path, &job.entry) != 0)
         return rc ? rc : error_set(error, -EINVAL, "%s is not a mount point", path);
-    if (lazy || mounts_stale(&entry))
-        return mounts_unmount(&entry, true, error);
-    connection = outcome_connect(&entry);
-    rc = flush_and_unmount(&entry, connection, error);
-    if (connection >= 0)
-        close(connection);
+    if (lazy || mounts_stale(&job.entry))
+        return mounts_unmount(&job.entry, true, error);
+    job.identity = superblock_identity(&job.entry);
+    job.connection = outcome_connect(&job.entry);
+    rc = flush_and_unmount(&job, error);
+    if (job.connection >= 0)
+        close(job.connection);
     return rc;
 }
 
@@ -116,7 +138,7 @@ static int run_umount(const struct arguments *arguments)
     struct error error;
 
     if ((namespace && mounts_enter_namespace(namespace, &error)) ||
-        unmount(arguments->operands[0], lazy, &error)) {
+        unmount(arguments->operands[0], lazy, !(arguments->verb->flags & VERB_HELPER), &error)) {
         fail("%s", error.text);
         return failure_status(arguments->verb);
     }
