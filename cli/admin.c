@@ -25,7 +25,8 @@ int admin_call(int fd, unsigned long command, void *argument, const char *action
 
 int admin_sync(int fd, struct error *error)
 {
-    /* syncfs never reaches the daemon, but it does make the kernel send its dirty pages. */
+    /* syncfs reaches only a blkdev mount's daemon, but it always makes the kernel send its dirty
+     * pages. */
     int pushed = syncfs(fd) == 0 ? 0 : -errno;
     int rc = admin_call(fd, PAGERFS_IOC_SYNC, NULL, "sync the volume", error);
 

@@ -8,7 +8,7 @@ _pagerfs_mount_options() {
     local before=${cur%"${cur##*,}"} cur=${cur##*,}
 
     _pagerfs_offer 'cache= flush= dax=inode dax=always dax=never passthrough compress nopool ro rw
-        allow_other noatime strictatime nodev noexec nosuid sync dirsync'
+        blkdev idmap noidmap allow_other noatime strictatime nodev noexec nosuid sync dirsync'
     COMPREPLY=("${COMPREPLY[@]/#/$before}")
     # Readline replaces only what follows the last "=".
     [[ $before$cur != *=* ]] || COMPREPLY=("${COMPREPLY[@]#"${words[cword]%=*}="}")

@@ -22,6 +22,7 @@ struct daemon {
     sigset_t stop_signals;
     struct server *server;
     int listener; /* cli/outcome.h; or negative */
+    struct unmounter *unmounter;
 };
 
 /* Until the mount is usable, whoever asked for it sees the messages. */
@@ -89,7 +90,7 @@ static int serve(struct daemon *daemon, struct fs *fs, struct error *error)
         pthread_kill(waiter, SIGHUP);
         pthread_join(waiter, NULL);
     }
-    server_destroy(daemon->server);
+    daemon->unmounter = server_destroy(daemon->server);
     return rc;
 }
 
@@ -131,6 +132,7 @@ static int run_here(struct daemon *daemon)
     else if (!served)
         log_line(LOG_INFO, "unmounted %s", plan->volume);
     outcome_announce(daemon->listener, closed);
+    unmounter_release(daemon->unmounter);
     return served || closed ? plan->failure_status : EXIT_SUCCESS;
 }
 
@@ -174,6 +176,12 @@ int daemon_run(const struct daemon_plan *plan)
 
     if (plan->foreground)
         return run_here(&(struct daemon){.plan = plan, .ready_fd = -1});
+
+    if (getpid() == 1) {
+        fail("the daemon would end with this process, the first of its pid namespace; "
+             "use --foreground");
+        return plan->failure_status;
+    }
 
     /* Neither threads nor an LMDB environment survive a fork, so it comes first. */
     fflush(NULL);

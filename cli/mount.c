@@ -36,6 +36,7 @@ static int read_options(const struct arguments *arguments, struct mount_options 
 
     mount_options_init(options);
     options->sloppy = option_given(arguments, "sloppy");
+    options->blkdev = strcmp(program_invocation_short_name, "mount.fuseblk.pagerfs") == 0;
     options->fs.journal.lock_wait_ms = LOCK_WAIT_MS;
     for (size_t i = 0; i < arguments->option_count; i++) {
         const struct given_option *given = &arguments->options[i];
@@ -112,19 +113,32 @@ static int prepare_mount(char *const *operands, struct daemon_plan *plan, struct
     return rc ? rc : refuse_second_mount(plan, error);
 }
 
-/* mount(8) repeats the options of /etc/fstab, so those that cannot change are not an error. */
-static int change_mount(const char *directory, const struct mount_options *options,
-                        struct error *error)
+static bool asks_for_fixed_options(const char *directory, const struct mount_options *options)
 {
     const struct fs_options *fs = &options->fs;
     struct statvfs now;
     bool changes_noatime =
         statvfs(directory, &now) == 0 && fs->no_atime != ((now.f_flag & ST_NOATIME) != 0);
 
-    if (fs->cache_size || fs->flush_ms || fs->compress || fs->no_pool || options->dax_given ||
-        options->passthrough || fs->strict_atime || changes_noatime)
-        notify("note: a remount leaves cache, flush, dax, passthrough, compress, nopool "
-               "and the atime options as they were");
+    return fs->cache_size || fs->flush_ms || fs->compress || fs->no_pool || options->dax_given ||
+           options->passthrough || options->idmap != MOUNT_IDMAP_AUTO || fs->strict_atime ||
+           changes_noatime;
+}
+
+/*
+ * mount(8) repeats the options of /etc/fstab, so those that cannot change are not an error, and a
+ * script that remounts is not told of them.
+ */
+static int change_mount(const struct arguments *arguments, const struct mount_options *options,
+                        struct error *error)
+{
+    const char *directory = arguments->operands[1];
+    bool quiet = (arguments->verb->flags & VERB_HELPER) && !option_given(arguments, "verbose") &&
+                 !isatty(STDERR_FILENO);
+
+    if (!quiet && asks_for_fixed_options(directory, options))
+        notify("note: a remount leaves cache, flush, dax, passthrough, compress, nopool, "
+               "idmap and the atime options as they were");
     return remount(directory, options, error);
 }
 
@@ -138,7 +152,7 @@ static int prepare_or_remount(const struct arguments *arguments, struct daemon_p
     if (rc)
         return rc;
     if (plan->options.remount)
-        return change_mount(arguments->operands[1], &plan->options, error);
+        return change_mount(arguments, &plan->options, error);
     return prepare_mount(arguments->operands, plan, error);
 }
 
@@ -174,6 +188,7 @@ const struct verb verb_mount = {
         "  dax=inode|always|never  which files can be mapped directly (default: inode)\n"
         "  passthrough             map DAX files directly in every program, where msync\n"
         "                          is then NOT durable; fsync is\n"
+        "  blkdev                  make sync, syncfs and umount wait for the disk (root)\n"
         "  compress                compress every file\n"
         "  ro                      write nothing to the volume\n"
         "  allow_other             let other users in (the default for root)\n",
@@ -202,7 +217,7 @@ const struct verb helper_mount = {
             {"fake", 'f', NULL, "check the options, and mount nothing"},
             {"namespace", 'N', "NS", "mount in the namespace of this process or file"},
             {"no-mtab", 'n', NULL, "ignored"},
-            {"verbose", 'v', NULL, "ignored"},
+            {"verbose", 'v', NULL, "say what a remount cannot change"},
             {"types", 't', "TYPE", "ignored"},
             {0},
         },

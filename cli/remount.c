@@ -50,6 +50,9 @@ int remount(const char *directory, const struct mount_options *options, struct e
         return rc;
     if (!entry.at_point)
         return error_set(error, -EINVAL, "%s is not a mount point", directory);
+    if (options->blkdev && !entry.blkdev)
+        return error_set(error, -EINVAL,
+                         "a remount cannot add blkdev: unmount %s, and mount it again", directory);
 
     int root = mounts_open_root(entry.point, error);
 

@@ -83,7 +83,7 @@ const struct verb verb_sync = {
     .summary = "make a whole mount durable, or commit files as one",
     .operands = "DIR | FILE...",
     .description = "With a directory, makes everything on its mount durable, except open\n"
-                   "transactions. sync(1) cannot: the kernel does not pass it on.\n"
+                   "transactions. sync(1) does that only under -o blkdev.\n"
                    "\n"
                    "With up to 16 files of one mount, makes them durable in one commit. Under\n"
                    "'pagerfs txn' that commits them so far. With the right to write an atomic\n"

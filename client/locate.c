@@ -7,7 +7,7 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
-/* FUSE mounts have devices of major number 0. This asks nothing of any daemon or server. */
+/* This asks nothing of any daemon or server. A blkdev mount's number is like any disk's. */
 static int find_device(int directory, const char *path, int flags, dev_t *device, mode_t *type)
 {
     struct statx attr;
@@ -18,7 +18,7 @@ static int find_device(int directory, const char *path, int flags, dev_t *device
     if (type)
         *type = attr.stx_mode & S_IFMT;
     *device = makedev(attr.stx_dev_major, attr.stx_dev_minor);
-    return attr.stx_dev_major == 0 ? 0 : -ENOTTY;
+    return 0;
 }
 
 /* snprintf is not safe in a signal handler, and open is. */

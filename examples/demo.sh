@@ -22,7 +22,7 @@ with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
 '
 
 is_mounted() {
-    findmnt --types fuse.pagerfs --mountpoint "$mnt" >/dev/null
+    findmnt --types fuse.pagerfs,fuseblk.pagerfs --mountpoint "$mnt" >/dev/null
 }
 
 mount_with() {

@@ -130,7 +130,7 @@ def enter_namespace():
     # A copy of someone else's mount would keep their daemon alive after they unmount it.
     needed = (SOURCE, BUILD, Path.cwd(), Path(tempfile.gettempdir()).resolve())
     for directory, kind, _, _ in reversed(mount_table()):
-        if kind == "fuse.pagerfs" and not any(path.is_relative_to(directory) for path in needed):
+        if kind.endswith(".pagerfs") and not any(path.is_relative_to(directory) for path in needed):
             detach(directory)
     return True
 

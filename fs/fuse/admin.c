@@ -2,12 +2,12 @@
 
 #include "client/protocol.h"
 #include "fs/check/scrub.h"
+#include "fs/fuse/caller.h"
 #include "fs/inspect/stats.h"
 #include "util/macros.h"
 
 #include <errno.h>
 #include <stdio.h>
-#include <unistd.h>
 
 static int sync_volume(struct ioctl_call *call)
 {
@@ -65,14 +65,12 @@ static const struct {
 
 int ioctl_admin(struct ioctl_call *call)
 {
-    uid_t caller = fuse_req_ctx(call->req)->uid;
-
     for (size_t i = 0; i < ARRAY_COUNT(commands); i++) {
         if (commands[i].command != call->command)
             continue;
         if (call->handle)
             return -ENOTDIR;
-        if (!commands[i].for_anyone && caller != 0 && caller != getuid())
+        if (!commands[i].for_anyone && !caller_may_administer(call->req))
             return -EPERM;
         return commands[i].run(call);
     }

@@ -1,4 +1,5 @@
 /* Requests that read and change attributes. */
+#include "fs/fuse/caller.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/privileges.h"
 #include "fs/fuse/wire.h"
@@ -35,13 +36,11 @@ static unsigned translate(int which, struct stat *attr)
  */
 static bool empty_change_drops_privileges(fuse_req_t req, const struct stat *attr)
 {
-    uid_t caller = fuse_req_ctx(req)->uid;
-
     if (!(attr->st_mode & (S_ISUID | S_ISGID)))
         return false;
     if (handle_any_writer(server_of(req), attr->st_ino))
-        return caller != 0;
-    return caller == 0 || caller == attr->st_uid;
+        return !caller_is_root(req);
+    return caller_owns(req, attr);
 }
 
 /* Privileges go in the same transaction as the change of owner that ends them. */

@@ -3,7 +3,8 @@
  *
  * A handler unpacks a request, calls fs/, and replies exactly once, on the thread that received the
  * request. It may block: another thread then takes over the listening (loop.c). A node id is an
- * inode number. The kernel has checked permissions, except for ioctls. An OPEN, GETATTR or FSYNC is
+ * inode number. The kernel has checked permissions, except for ioctls. A request has a uid and a
+ * gid only if it makes an inode (caller.h). An OPEN, GETATTR or FSYNC is
  * not handled until every earlier RELEASE of its inode has been.
  */
 #ifndef FS_FUSE_FRONT_H
@@ -53,6 +54,8 @@ struct server {
     int device;     /* the session's descriptor of /dev/fuse */
     int stop_event; /* an eventfd */
     dev_t mounted_as;
+    int mount_namespace;         /* held by a blkdev mount; or -1 */
+    struct unmounter *unmounter; /* or NULL */
 
     /* INIT flags as the kernel numbers them, `flags2` in the high half. Fixed once INIT is done. */
     uint64_t offered;

@@ -1,4 +1,6 @@
 /* What is agreed with the kernel when a mount starts. */
+#include "fs/fuse/barrier.h"
+#include "fs/fuse/caller.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/mapping.h"
 
@@ -31,5 +33,8 @@ void on_init(void *context, struct fuse_conn_info *connection)
 
     /* Without KILLPRIV_V2, every write is preceded by a request for security.capability. */
     server->wanted |= FUSE_HANDLE_KILLPRIV_V2 | FUSE_PARALLEL_DIROPS;
+    server->wanted |= FUSE_SETXATTR_EXT; /* it says when an ACL ends the setgid bit */
     mapping_negotiate(server);
+    caller_negotiate(server);
+    barrier_check_kernel(server, connection->proto_minor);
 }

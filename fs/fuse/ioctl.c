@@ -1,5 +1,6 @@
 /* Hands each ioctl to the file that knows it. */
 #include "client/protocol.h"
+#include "fs/fuse/caller.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/wire.h"
 
@@ -63,11 +64,10 @@ void on_ioctl(fuse_req_t req, fuse_ino_t ino, unsigned command, void *argument,
 
 int ioctl_require_owner(const struct ioctl_call *call)
 {
-    uid_t caller = fuse_req_ctx(call->req)->uid;
     struct stat attr;
     int rc = fs_getattr(call->server->fs, call->ino, &attr);
 
     if (rc < 0)
         return rc;
-    return caller == 0 || caller == attr.st_uid ? 0 : -EPERM;
+    return caller_owns_open(call->req, &attr) ? 0 : -EPERM;
 }

@@ -214,6 +214,8 @@ static bool likely_to_wait(const struct wire_buffer *buffer)
     case FUSE_READ:
     case FUSE_FSYNC:
     case FUSE_FSYNCDIR:
+    case FUSE_SYNCFS:
+    case FUSE_DESTROY:
     case FUSE_FALLOCATE:
     case FUSE_COPY_FILE_RANGE:
     case FUSE_LSEEK:
@@ -463,6 +465,15 @@ int loop_start(struct server *server, struct loop **loop)
     return 0;
 }
 
+/* Refusing a DESTROY would let umount return before all is durable. */
+static void turn_away(struct server *server, struct wire_buffer *buffer)
+{
+    if (buffer->header.opcode == FUSE_DESTROY)
+        wire_dispatch(server, buffer);
+    else
+        wire_refuse(server->device, buffer->header.unique);
+}
+
 /* A handler that empties the kernel's cache waits for other requests, so they need an answer. */
 static void await_workers(struct loop *loop)
 {
@@ -472,7 +483,7 @@ static void await_workers(struct loop *loop)
             continue;
         pthread_mutex_unlock(&loop->lock);
         while (loop->workers > 0 && receive(loop->supervisor) == 0)
-            wire_refuse(loop->server->device, loop->supervisor->buffer.header.unique);
+            turn_away(loop->server, &loop->supervisor->buffer);
         pthread_mutex_lock(&loop->lock);
     }
     pthread_mutex_unlock(&loop->lock);

@@ -1,5 +1,6 @@
 #include "fs/fuse/mapping.h"
 
+#include "fs/fuse/namespace.h"
 #include "util/log.h"
 #include "util/macros.h"
 
@@ -100,6 +101,8 @@ void mapping_negotiate(struct server *server)
         log_line(LOG_WARNING, "passthrough is off: it needs Linux 6.9 with FUSE_PASSTHROUGH");
     } else if (!is_administrator()) {
         log_line(LOG_WARNING, "passthrough is off: it needs CAP_SYS_ADMIN");
+    } else if (!namespace_has_all_users()) {
+        log_line(LOG_WARNING, "passthrough is off: the kernel denies it to a user namespace");
     } else {
         server->wanted |= INIT_PASSTHROUGH;
         server->max_stack_depth = 1;

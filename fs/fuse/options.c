@@ -90,6 +90,25 @@ static int parse_strictatime(struct mount_options *options, const char *value, s
     return choose_atime(options, true, value, error);
 }
 
+static int choose_idmap(struct mount_options *options, enum mount_idmap choice, const char *value,
+                        struct error *error)
+{
+    if (value)
+        return error_set(error, -EINVAL, "takes no value");
+    options->idmap = choice;
+    return 0;
+}
+
+static int parse_idmap(struct mount_options *options, const char *value, struct error *error)
+{
+    return choose_idmap(options, MOUNT_IDMAP_ON, value, error);
+}
+
+static int parse_noidmap(struct mount_options *options, const char *value, struct error *error)
+{
+    return choose_idmap(options, MOUNT_IDMAP_OFF, value, error);
+}
+
 #define SWITCH(word, field, setting)                                                               \
     {                                                                                              \
         .name = (word), .offset = offsetof(struct mount_options, field), .is_switch = true,        \
@@ -102,6 +121,9 @@ static const struct known_option known[] = {
     {.name = "dax", .parse = parse_dax},
     SWITCH("remount", remount, true),
     SWITCH("passthrough", passthrough, true),
+    SWITCH("blkdev", blkdev, true),
+    {.name = "idmap", .parse = parse_idmap},
+    {.name = "noidmap", .parse = parse_noidmap},
     SWITCH("compress", fs.compress, true),
     SWITCH("nopool", fs.no_pool, true),
     SWITCH("ro", fs.journal.read_only, true),
@@ -139,6 +161,8 @@ static const struct known_option known[] = {
     {.name = "comment"},
     {.name = "user_id"},
     {.name = "group_id"},
+    {.name = "blksize"},
+    {.name = "idmapped"},
     {.name = "diratime"},
     {.name = "nodiratime"},
     {.name = "norelatime"},

@@ -12,11 +12,19 @@ enum mount_dax {
     MOUNT_DAX_NEVER,
 };
 
+enum mount_idmap {
+    MOUNT_IDMAP_AUTO, /* if the daemon can see every caller */
+    MOUNT_IDMAP_ON,
+    MOUNT_IDMAP_OFF,
+};
+
 struct mount_options {
     struct fs_options fs; /* for fs_open */
     enum mount_dax dax;
     bool dax_given; /* if not, `passthrough` implies MOUNT_DAX_ALWAYS */
     bool passthrough;
+    bool blkdev;
+    enum mount_idmap idmap;
     bool allow_other;
     bool suid;
     bool dev;

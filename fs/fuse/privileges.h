@@ -8,9 +8,6 @@
 
 #include "fs/fuse/front.h"
 
-/* Whether the caller may leave a setgid bit on a file of this group: as a member, or as root. */
-bool privileges_in_group(fuse_req_t req, gid_t group);
-
 /* The bits of the mode that the caller's change takes away. */
 mode_t privileges_lost(fuse_req_t req, const struct stat *attr);
 

@@ -17,6 +17,12 @@
 #define NAME "fuse-sentinel" /* not the daemon's, so that killing that by name spares this */
 #define POLL_MS 1
 
+/* What comes with a descriptor. */
+enum {
+    TO_HOLD,
+    TO_GUARD
+};
+
 static struct {
     pid_t process;
     int socket;
@@ -58,10 +64,14 @@ static void await_death(pid_t daemon)
 static int receive_device(int socket)
 {
     struct packet packet;
-    char byte;
+    char purpose = TO_HOLD;
 
-    packet_to_receive(&packet, &byte, sizeof(byte));
-    return recvmsg(socket, &packet.header, MSG_DONTWAIT) > 0 ? packet_descriptor(&packet) : -1;
+    while (purpose != TO_GUARD) {
+        packet_to_receive(&packet, &purpose, sizeof(purpose));
+        if (recvmsg(socket, &packet.header, MSG_DONTWAIT) <= 0)
+            return -1;
+    }
+    return packet_descriptor(&packet);
 }
 
 /* The daemon stays this process's parent for as long as it has a thread. */
@@ -108,14 +118,23 @@ void sentinel_start(void)
     sentinel.socket = ends[0];
 }
 
-void sentinel_guard(int device)
+static void hand_over(int descriptor, char purpose)
 {
     struct packet packet;
-    char byte = 0;
 
-    packet_to_send(&packet, &byte, sizeof(byte), device);
+    packet_to_send(&packet, &purpose, sizeof(purpose), descriptor);
     if (sentinel.process > 0)
         sendmsg(sentinel.socket, &packet.header, MSG_DONTWAIT | MSG_NOSIGNAL);
+}
+
+void sentinel_guard(int device)
+{
+    hand_over(device, TO_GUARD);
+}
+
+void sentinel_hold(int descriptor)
+{
+    hand_over(descriptor, TO_HOLD);
 }
 
 void sentinel_stop(void)

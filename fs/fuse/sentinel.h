@@ -22,6 +22,9 @@ void sentinel_start(void);
 /* Gives it the device. The daemon's own descriptor no longer ends the connection. */
 void sentinel_guard(int device);
 
+/* Makes it keep a descriptor open for at least as long as the device. Call it first. */
+void sentinel_hold(int descriptor);
+
 /* Ends it, and waits. */
 void sentinel_stop(void);
 

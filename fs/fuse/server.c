@@ -3,6 +3,7 @@
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/loop.h"
 #include "fs/fuse/mapping.h"
+#include "fs/fuse/namespace.h"
 #include "fs/fuse/sentinel.h"
 #include "fs/fuse/session.h"
 #include "util/log.h"
@@ -80,6 +81,18 @@ static int find_paths(struct server *server, const char *volume, const char *dir
     return 0;
 }
 
+/* Stored ids are those of the daemon's user namespace. What it does not map, nobody can change. */
+static void warn_of_unknown_owner(struct fs *fs)
+{
+    struct stat root;
+
+    if (fs_getattr(fs, FS_ROOT_INO, &root) == 0 && !namespace_has_user(root.st_uid))
+        log_line(LOG_WARNING,
+                 "the top directory cannot be changed: this user namespace lacks its owner, "
+                 "user %u; run mkfs in the namespace",
+                 root.st_uid);
+}
+
 int server_mount(struct fs *fs, const char *volume, const char *directory,
                  const struct mount_options *options, struct server **server, struct error *error)
 {
@@ -89,6 +102,7 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
         return error_errno(error, -ENOMEM, "cannot start the server");
     new->fs = fs;
     new->options = *options;
+    new->mount_namespace = -1;
     pthread_mutex_init(&new->handles_lock, NULL);
     order_init(&new->order);
     own_init(&new->own);
@@ -104,11 +118,13 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
         rc = find_paths(new, volume, directory, error);
     if (rc == 0)
         rc = session_mount(new, &handlers, error);
-    if (rc)
+    if (rc) {
         server_destroy(new);
-    else
-        *server = new;
-    return rc;
+        return rc;
+    }
+    warn_of_unknown_owner(fs);
+    *server = new;
+    return 0;
 }
 
 /* Only a file that is open for reading and writing can have a mapping with dirty pages. */
@@ -164,6 +180,8 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
         ready(context);
     loop_supervise(loop, collect_dirty_pages);
     rc = loop_finish(loop);
+    if (server->options.blkdev) /* a umount that came just now returns when the connection closes */
+        fs_sync(server->fs);
     return rc ? error_errno(error, rc, "cannot receive requests for %s", server->directory) : 0;
 }
 
@@ -175,8 +193,10 @@ void server_stop(struct server *server)
     errno = saved;
 }
 
-void server_destroy(struct server *server)
+struct unmounter *server_destroy(struct server *server)
 {
+    struct unmounter *unmounter = server->unmounter;
+
     if (server->dax)
         dax_stop(server->dax);
     fs_set_kernel(server->fs, NULL);
@@ -194,4 +214,5 @@ void server_destroy(struct server *server)
     free(server->directory);
     free(server->volume);
     free(server);
+    return unmounter;
 }

@@ -1,7 +1,7 @@
 /*
  * Serves an open filesystem to the kernel through FUSE.
  *
- *     fs_open, server_mount, server_serve, server_destroy, fs_close
+ *     fs_open, server_mount, server_serve, server_destroy, fs_close, unmounter_release
  *
  * The server borrows the filesystem, and leaves signals and the process's lifetime to its caller.
  * Fork before any of these: threads do not survive it.
@@ -21,8 +21,8 @@ struct server;
 void server_prepare_process(void);
 
 /*
- * Mounts `fs` on `directory`, with type fuse.pagerfs and the absolute path of `volume` as its
- * source. Programs that use the directory wait until server_serve runs.
+ * Mounts `fs` on `directory`, with type fuse.pagerfs or fuseblk.pagerfs and the absolute path of
+ * `volume` as its source. Programs that use the directory wait until server_serve runs.
  */
 int server_mount(struct fs *fs, const char *volume, const char *directory,
                  const struct mount_options *options, struct server **server, struct error *error);
@@ -41,7 +41,16 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
  */
 void server_stop(struct server *server);
 
-/* Unmounts the directory if it is still mounted, and ends every open. fs_close then flushes. */
-void server_destroy(struct server *server);
+/* Whoever ended a blkdev mount, and is still waiting in umount. */
+struct unmounter;
+
+/*
+ * Unmounts the directory if it is still mounted, and ends every open. fs_close then flushes.
+ * Returns the unmounter, or NULL.
+ */
+struct unmounter *server_destroy(struct server *server);
+
+/* Lets umount return, and frees the unmounter. Call it once the volume is free. Accepts NULL. */
+void unmounter_release(struct unmounter *unmounter);
 
 #endif

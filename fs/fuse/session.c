@@ -1,11 +1,13 @@
 #include "fs/fuse/session.h"
 
+#include "fs/fuse/blkdev.h"
 #include "fs/fuse/wire.h"
 #include "util/log.h"
 #include "util/macros.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -92,6 +94,15 @@ static int explain_failure(const struct server *server, struct error *error)
                      geteuid() == 0 ? "the kernel refused" : "fusermount3 is missing, or refused");
 }
 
+static int mount_session(struct server *server, struct error *error)
+{
+    if (server->options.blkdev)
+        return blkdev_mount(server, error);
+    if (fuse_session_mount(server->session, server->directory))
+        return explain_failure(server, error);
+    return 0;
+}
+
 int session_mount(struct server *server, const struct fuse_lowlevel_ops *handlers,
                   struct error *error)
 {
@@ -99,12 +110,13 @@ int session_mount(struct server *server, const struct fuse_lowlevel_ops *handler
     server->session = new_session(server, handlers);
     if (!server->session)
         return error_set(error, -ENOMEM, "cannot start a FUSE session");
-    if (fuse_session_mount(server->session, server->directory))
-        return explain_failure(server, error);
+
+    int rc = mount_session(server, error);
+
+    if (rc)
+        return rc;
     server->mounted_as = device_at(server->directory);
-
-    int rc = wire_attach(server);
-
+    rc = wire_attach(server);
     return rc ? error_errno(error, rc, "cannot use /dev/fuse") : 0;
 }
 
@@ -112,8 +124,8 @@ void session_tune(const struct server *server)
 {
     char path[64];
 
-    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", major(server->mounted_as),
-             minor(server->mounted_as));
+    snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u%s/read_ahead_kb", major(server->mounted_as),
+             minor(server->mounted_as), server->options.blkdev ? "-fuseblk" : "");
 
     int setting = open(path, O_WRONLY | O_CLOEXEC);
 
@@ -138,13 +150,29 @@ static void disown_directory(const struct server *server)
     }
 }
 
+/* Once the connection has ended, its device number may be another mount's. */
+static bool still_has_directory(const struct server *server)
+{
+    struct pollfd connection = {.fd = server->device};
+
+    return server->mounted_as && server->mounted_as == device_at(server->directory) &&
+           poll(&connection, 1, 0) == 0;
+}
+
 void session_end(struct server *server)
 {
     if (!server->session)
         return;
-    if (server->mounted_as && server->mounted_as != device_at(server->directory))
+
+    bool mounted = still_has_directory(server);
+
+    if (server->mounted_as && !mounted)
         disown_directory(server);
     fuse_session_unmount(server->session);
     fuse_session_destroy(server->session);
     server->session = NULL;
+    if (mounted && server->options.blkdev)
+        blkdev_unmount(server);
+    if (server->mount_namespace >= 0)
+        close(server->mount_namespace);
 }

@@ -1,5 +1,6 @@
 #include "fs/fuse/wire.h"
 
+#include "fs/fuse/barrier.h"
 #include "fs/fuse/statx.h"
 
 #include <errno.h>
@@ -106,7 +107,23 @@ int wire_receive(int device, struct wire_buffer *buffer, struct fuse_in_header *
     return errno == EINTR || errno == ENOENT ? -EAGAIN : -errno; /* ENOENT: it was withdrawn */
 }
 
-static bool drops_privileges(const struct wire_buffer *buffer)
+static bool is_extended_setxattr(const struct server *server, const struct wire_buffer *buffer)
+{
+    return buffer->header.opcode == FUSE_SETXATTR &&
+           (server->wanted & server->offered & FUSE_SETXATTR_EXT);
+}
+
+/* libfuse has not asked for the longer form, and expects the name where its extension lies. */
+static void shorten_setxattr(struct wire_buffer *buffer)
+{
+    char *start = (char *)&buffer->header + sizeof(buffer->header);
+    size_t rest = buffer->header.len - sizeof(buffer->header) - sizeof(buffer->setxattr);
+
+    memmove(start + FUSE_COMPAT_SETXATTR_IN_SIZE, start + sizeof(buffer->setxattr), rest);
+    buffer->header.len -= sizeof(buffer->setxattr) - FUSE_COMPAT_SETXATTR_IN_SIZE;
+}
+
+static bool drops_privileges(const struct server *server, const struct wire_buffer *buffer)
 {
     switch (buffer->header.opcode) {
     case FUSE_WRITE:
@@ -115,22 +132,36 @@ static bool drops_privileges(const struct wire_buffer *buffer)
         return buffer->open.open_flags & FUSE_OPEN_KILL_SUIDGID;
     case FUSE_SETATTR:
         return buffer->setattr_valid & FATTR_KILL_SUIDGID;
+    case FUSE_SETXATTR:
+        return is_extended_setxattr(server, buffer) &&
+               (buffer->setxattr.setxattr_flags & FUSE_SETXATTR_ACL_KILL_SGID);
     default:
         return false;
     }
 }
 
-void wire_dispatch(struct server *server, struct wire_buffer *buffer)
+static void dispatch_to_libfuse(struct server *server, struct wire_buffer *buffer)
 {
-    struct fuse_buf request = {.mem = &buffer->header, .size = buffer->header.len};
-
     if (buffer->header.opcode == FUSE_INIT)
         note_offer(server, &buffer->header);
     current.buffer = buffer;
     current.opcode = buffer->header.opcode;
-    current.drops_privileges = drops_privileges(buffer);
-    fuse_session_process_buf(server->session, &request);
+    current.drops_privileges = drops_privileges(server, buffer);
+    if (is_extended_setxattr(server, buffer))
+        shorten_setxattr(buffer);
+    fuse_session_process_buf(
+        server->session, &(struct fuse_buf){.mem = &buffer->header, .size = buffer->header.len});
     current.opcode = 0;
+}
+
+void wire_dispatch(struct server *server, struct wire_buffer *buffer)
+{
+    if (buffer->header.opcode == FUSE_SYNCFS)
+        barrier_sync(server, buffer->header.unique);
+    else if (buffer->header.opcode == FUSE_DESTROY)
+        barrier_destroy(server, buffer->header.unique);
+    else
+        dispatch_to_libfuse(server, buffer);
 }
 
 void wire_refuse(int device, uint64_t unique)

@@ -17,6 +17,7 @@ struct wire_buffer {
     union {
         struct fuse_write_in write;
         struct fuse_open_in open;
+        struct fuse_setxattr_in setxattr;
         uint32_t setattr_valid;
     };
     uint8_t data[FRONT_IO_MAX + FS_PAGE_SIZE];
@@ -43,7 +44,10 @@ pid_t wire_caller(void);
 
 /* ---- For a handler, about its own request ---- */
 
-/* Whether this WRITE, SETATTR or truncating OPEN must clear the setuid and setgid bits. */
+/*
+ * Whether this WRITE, SETATTR or truncating OPEN must clear the setuid and setgid bits, or this
+ * SETXATTR the setgid bit.
+ */
 bool wire_drops_privileges(void);
 
 /* Whether this GETATTR is a STATX, and needs the reply of one. */

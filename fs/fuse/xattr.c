@@ -1,6 +1,6 @@
 /* Requests for extended attributes, POSIX ACLs among them. */
+#include "fs/fuse/caller.h"
 #include "fs/fuse/handlers.h"
-#include "fs/fuse/privileges.h"
 #include "fs/fuse/wire.h"
 
 #include <errno.h>
@@ -15,9 +15,11 @@ static bool drops_setgid(fuse_req_t req, fuse_ino_t ino, const char *name)
 {
     struct stat attr;
 
+    if (server_of(req)->offered & FUSE_SETXATTR_EXT)
+        return wire_drops_privileges();
     return strcmp(name, "system.posix_acl_access") == 0 &&
            fs_getattr(fs_of(req), ino, &attr) == 0 && (attr.st_mode & S_ISGID) &&
-           !privileges_in_group(req, attr.st_gid);
+           !caller_in_group(req, &attr);
 }
 
 void on_setxattr(fuse_req_t req, fuse_ino_t ino, const char *name, const char *value, size_t size,
@@ -85,7 +87,8 @@ void on_listxattr(fuse_req_t req, fuse_ino_t ino, size_t size)
     char *list = wire_scratch();
     ssize_t length = fs_listxattr(fs_of(req), ino, list, FRONT_IO_MAX);
 
-    if (length > 0 && fuse_req_ctx(req)->uid != 0)
+    if (length > 0 && memmem(list, (size_t)length, TRUSTED_PREFIX, strlen(TRUSTED_PREFIX)) &&
+        !caller_may_list_trusted(req))
         length = hide_trusted(list, (size_t)length);
     reply_value(req, list, length == -ERANGE ? -E2BIG : length, size);
 }
