@@ -416,8 +416,4 @@ struct fs_transaction_info {
 
 void fs_describe_transaction(struct fs *fs, uint64_t ino, struct fs_transaction_info *info);
 
-/* Pages that the caller has reserved by other means than a DIRTY request; -ENOSPC if refused. */
-int fs_reserve(struct fs *fs, uint64_t pages);
-void fs_release(struct fs *fs, uint64_t pages);
-
 #endif

@@ -98,23 +98,6 @@ void space_gather(struct fs *fs)
     close_pool(fs);
 }
 
-int fs_reserve(struct fs *fs, uint64_t pages)
-{
-    int rc = volume_writable(fs);
-
-    if (rc == 0)
-        rc = journal_reserve(fs->journal, JOURNAL_NEW, pages);
-    if (rc != -ENOSPC)
-        return rc;
-    space_gather(fs);
-    return journal_reserve(fs->journal, JOURNAL_NEW, pages);
-}
-
-void fs_release(struct fs *fs, uint64_t pages)
-{
-    journal_release(fs->journal, pages);
-}
-
 /* How many pages from the start of an extent give back a page each when they are overwritten. */
 static uint64_t self_funding_pages(struct journal *journal, const struct extent *extent)
 {

@@ -98,7 +98,7 @@ static void handle_request(void *context, const struct pager_request *request)
 
 static void release_pages(void *context, uint64_t pages)
 {
-    fs_release(context, pages);
+    journal_release(fs_journal(context), pages);
 }
 
 int user_pager_create(struct fs *fs)

@@ -540,13 +540,13 @@ static void the_rows_of_pooled_pages_fit_the_volume(void **state)
     pager_get_stats(fs_pager(volume->fs), &stats);
     assert_true(stats.pool_limit > 0);
     taken = room.available - 1;
-    assert_ok(fs_reserve(volume->fs, taken));
+    assert_ok(journal_reserve(fs_journal(volume->fs), JOURNAL_NEW, taken));
     for (uint64_t page = 0; page < stats.pool_limit; page++)
         assert_int_equal(fs_write(file, "x", 1, 2 * page * PAGE, 0), 1);
     assert_ok(fs_sync(volume->fs));
     journal_get_space(fs_journal(volume->fs), &room);
     assert_in_range(taken + room.live + room.metadata, 0, room.capacity);
-    fs_release(volume->fs, taken);
+    journal_release(fs_journal(volume->fs), taken);
     test_volume_free(volume);
 }
 

@@ -1,5 +1,6 @@
 /* Names: creating, linking, removing, renaming and listing, without a mount. */
 #include "fs/entry.h"
+#include "fs/space.h"
 #include "tests/support/volume.h"
 #include "util/macros.h"
 
@@ -307,8 +308,9 @@ static void a_full_volume_still_changes_names(void **state)
     int rc = 0;
 
     test_create(fs, ROOT, "dir", DIR_MODE);
+    space_gather(fs);
     for (uint64_t pages = 1 << 20; pages > 0; pages /= 2) {
-        while (fs_reserve(fs, pages) == 0)
+        while (journal_reserve(fs_journal(fs), JOURNAL_NEW, pages) == 0)
             reserved += pages;
     }
     for (int i = 0; rc == 0; i++) {
@@ -321,7 +323,7 @@ static void a_full_volume_still_changes_names(void **state)
     assert_ok(fs_rename(fs, ROOT, "file", ROOT, "a much longer name than it had", 0));
     assert_ok(fs_unlink(fs, ROOT, "a much longer name than it had"));
     assert_ok(fs_rmdir(fs, ROOT, "dir"));
-    fs_release(fs, reserved);
+    journal_release(fs_journal(fs), reserved);
 }
 
 int main(void)
