@@ -63,25 +63,46 @@ static enum fate fate_of_status(int status)
     return status == 0 ? FATE_SUCCEEDED : FATE_FAILED;
 }
 
+static bool starts_above_zero(pid_t thread, const char *name)
+{
+    char text[32];
+
+    return proc_read(thread, name, text, sizeof(text)) && text[0] != '0';
+}
+
+/* It holds the address space for a moment (proc.h). */
+static bool thread_has_memory(pid_t thread)
+{
+    return starts_above_zero(thread, "statm");
+}
+
 /*
- * 0 while a thread has an address space, -ENOENT after, and -EACCES if we may not know, in which
- * case its `stat` would show a status of 0. The link takes no hold on the address space (proc.h).
+ * The score is 0 once no thread has an address space, and reading it takes no hold on one. It is 0
+ * too for the few processes that the kernel never kills for memory.
  */
-static int probe_memory(pid_t thread)
+static bool process_has_memory(pid_t process)
+{
+    return starts_above_zero(process, "oom_score") || thread_has_memory(process);
+}
+
+/* These two are for a thread with no address space, which cannot be in an exec. */
+
+/* If not, its `stat` shows a status of 0. */
+static bool may_know_status(pid_t thread)
 {
     char path[PROC_PATH_SIZE];
     char target;
 
     snprintf(path, sizeof(path), "/proc/%d/task/%d/exe", thread, thread);
-    return readlink(path, &target, 1) < 0 ? -errno : 0;
+    return readlink(path, &target, 1) >= 0 || errno != EACCES;
 }
 
-static struct ending read_ending(pid_t thread)
+static struct ending read_thread_ending(pid_t thread)
 {
     struct ending ending = {FATE_ALIVE, false, false};
     char stat[1024];
 
-    if (probe_memory(thread) != -ENOENT || !proc_read(thread, "stat", stat, sizeof(stat)))
+    if (!proc_read(thread, "stat", stat, sizeof(stat)))
         return ending;
 
     const char *status = proc_stat_field(stat, STATUS_FIELD);
@@ -95,16 +116,18 @@ static struct ending read_ending(pid_t thread)
     return ending;
 }
 
+static struct ending read_ending(pid_t process)
+{
+    if (process_has_memory(process) || !may_know_status(process))
+        return (struct ending){FATE_ALIVE, false, false};
+    return read_thread_ending(process);
+}
+
 enum fate fate_of_caller(pid_t thread)
 {
-    char size[32];
-
-    if (thread <= 0)
+    if (thread <= 0 || thread_has_memory(thread))
         return FATE_ALIVE;
-    if (probe_memory(thread) != -EACCES)
-        return read_ending(thread).fate;
-    return proc_read(thread, "statm", size, sizeof(size)) && size[0] == '0' ? FATE_UNKNOWN
-                                                                            : FATE_ALIVE;
+    return may_know_status(thread) ? read_thread_ending(thread).fate : FATE_UNKNOWN;
 }
 
 struct fork_search {

@@ -1,7 +1,7 @@
 /*
- * Whether another process has ended, and how. A process counts as ended from the moment that it has
- * lost its address space, before it closes its files. Thread-safe, and no call waits for the
- * process that it asks about, so each may be made under any lock.
+ * Whether another process has ended, and how. A process counts as ended from the moment that its
+ * last thread has lost the address space, before it closes its files. Thread-safe, and no call
+ * waits for the process that it asks about, so each may be made under any lock.
  */
 #ifndef FS_PROCESS_FATE_H
 #define FS_PROCESS_FATE_H

@@ -4,11 +4,13 @@
  * Reading /proc can block on the very process that is read, and that process may be waiting for
  * this daemon:
  *
- *   - `stat` and `maps` wait for an exec, which closes files and so waits for a FLUSH;
- *   - `status` holds the address space for a moment. If its process dies just then, the reader is
- *     left to tear it down, and waits for the writeback of its mappings.
+ *   - `stat`, `maps` and, on newer kernels, every link (`exe`, `root`, `fd/N`) wait for an exec,
+ *     which closes files and so waits for a FLUSH;
+ *   - `status` and `statm` hold the address space for a moment. If its process dies just then, the
+ *     reader is left to tear it down, and waits for the writeback of its mappings.
  *
- * So read those only of a thread that is blocked in a request, or that has no address space left.
+ * So read those only of a thread that has no address space left, or that is blocked in a request,
+ * which for the first kind must not be a FLUSH.
  * The calls marked "unlocked" break that rule, and need a thread that no writeback waits for.
  */
 #ifndef FS_PROCESS_PROC_H
