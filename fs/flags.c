@@ -89,16 +89,16 @@ static int prepare_protection(struct fs_file *file)
 {
     struct content *content = file->content;
     struct vmo_mapping_stats mappings = {0};
+    int rc = content->transactional ? 0 : writeback_file(content);
 
+    if (rc == 0) /* this looks for pins on the pages that were written */
+        rc = vmo_collect_stores(content->vmo, 0, PAGER_MAX_SIZE, false);
+    if (rc)
+        return rc;
     vmo_get_mapping_stats(content->vmo, &mappings);
-    if ((mappings.untrapped && content->mappers) || transaction_has_holder(&file->party))
+    if ((mappings.untrapped && content->mappers) || mappings.pinned)
         return -EBUSY;
-    if (content->transactional)
-        return 0;
-
-    int rc = vmo_collect_stores(content->vmo, 0, PAGER_MAX_SIZE, true);
-
-    return rc ? rc : writeback_file(content);
+    return transaction_has_holder(&file->party) ? -EBUSY : 0;
 }
 
 /* A commit must not get round a protection, and FS_SYNC would commit half a transaction. */

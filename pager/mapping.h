@@ -179,6 +179,7 @@ void address_space_get_stats(struct address_space *space, struct address_space_s
 
 struct vmo_mapping_stats {
     bool shared;
+    bool pinned; /* a client that can store may have pinned pages, as vmo_collect_stores last saw */
     uint64_t trapped; /* mappings in address spaces */
     uint64_t trapped_writable;
     uint64_t untrapped; /* vmo_untrapped_begin calls not yet ended */

@@ -248,6 +248,7 @@ int vmo_get_mapping_stats(struct vmo *vmo, struct vmo_mapping_stats *stats)
     object_lock(object);
     *stats = (struct vmo_mapping_stats){
         .shared = is_shared(object),
+        .pinned = object->client_pins,
         .untrapped = object->untrapped,
         .untrapped_writable = object->untrapped_writers,
     };

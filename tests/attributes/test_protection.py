@@ -44,9 +44,12 @@ class TestCase(support.TestCase):
     def assert_stored(self, path, expected):
         """Both as a reader sees it, and as the daemon has it."""
         harness.wait_until(lambda: path.read_bytes() == expected, "the right contents", timeout=10)
+        self.assertEqual(self.read_directly(path), expected)
+
+    def read_directly(self, path):
         copy = self.new_path("copy")
         self.run_command("dd", "iflag=direct", "bs=64K", f"if={path}", f"of={copy}")
-        self.assertEqual(copy.read_bytes(), expected)
+        return copy.read_bytes()
 
 
 class EarlierOpens(TestCase):
@@ -132,6 +135,22 @@ class Mappings(TestCase):
                 program.send(f"m.put({offset}, b'3')")
                 self.assertEqual(program.end(), -signal.SIGBUS)
                 self.assert_stored(path, b"2" + ONES[1:])
+
+    def test_nothing_changes_once_chattr_has_returned_to_a_busy_file(self):
+        changes = {"write": "os.pwrite(fd, b'%8d' % n, n % 2 * 4096)",
+                   "store": "m.put(n % 2 * 4096, b'%8d' % n), n % 64 or m.sync()"}
+        for options, shim in (WAYS["page cache"], WAYS["direct"]):
+            mount = self.dax_mount(options)
+            for change in changes.values():
+                path = self.new_file(mount)
+                program = self.puppet(path, shim=shim)
+                program(f"fd = os.open({str(path)!r}, os.O_RDWR)")
+                program.send(f"for n in range(2**60): {change}")
+                harness.wait_until(lambda: self.read_directly(path) != ONES, "a change")
+                chattr("+i", path)
+                frozen = self.read_directly(path)
+                program.end()
+                self.assert_stored(path, frozen)
 
     def test_the_flags_wait_for_a_passthrough_mapping_that_may_store(self):
         mount = self.dax_mount("passthrough")

@@ -5,6 +5,7 @@ import subprocess
 
 import harness
 import support
+from attributes.inodes import chattr
 from support import MIB, PAGE, RUN
 
 QUIET = "flush=3600,cache=8M"
@@ -57,6 +58,14 @@ class Pins(support.TestCase):
         before = self.volume.stats()["fs"]["pages_flushed"]
         self.do("read 1 67")
         harness.wait_until(lambda: self.volume.stats()["fs"]["pages_flushed"] > before, "a flush")
+
+    def test_a_file_cannot_become_immutable_under_a_pin_nor_be_pinned_afterwards(self):
+        self.start()
+        self.do("pin 0 2")
+        self.assert_errno(errno.EBUSY, chattr, "+i", self.path)
+        self.do("unpin")
+        chattr("+i", self.path)
+        self.assert_errno(errno.EFAULT, self.do, "pin 0 2")
 
     def test_a_sync_after_the_pin_has_ended(self):
         self.start()
