@@ -8,6 +8,7 @@
 #include <dirent.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/capability.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -25,6 +26,8 @@
 
 #define STATUS_SIZE (16 * KIB + NGROUPS_MAX * sizeof("4294967295"))
 #define FS_ID_COLUMN 3 /* after the real, the effective and the saved id */
+
+#define ID_MAP_SIZE (16 * KIB) /* 340 lines at most */
 
 #define SLEEP_TRIES 1000
 #define SLEEP_POLL_MICROSECONDS 100
@@ -115,19 +118,53 @@ bool caller_may_administer(fuse_req_t req)
     return caller == 0 || caller == getuid();
 }
 
+/* It counts only for inodes whose ids the caller's user namespace maps. */
+static bool has_capability(fuse_req_t req, unsigned capability)
+{
+    char *status = read_status(req);
+    const char *line = find_line(status, "\nCapEff:");
+    bool has = line && (strtoull(line, NULL, 16) >> capability & 1);
+
+    free(status);
+    return has;
+}
+
+/* A line of a map has the first id inside, the first as the reader knows it, and a count. */
+static bool namespace_maps(fuse_req_t req, const char *map, uint32_t id)
+{
+    char text[ID_MAP_SIZE];
+
+    if (id == NO_ID || !proc_read(fuse_req_ctx(req)->pid, map, text, sizeof(text)))
+        return false;
+    for (char *line = text; next_id(&line) != NO_ID; line += strspn(line, "\n")) {
+        uint32_t first = next_id(&line);
+        uint32_t count = next_id(&line);
+
+        if (id >= first && id - first < count)
+            return true;
+    }
+    return false;
+}
+
 /* ---- The caller and an inode ---- */
 
 static bool is_owner(fuse_req_t req, uid_t owner, gid_t group)
 {
     (void)group;
-    return owner != NO_ID && caller_uid(req) == owner;
+    if (owner != NO_ID && caller_uid(req) == owner)
+        return true;
+    return has_capability(req, CAP_FOWNER) && namespace_maps(req, "uid_map", owner);
 }
 
 static bool is_member(fuse_req_t req, uid_t owner, gid_t group)
 {
-    (void)owner;
-    return group != NO_ID && (filesystem_id(req, fuse_req_ctx(req)->gid, "\nGid:") == group ||
-                              in_other_groups(req, group));
+    if (group == NO_ID)
+        return false;
+    if (filesystem_id(req, fuse_req_ctx(req)->gid, "\nGid:") == group ||
+        in_other_groups(req, group))
+        return true;
+    return has_capability(req, CAP_FSETID) && namespace_maps(req, "uid_map", owner) &&
+           namespace_maps(req, "gid_map", group);
 }
 
 static DIR *open_descriptors(pid_t thread)

@@ -20,8 +20,9 @@ bool caller_is_root(fuse_req_t req);
 bool caller_may_administer(fuse_req_t req);
 
 /*
- * Root, or else the inode's owner or a member of its group. They go by the ids that the caller's
- * descriptors of the inode show; if it has none, by the stored ones.
+ * Root, or else the inode's owner or a member of its group, or one whose CAP_FOWNER or CAP_FSETID
+ * covers the inode. They go by the ids that the caller's descriptors of the inode show; if it has
+ * none, by the stored ones.
  */
 bool caller_owns(fuse_req_t req, const struct stat *attr);
 bool caller_in_group(fuse_req_t req, const struct stat *attr);

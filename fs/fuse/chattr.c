@@ -1,6 +1,6 @@
 /* The ioctls of chattr and lsattr, in their two forms: plain, and extended as XFS began it. */
 #include "fs/flag_table.h"
-#include "fs/fuse/front.h"
+#include "fs/fuse/caller.h"
 
 #include <errno.h>
 #include <linux/fs.h>
@@ -36,7 +36,7 @@ static int check_rights(const struct ioctl_call *call, unsigned changing)
 {
     if ((call->server->offered & FUSE_INIT_EXT) && sizeof(long) == sizeof(uint64_t))
         return 0;
-    if ((changing & FLAGS_PROTECTING) && fuse_req_ctx(call->req)->uid != 0)
+    if ((changing & FLAGS_PROTECTING) && !caller_is_root(call->req))
         return -EPERM;
     return ioctl_require_owner(call);
 }

@@ -4,6 +4,7 @@ import errno
 import json
 import mmap
 import os
+import shutil
 import struct
 import subprocess
 from pathlib import Path
@@ -254,6 +255,33 @@ class Rights(WithExt4):
         prefix = ("setpriv", "--reuid=1000", "--regid=1000", "--clear-groups",
                   f"--inh-caps={capabilities}", f"--ambient-caps={capabilities}")
         self.assertEqual(self.attempts(prefix, (5,)), {"5+d", "5+c", "5+i", "5+a"})
+
+    def test_pagerfs_attr_allows_what_chattr_does(self):
+        prefix = self.enter_user_namespace()
+        program = shutil.copy(harness.PAGERFS, self.tmp)
+        for owner, status in ((1005, 0), (1010, 1)):
+            path = self.mounted.dir / str(owner)
+            path.touch()
+            os.chown(path, owner, owner)
+            self.run_command(*prefix, program, "attr", "+compress", path, status=status)
+            self.assertEqual(lsattr(path), "" if status else "c")
+
+    def test_the_root_of_a_user_namespace_keeps_setgid_as_it_sets_an_acl(self):
+        harness.need_programs("setfacl")
+        prefix = self.enter_user_namespace()
+
+        def experiment(top):
+            modes = []
+            for group in (1005, 1010):
+                path = top / str(group)
+                path.touch()
+                os.chown(path, 1000, group)
+                path.chmod(0o2750)
+                self.run_command(*prefix, "setfacl", "-m", "u:3:r", path)
+                modes.append(path.stat().st_mode & 0o7777)
+            return modes
+
+        self.assertEqual(self.same_as_ext4(experiment), [0o2750, 0o750])
 
 
 class Tools(WithExt4):
