@@ -298,6 +298,7 @@ static struct damage damages[] = {
     {"the page count", "/sparse", inode_field, PAGES, 1, "/sparse: its page count", SAFE, 0},
     {"a symlink's size", "/symlink", inode_field, SIZE, 1, "/symlink: its size is 8", SAFE, 0},
     {"flags", "/large", inode_field, FLAGS, INODE_SWAP, "/large: has unknown flags", SAFE, 0},
+    {"a flag without its feature", "/large", inode_field, FLAGS, FS_IMMUTABLE, "/large: has unknown flags", SAFE, 0},
     {"a fifo's extent end", "/fifo", inode_field, EXTENT_END, 3, "/fifo: its extent end", SAFE, 0},
     {"a file's type", "/large", inode_field, MODE, S_IFIFO - S_IFREG, "/large: its mode", UNSAFE, 0},
     {"a directory's type", "/dir", inode_field, MODE, S_IFREG - S_IFDIR, "/dir: its mode", UNSAFE, 0},
