@@ -1,9 +1,10 @@
 /*
  * A persistent hash table with commit and abort, and no log.
  *
- * The table lives in a mapped atomic file and is changed with ordinary stores, in any order. fsync
- * commits them all, pagerfs_discard undoes them all, and after a crash the file is as it was at a
- * commit. So there is no recovery code, and nothing is ever serialised.
+ * The table lives in a mapped file and is changed with ordinary stores, in any order. pagerfs_begin
+ * waits for other processes, fsync commits all the stores, pagerfs_discard undoes them all, and
+ * after a crash the file is as it was at a commit. So there is no lock and no recovery code, and
+ * nothing is ever serialised.
  *
  *     cc store.c $(pkg-config --cflags --libs pagerfs) -o store
  *     printf '%s\n' 'set ada 1815' commit 'set ada 0' abort 'get ada' | ./store /mnt/data/people
@@ -13,11 +14,10 @@
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/file.h>
-#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -46,8 +46,10 @@ struct table {
 };
 
 struct store {
+    const char *path;
     int fd;
     struct table *table;
+    bool in_transaction;
 };
 
 /* Exiting is always safe: the changes since the last commit go with the process. */
@@ -66,11 +68,13 @@ static void store_commit(struct store *store)
 {
     if (fsync(store->fd) < 0)
         err(EXIT_FAILURE, "commit");
+    store->in_transaction = false;
 }
 
 static void store_abort(struct store *store)
 {
     check(pagerfs_discard(store->fd, 0, PAGERFS_TO_END), "abort");
+    store->in_transaction = false;
 }
 
 /* The file's size is part of the transaction too. */
@@ -88,45 +92,37 @@ static void store_format(struct store *store)
     resize(store, GROWTH);
     memcpy(store->table->magic, MAGIC, sizeof(MAGIC));
     store->table->used = 1;
-    store_commit(store);
 }
 
-/* Write-only, because a mount with -o passthrough would hand any other open to the kernel. */
-static void create_if_missing(const char *path)
+/* The file is looked at only after the call, because until then it may be another's. */
+static void store_begin(struct store *store)
 {
-    int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0666);
+    struct stat attr;
 
-    if (fd >= 0) {
-        check(pagerfs_change_flags(fd, PAGERFS_FILE_ATOMIC, 0), path);
-        close(fd);
-    } else if (errno != EEXIST) {
-        err(EXIT_FAILURE, "%s", path);
-    }
+    check(pagerfs_begin(store->fd, 0), store->path);
+    store->in_transaction = true;
+    if (fstat(store->fd, &attr) < 0)
+        err(EXIT_FAILURE, "%s", store->path);
+    if (attr.st_size == 0)
+        store_format(store);
+    else if (memcmp(store->table->magic, MAGIC, sizeof(MAGIC)) != 0 ||
+             (size_t)attr.st_size != table_size(store->table->capacity))
+        errx(EXIT_FAILURE, "%s: not a store", store->path);
 }
 
+/* Plain mmap would do too. This maps a DAX file directly where it may, and so not by passthrough.
+ */
 static struct store store_open(const char *path)
 {
-    struct store store = {.fd = open(path, O_RDWR | O_CLOEXEC)};
-    struct stat attr;
-    unsigned flags;
+    struct store store = {.path = path};
+    void *address;
 
-    if (store.fd < 0 || flock(store.fd, LOCK_EX) < 0)
+    pagerfs_register(path, 0);
+    store.fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0666);
+    if (store.fd < 0)
         err(EXIT_FAILURE, "%s", path);
-    check(pagerfs_get_flags(store.fd, &flags), path);
-    if (!(flags & PAGERFS_FILE_ATOMIC)) /* as a copy would be */
-        errx(EXIT_FAILURE, "%s: not atomic; see pagerfs attr --help", path);
-
-    /* A writer that dies lets go of its lock a moment before its changes are undone. */
-    store_abort(&store);
-    store.table =
-        mmap(NULL, table_size(MAX_ENTRIES), PROT_READ | PROT_WRITE, MAP_SHARED, store.fd, 0);
-    if (store.table == MAP_FAILED || fstat(store.fd, &attr) < 0)
-        err(EXIT_FAILURE, "%s", path);
-    if (attr.st_size == 0)
-        store_format(&store);
-    else if (memcmp(store.table->magic, MAGIC, sizeof(MAGIC)) != 0 ||
-             (size_t)attr.st_size != table_size(store.table->capacity))
-        errx(EXIT_FAILURE, "%s: not a store", path);
+    check(pagerfs_map(store.fd, 0, table_size(MAX_ENTRIES), PAGERFS_MAP_WRITE, &address), path);
+    store.table = address;
     return store;
 }
 
@@ -207,6 +203,8 @@ static void obey(struct store *store, char *line)
 
     if (!command)
         return;
+    if (!store->in_transaction)
+        store_begin(store);
     if (strcmp(command, "set") == 0 && key && value)
         store_set(store, key, value);
     else if (strcmp(command, "get") == 0 && key)
@@ -230,7 +228,6 @@ int main(int argc, char **argv)
 
     if (argc != 2)
         errx(EXIT_FAILURE, "usage: store FILE < COMMANDS");
-    create_if_missing(argv[1]);
     struct store store = store_open(argv[1]);
     while (getline(&line, &size, stdin) > 0) {
         obey(&store, line);

@@ -1,16 +1,16 @@
-"""Real programs on atomic files: the example store, and SQLite with no disk journal."""
+"""Real programs: the example store, and SQLite on an atomic file with no disk journal."""
 
 import random
-import re
 import sqlite3
 import subprocess
 import sys
 import time
 from contextlib import closing
-from pathlib import Path
 
 import harness
 from crash.host_disk import host_for, mount_on
+from txn import callers
+from txn.stores import exercise
 from txn.ways import MIB, need_direct
 
 STORE = harness.BUILD / "examples" / "store"
@@ -41,38 +41,22 @@ while True:
 """
 
 
-class Store(harness.TestCase):
-    def exercise(self, mount, *prefix):
-        def store(*lines):
-            script = "".join(f"{line}\n" for line in lines)
-            output = self.run_command(*prefix, STORE, mount.dir / "db", input=script).stdout
-            return output.splitlines()
-
-        def many(value):
-            return [f"set key{i} {value}" for i in range(3000)]  # the file must grow
-
-        self.assertEqual(store("set ada 1815", "commit", "set ada 0", "abort", "get ada"), ["1815"])
-        self.assertEqual(store(*many("x"), "delete ada", "abort", "list"), ["ada 1815"])
-        store(*many("lost"))
-        self.assertEqual(store("list"), ["ada 1815"])
-        store(*many("kept"), "delete key7", "set new two words", "commit", *many("lost"))
-        mount.kill()
-        mount.start()
-        self.assertEqual(store("get key7", "get key8", "get new"), ["(none)", "kept", "two words"])
-        self.assertEqual(len(store("list")), 3001)
-
+class Store(callers.TestCase):
     def test_through_the_page_cache(self):
-        mount = self.mount()
-        self.exercise(mount)
-        letter = mount.dir / "letter"
-        letter.write_text("Dear Ada")
-        self.assertIn("not atomic", self.run_command(STORE, letter, status=1).stderr)
-        self.pagerfs("attr", "+atomic", letter)
-        self.assertIn("not a store", self.run_command(STORE, letter, status=1).stderr)
-        self.assertIn("not on pagerfs", self.run_command(STORE, self.tmp / "db", status=1).stderr)
+        self.start()
+        exercise(self, self.fs, STORE)
+        for path, cause in ((self.path, "not a store"), (self.tmp / "db", "not on pagerfs")):
+            self.assertIn(cause, self.run_command(STORE, path, input="list", status=1).stderr)
+
+    def test_a_copy_is_a_store_too(self):
+        self.start()
+        self.run_command(STORE, self.fs.dir / "db", input="set ada 1815\ncommit")
+        self.run_command("cp", self.fs.dir / "db", self.path)
+        self.assertEqual(self.run_command(STORE, self.path, input="list").stdout, "ada 1815\n")
 
     def test_a_process_that_waited_for_a_killed_one_sees_only_commits(self):
-        path = self.mount().dir / "db"
+        self.start()
+        path = self.fs.dir / "db"
 
         def start(*lines):
             store = self.spawn(STORE, path, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
@@ -81,14 +65,11 @@ class Store(harness.TestCase):
             store.stdin.write("".join(f"{line}\n" for line in lines).encode())
             return store
 
-        def is_waiting(store):
-            return re.search(rf"-> FLOCK +\w+ +WRITE {store.pid} ", Path("/proc/locks").read_text())
-
         holder = start("set key kept", "commit", "set key lost", "get key")
         for _ in range(harness.setting("TXN_KILLS", 6)):
             self.assertEqual(holder.stdout.readline(), b"lost\n")
             waiter = start("get key", "set key lost", "get key")
-            harness.wait_until(lambda: is_waiting(waiter), "the second store to wait")
+            self.wait_for_waiters(path, waiter)
             holder.kill()
             self.assertEqual(waiter.stdout.readline(), b"kept\n")
             holder = waiter
@@ -97,11 +78,13 @@ class Store(harness.TestCase):
 
     def test_through_a_direct_mapping(self):
         need_direct()
-        self.exercise(self.mount(options="dax=always"), harness.PAGERFS, "run", "--")
+        mount = self.mount(options="dax=always")
+        exercise(self, mount, STORE)
+        self.assertGreater(mount.stats()["dax"]["direct_maps"], 0)
 
     def test_on_a_passthrough_mount(self):
         need_direct()
-        self.exercise(self.mount(options="passthrough"))
+        exercise(self, self.mount(options="passthrough"), STORE)
 
 
 class Sqlite(harness.TestCase):
