@@ -87,7 +87,7 @@ static bool find_all(char *const *paths, size_t count, struct files *files)
     return true;
 }
 
-/* The open that makes a file is not one that can hold a transaction, so it is closed again. */
+/* The daemon does not hear at once when the open that made a file ends, so that one is not kept. */
 static bool make_missing(const struct files *files)
 {
     for (size_t i = 0; i < files->count; i++) {
