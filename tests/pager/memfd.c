@@ -72,8 +72,8 @@ static uint64_t frames_in_memory(void)
     unsigned char *resident = malloc(arena->count);
     uint64_t count = 0;
     assert_ok(mincore(arena->frames, arena->count * PAGE, resident));
-    for (uint64_t i = 0; i < arena->count; i++)
-        count += resident[i] & 1;
+    for (uint64_t i = 0; i < arena->count / arena->group; i++)
+        count += (resident[i] & 1) * arena->group;
     free(resident);
     return count;
 }

@@ -12,6 +12,7 @@ triplet=aarch64-linux-gnu
 host_packages=(qemu-system-arm "gcc-$triplet" libc6-dev-arm64-cross cpio kmod)
 guest_packages=(busybox-static libc6-dev libfuse3-dev liblmdb-dev zlib1g-dev libxxhash-dev
     libbsd-dev uthash-dev libcmocka-dev)
+unit_tests=(tests/pager/{cache,memfd,model}.test tests/journal/volume.test)
 guest_modules=(virtio_mmio virtio_blk crc32c_generic ext4 fuse)
 
 die() {
@@ -61,7 +62,7 @@ cross_build() {
             CC="$triplet-gcc --sysroot=$root" CFLAGS=-O2
     )
     make -C "$work/build" -s LIBTOOLFLAGS=--silent bin/pagerfs client/libpagerfs-shim.la \
-        tests/pages/churn
+        tests/pages/churn "${unit_tests[@]}"
 }
 
 # Adds a module to the guest's list, after those that it needs. One with no file is built in.
@@ -81,14 +82,15 @@ make_initrd() {
     local top=$work/initrd module
 
     rm -rf "$top"
-    mkdir -p "$top"/{bin,lib,modules,client/.libs,dev,proc,sys,disk,mnt,tmp}
+    mkdir -p "$top"/{bin,lib,modules,tests,client/.libs,dev,proc,sys,disk,mnt,tmp}
     cp "$root/bin/busybox" "$work"/build/{bin/pagerfs,tests/pages/churn} "$top/bin"
     cp "$work/build/client/.libs/libpagerfs-shim.so" "$top/client/.libs"
+    (cd "$work/build" && cp "${unit_tests[@]}" "$top/tests")
     cp "$FSX" "$top/bin/fsx"
     cp "$source/tests/pages/guest.sh" "$top/init"
     cp "$root/lib/$triplet"/{ld-linux-aarch64.so.1,lib{c.so.6,pthread.so.0,gcc_s.so.1}} \
         "$root/lib/$triplet"/lib{fuse3.so.3,z.so.1} \
-        "$root/usr/lib/$triplet"/lib{lmdb,xxhash}.so.0 "$top/lib"
+        "$root/usr/lib/$triplet"/lib{cmocka,lmdb,xxhash}.so.0 "$top/lib"
     for module in "${guest_modules[@]}"; do
         add_module "$module"
     done

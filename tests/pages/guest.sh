@@ -77,6 +77,9 @@ abort_spares_neighbours() {
 
 uname -srm
 try grep -q '^KernelPageSize: *16 kB' /proc/self/smaps
+for program in /tests/*; do
+    try env TMPDIR=/disk STEPS=200 "$program"
+done
 try pagerfs mkfs --size 128M $volume
 
 under_pressure exercise 1 cache=16M
