@@ -83,6 +83,10 @@ def statx(path, flags=0):
     return {f"st_{name}": value for name, value in fields.items()}
 
 
+def link_open_file(descriptor, path):
+    checked(libc.linkat(descriptor, b"", AT_FDCWD, os.fsencode(path), AT_EMPTY_PATH))
+
+
 def handle_of(path):
     buffer = ctypes.create_string_buffer(struct.pack("I", HANDLE_MAX), 8 + HANDLE_MAX)
     checked(libc.name_to_handle_at(AT_FDCWD, os.fsencode(path), buffer,

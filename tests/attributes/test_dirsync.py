@@ -14,8 +14,7 @@ NEVER_FLUSH = "flush=86400"
 
 def link_a_nameless_file(top):
     descriptor = os.open(top / "in", os.O_TMPFILE | os.O_WRONLY)
-    inodes.checked(harness.libc.linkat(descriptor, b"", calls.AT_FDCWD,
-                                       os.fsencode(top / "in/linked"), inodes.AT_EMPTY_PATH))
+    inodes.link_open_file(descriptor, top / "in/linked")
     os.close(descriptor)
 
 

@@ -109,6 +109,18 @@ class Overlays(harness.TestCase):
     def test_with_passthrough(self):
         self.change_the_layers_below("passthrough", "defaults")
 
+    def test_a_nameless_file_is_made_and_then_named(self):
+        if tuple(map(int, os.uname().release.split(".")[:2])) < (6, 10):
+            harness.skip("needs Linux 6.10, for O_TMPFILE on an overlay")
+        mount, lower = self.mount(), self.new_path("lower")
+        lower.mkdir()
+        self.overlay(mount.dir / "upper", lower)
+        with open(os.open(self.merged, os.O_TMPFILE | os.O_WRONLY), "w") as file:
+            file.write("contents")
+            inodes.link_open_file(file.fileno(), self.merged / "named")
+        self.unmount_overlay()
+        self.assertEqual((mount.dir / "upper/named").read_text(), "contents")
+
     def build_package(self, name, version):
         tree = self.new_path("package")
         files = {
