@@ -58,9 +58,16 @@ void fs_file_set_traits(struct fs_file *file, unsigned traits)
     file->party.silent = file->party.closing = traits & FS_OPEN_SILENT;
 }
 
+void fs_file_closing(struct fs_file *file)
+{
+    if (fs_file_writable(file))
+        flush_on_close(file->content);
+}
+
 void fs_file_flush(struct fs_file *file)
 {
     party_flush(&file->party);
+    fs_file_closing(file);
 }
 
 void fs_file_end(struct fs_file *file)
@@ -77,6 +84,7 @@ static void end_open(struct fs_file *file)
         flush_list(file->content);
     }
     party_end(&file->party);
+    fs_file_closing(file);
     file->content->mappers -= file->party.mapped;
     party_free(&file->party);
     pthread_mutex_lock(&fs->files_lock);

@@ -37,11 +37,13 @@ static unsigned changed(unsigned flags, const struct flag_change *change)
     return (flags & ~change->clear) | change->set;
 }
 
-/* An inode that stays immutable keeps its other flags too. */
+/* An inode that stays immutable keeps its other flags too. FS_SYNC cannot commit a transaction. */
 static int check_change(unsigned old, const struct flag_change *change)
 {
     unsigned new = changed(old, change);
 
+    if ((new &FS_SYNC) && (new &FS_ATOMIC))
+        return -EINVAL;
     return (old & new &FS_IMMUTABLE) && old != new ? -EPERM : 0;
 }
 
@@ -137,7 +139,7 @@ static int change_open_file(struct fs_file *file, struct flag_change *change)
     pthread_mutex_unlock(&content->writeback);
     pthread_rwlock_unlock(&content->change);
     if (rc == 0 && ((old.flags ^ changed(old.flags, change)) & FS_ATOMIC))
-        rc = journal_commit(file->fs->journal);
+        rc = fs_sync_names(file->fs);
     return rc;
 }
 

@@ -5,7 +5,8 @@
  * values. Damage is -EBADMSG, which a front end shows as EIO; an inode that is gone is -ESTALE.
  *
  * Durability: a change is visible on return, and durable after fs_fsync of its file, after fs_sync,
- * or within the flush interval. Changes to names become durable in the order they were made.
+ * or within the flush interval. Changes to names become durable in the order they were made. Every
+ * sync also saves the files that were closed before it.
  *
  * Locking: every call is thread-safe. docs/architecture.md gives the lock order.
  */
@@ -111,6 +112,16 @@ struct fs_birth {
 
 int fs_get_birth(struct fs *fs, uint64_t ino, struct fs_birth *birth);
 
+static inline bool fs_looks_sparse(const struct stat *attr)
+{
+    return S_ISREG(attr->st_mode) &&
+           attr->st_blocks < attr->st_size / 512 + (attr->st_size % 512 > 0);
+}
+
+/* Finds the untrapped stores to a file's holes, for st_blocks to count. It reads all those pages.
+ */
+int fs_search_holes(struct fs *fs, uint64_t ino);
+
 enum fs_set {
     FS_SET_MODE = 1 << 0,
     FS_SET_UID = 1 << 1,
@@ -119,7 +130,10 @@ enum fs_set {
     FS_SET_MTIME = 1 << 4,
 };
 
-/* Sets the fields of `attr` that `which` names, and ctime; then fills `attr` as fs_getattr does. */
+/*
+ * Sets the fields of `attr` that `which` names, and ctime; then fills `attr` as fs_getattr does. No
+ * earlier store to the file's VMO replaces an mtime that is set.
+ */
 int fs_setattr(struct fs *fs, uint64_t ino, unsigned which, struct stat *attr);
 
 int fs_get_flags(struct fs *fs, uint64_t ino, unsigned *flags);
@@ -210,6 +224,9 @@ int fs_check_open(struct fs *fs, uint64_t ino, int flags);
 /* `flags` are those of open; O_ACCMODE and O_NOATIME count. `opener` is a process id, or 0. */
 int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs_file **opened);
 
+/* Says that the open is being closed: the file's data is in the next commit. It never waits. */
+void fs_file_closing(struct fs_file *file);
+
 /* Another reference to the same open, for a mapping: the open ends with its last reference. */
 struct fs_file *fs_file_hold(struct fs_file *file);
 
@@ -273,6 +290,9 @@ int fs_fsync(struct fs_file *file);
 
 /* The same for a range, but in a transaction it is fs_fsync. */
 int fs_sync_range(struct fs_file *file, uint64_t offset, uint64_t length);
+
+/* The same by number, but it leaves a transaction alone, and never waits for the kernel. */
+int fs_sync_if_ordinary(struct fs *fs, uint64_t ino);
 
 struct fs_span {
     struct fs_file *file;

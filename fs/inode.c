@@ -279,26 +279,43 @@ uint64_t inode_read_current(struct inode *inode, struct inode_row *row)
     return writes;
 }
 
-/* Dirty pages count as allocated, as far as the size leaves room for them. */
-static void add_unflushed(struct content *content, struct inode_row *row)
+/*
+ * The pages that are on their way to the file's extents: dirty, and then perhaps swapped. Looking
+ * in that order, and at the row last, may count one twice but cannot miss it.
+ */
+static uint64_t count_unflushed(struct content *content)
 {
     struct vmo_stats stats = {0};
+    struct inode_row swap = {0};
 
-    row->size = vmo_stream_size(content->vmo);
     vmo_query_stats(content->vmo, false, &stats);
-    row->pages = max_u64(
-        row->pages, min_u64(row->pages + stats.dirty_pages, divide_up(row->size, FS_PAGE_SIZE)));
+    if (content->transactional) {
+        pthread_rwlock_rdlock(&content->map);
+        if (content->swap)
+            inode_read(content->swap, &swap);
+        pthread_rwlock_unlock(&content->map);
+    }
+    return stats.dirty_pages + swap.pages;
+}
+
+/* They count as allocated, as far as the size leaves room for them. */
+static void add_unflushed(struct content *content, uint64_t pages, struct inode_row *row)
+{
+    row->size = vmo_stream_size(content->vmo);
+    row->pages =
+        max_u64(row->pages, min_u64(row->pages + pages, divide_up(row->size, FS_PAGE_SIZE)));
 }
 
 /* The attributes that a program sees, with the size and times that are not flushed yet. */
 static void inode_stat(struct inode *inode, struct stat *attr)
 {
     struct content *content = content_of(inode);
+    uint64_t unflushed = content ? count_unflushed(content) : 0;
     struct inode_row row;
 
     inode_read_current(inode, &row);
     if (content)
-        add_unflushed(content, &row);
+        add_unflushed(content, unflushed, &row);
     *attr = (struct stat){
         .st_ino = inode->ino,
         .st_mode = row.mode,

@@ -1,5 +1,6 @@
 /* Changing an inode's mode, owner and times. */
 #include "fs/acl.h"
+#include "fs/stores.h"
 #include "util/clock.h"
 
 #include <errno.h>
@@ -65,6 +66,10 @@ static int apply_change(struct txn *txn, void *context)
 int fs_setattr(struct fs *fs, uint64_t ino, unsigned which, struct stat *attr)
 {
     struct change change = {ino, which, attr};
+
+    if (which & FS_SET_MTIME)
+        stores_settle_times(fs, ino);
+
     int rc = txn_run(fs, JOURNAL_REPLACE, apply_change, &change);
 
     return rc ? rc : fs_getattr(fs, ino, attr);

@@ -8,6 +8,7 @@
 #include "util/macros.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdlib.h>
 
 /* A range of one file, with what was gathered from it. */
@@ -279,8 +280,10 @@ static int commit_spans(struct commit commit, const struct fs_span *spans, size_
     if (commit.fs->options.journal.read_only)
         return 0;
 
-    int rc = plan(&commit, spans, count);
+    int rc = flush_closed(commit.fs);
 
+    if (rc == 0)
+        rc = plan(&commit, spans, count);
     if (rc == 0) {
         while ((rc = try_commit(&commit, spans, count)) == -ERESTART)
             continue;
@@ -304,16 +307,23 @@ static int commit_file(struct fs_file *file)
                         &(struct fs_span){file, 0, UINT64_MAX}, 1);
 }
 
+/* The size is stored, so what was appended goes too, or a crash would leave zeros in its place. */
 int fs_sync_range(struct fs_file *file, uint64_t offset, uint64_t length)
 {
+    struct inode_row row;
+
     if (transaction_concerns(&file->party))
         return commit_file(file);
-    return commit_spans((struct commit){file->fs, .pulls = false},
-                        &(struct fs_span){file, offset, length}, 1);
+    inode_read(file->inode, &row);
+
+    struct fs_span spans[] = {{file, offset, length}, {file, row.size, UINT64_MAX}};
+
+    return commit_spans((struct commit){file->fs, .pulls = false}, spans,
+                        row.size < vmo_stream_size(file->vmo) ? 2 : 1);
 }
 
 /* The caller holds `writeback`. */
-static int sync_ordinary(struct content *content)
+static int write_and_commit(struct content *content)
 {
     uint64_t end;
     int rc = writeback_file_for_sync(content, &end);
@@ -325,25 +335,50 @@ static int sync_ordinary(struct content *content)
     return rc;
 }
 
-/* An ordinary file needs no single transaction, so its writers go on and its memory is bounded. */
-int fs_fsync(struct fs_file *file)
+/*
+ * An ordinary file needs no single transaction, so its writers go on and its memory is bounded.
+ * Returns 1, and saves nothing of it, if the file is not ordinary.
+ */
+static int sync_ordinary(struct fs_file *file)
 {
     struct content *content = file->content;
     uint64_t start = clock_now();
+    int rc = flush_closed(file->fs);
 
-    if (file->fs->options.journal.read_only)
-        return 0;
-    if (transaction_concerns(&file->party))
-        return commit_file(file);
+    if (rc)
+        return rc;
+    rc = content_lock_writeback(content);
 
-    int rc = content_lock_writeback(content);
-    bool transactional = content->transactional; /* a transaction may have begun just now */
+    bool transactional = content->transactional;
 
     if (rc == 0 && !transactional)
-        rc = sync_ordinary(content);
+        rc = write_and_commit(content);
     pthread_mutex_unlock(&content->writeback);
     if (transactional)
-        return commit_file(file);
+        return 1;
     flush_count(file->fs, start);
     return sync_error(file->fs, rc);
+}
+
+int fs_fsync(struct fs_file *file)
+{
+    if (file->fs->options.journal.read_only)
+        return 0;
+
+    /* A transaction may begin between the two. */
+    int rc = transaction_concerns(&file->party) ? 1 : sync_ordinary(file);
+
+    return rc > 0 ? commit_file(file) : rc;
+}
+
+int fs_sync_if_ordinary(struct fs *fs, uint64_t ino)
+{
+    struct fs_file *file;
+    int rc = fs_file_open(fs, ino, O_RDONLY, 0, &file);
+
+    if (rc)
+        return rc;
+    rc = sync_ordinary(file);
+    fs_file_close(file);
+    return rc > 0 ? 0 : rc;
 }

@@ -6,6 +6,7 @@
 #include "pager/cache.h"
 #include "pager/charge.h"
 #include "pager/client_pins.h"
+#include "pager/lend.h"
 #include "pager/memfd.h"
 #include "pager/page.h"
 #include "pager/space.h"
@@ -214,6 +215,21 @@ static int64_t serve_write(struct access *access, struct mapping *mapping, uint6
     return (int64_t)mapping->writes.next;
 }
 
+/*
+ * Any thread can store as soon as a page is writable, so the copies of all that may be granted go
+ * first. They go again afterwards, because one may have been lent while the lock was dropped.
+ */
+static int64_t serve_store(struct access *access, struct mapping *mapping, uint64_t index,
+                           bool mapped)
+{
+    uint64_t reach = mapping->object->pager->batch;
+    uint64_t first = index - min_u64(index, reach);
+    lend_recall(access, first, index + reach);
+    int64_t end = serve_write(access, mapping, index, mapped);
+    lend_recall(access, first, index + reach);
+    return end;
+}
+
 /* ---- Refusing ---- */
 
 /* Only a punch unmaps a page in another process. Returns whether it was done. */
@@ -305,7 +321,7 @@ void fault_serve(struct address_space *space, const struct uffd_fault *fault)
     struct access access;
     access_begin(&access, mapping->object);
     int64_t end = refusal ? turn_away(mapping->object, index, refusal)
-                  : write ? serve_write(&access, mapping, index, fault->mapped)
+                  : write ? serve_store(&access, mapping, index, fault->mapped)
                           : serve_read(&access, mapping, index);
     if (end < 0 && index < usable_end(mapping))
         refuse(&access, mapping, index);
@@ -393,8 +409,10 @@ int fault_hold(struct mapping *mapping, uint64_t first, uint64_t end)
         step = -ENOSPC;
     if (step == 0 && mapping->writable)
         step = reservations_make(&access, first, end, true);
-    for (; step >= 0 && first < end; first += (uint64_t)step)
-        step = hold_pages(&access, mapping, first, end);
+    for (uint64_t index = first; step >= 0 && index < end; index += (uint64_t)step)
+        step = hold_pages(&access, mapping, index, end);
+    if (mapping->writable)
+        lend_recall(&access, first, end);
     access_end(&access);
     return step < 0 ? (int)step : 0;
 }

@@ -245,6 +245,8 @@ struct object {
     bool stale;      /* see I7 */
     bool unloaded;   /* the last reload failed to bring back what was discarded */
     uint64_t drops;  /* counts punches */
+    void (*recall)(void *, uint64_t, uint64_t, uint64_t); /* set once pages have been lent */
+    void *recall_context;
     LIST_HEAD(, mapping) mappings;
     size_t writers;   /* writable mappings of both kinds */
     size_t untrapped; /* vmo_untrapped_begin calls not yet ended */

@@ -175,6 +175,22 @@ struct address_space_stats {
 
 void address_space_get_stats(struct address_space *space, struct address_space_stats *stats);
 
+/* ---- Copies kept elsewhere ---- */
+
+/* Drops the copies of a range. It may wait, but must not call an address space. */
+typedef void vmo_recaller(void *context, uint64_t key, uint64_t offset, uint64_t length);
+
+/*
+ * Call it before reading a range into another cache. From then on, `recall` runs before a trapped
+ * store can outdate the copy. Returns 1 if stores may be untrapped, which nothing can announce, and
+ * otherwise 0. `context` must last as long as the VMO can be mapped.
+ */
+int vmo_lend(struct vmo *vmo, uint64_t offset, uint64_t length, vmo_recaller *recall,
+             void *context);
+
+/* Recalls all that was lent, if stores may be untrapped. May wait. */
+void vmo_recall(struct vmo *vmo);
+
 /* ---- State ---- */
 
 struct vmo_mapping_stats {

@@ -37,6 +37,9 @@ struct dax_kernel {
 
     /* Makes the kernel forget an inode's attributes and, with `contents`, its cached pages. */
     void (*invalidate)(void *context, uint64_t ino, bool contents);
+
+    /* Returns once fs_file_closing has been called for every close so far. `ino` is in use. */
+    void (*hear_closes)(void *context, uint64_t ino);
 };
 
 struct dax_config {
@@ -115,6 +118,15 @@ int dax_get_ticket(struct dax *dax, struct dax_open *open, struct pagerfs_open_i
 
 /* True while stores may move an inode's times, so that the kernel must not cache them. */
 bool dax_attributes_drift(struct dax *dax, uint64_t ino);
+
+/*
+ * True while the kernel's cache may hold stores that it has not sent. They may have filled holes,
+ * so the attributes of a sparse file must not be cached meanwhile.
+ */
+bool dax_kernel_may_store(struct dax *dax, uint64_t ino);
+
+/* Call it before a stat. If the last passthrough mapping has gone, its stores are collected now. */
+void dax_catch_up(struct dax *dax, uint64_t ino);
 
 /* Call it when a change to a file meets ENOSPC. It logs if the cause may be the cache. */
 void dax_explain_no_space(struct dax *dax, uint64_t ino);

@@ -50,6 +50,27 @@ void linger_or_end(struct dax *dax, struct dax_inode *inode)
     end_or_enqueue(dax, inode, FIRST_INTERVAL, false);
 }
 
+/* If it cannot end yet, it is in the queue already, or whoever left it last is putting it there. */
+void dax_catch_up(struct dax *dax, uint64_t ino)
+{
+    if (dax->drifting == 0)
+        return;
+
+    pthread_mutex_lock(&dax->lock);
+    struct dax_inode *inode = inodes_find(dax, ino);
+    bool left = inode && inode->drifting && LIST_EMPTY(&inode->opens) && LIST_EMPTY(&inode->uses);
+    if (left)
+        inode->references++;
+    pthread_mutex_unlock(&dax->lock);
+    if (!left)
+        return;
+
+    pthread_mutex_lock(&inode->lock);
+    mode_try_end(dax, inode, false);
+    pthread_mutex_unlock(&inode->lock);
+    inodes_put(dax, inode);
+}
+
 /* Drops the lock meanwhile. */
 static void probe_first(struct dax *dax, bool force)
 {

@@ -118,6 +118,7 @@ static void add_open(struct dax *dax, struct dax_open *open, uint64_t serial)
     pthread_mutex_lock(&dax->lock);
     open->serial = serial;
     LIST_INSERT_HEAD(&inode->opens, open, link);
+    inode->storers += may_store(open);
     if (open->backing_id)
         dax->stats.passthrough_opens++;
     else if (open->on_vmo)
@@ -125,6 +126,25 @@ static void add_open(struct dax *dax, struct dax_open *open, uint64_t serial)
     else
         dax->stats.page_cache_opens++;
     pthread_mutex_unlock(&dax->lock);
+}
+
+bool dax_kernel_may_store(struct dax *dax, uint64_t ino)
+{
+    pthread_mutex_lock(&dax->lock);
+    const struct dax_inode *inode = inodes_find(dax, ino);
+    bool may = inode && inode->mode == MODE_PAGE_CACHE && inode->storers;
+    pthread_mutex_unlock(&dax->lock);
+    return may;
+}
+
+/* The kernel never says that a file is mapped, so the first open that allows it stands for that. */
+static void expect_kernel_stores(struct dax *dax, const struct dax_open *open)
+{
+    struct stat attr;
+
+    if (!open->on_vmo && may_store(open) && open->inode->storers == 1 &&
+        fs_getattr(dax->config.fs, open->inode->ino, &attr) == 0 && fs_looks_sparse(&attr))
+        dax->config.kernel.invalidate(dax->config.kernel.context, attr.st_ino, false);
 }
 
 /* A ticket names its open by the serial. That is random, so a past opener cannot name another. */
@@ -150,8 +170,10 @@ int dax_open(struct dax *dax, struct dax_open *open)
         rc = open_idle(dax, open);
     else if (inode->mode == MODE_VMO)
         rc = join_vmo(dax, open);
-    if (!rc)
+    if (!rc) {
         add_open(dax, open, serial | 1);
+        expect_kernel_stores(dax, open);
+    }
     pthread_mutex_unlock(&inode->lock);
     return rc == -EFBIG ? -ENOSPC : rc;
 }
@@ -180,6 +202,7 @@ static void remove_open(struct dax *dax, struct dax_open *open)
     pthread_mutex_lock(&dax->lock);
     if (!open->withdrawn)
         LIST_REMOVE(open, link);
+    inode->storers -= may_store(open);
     open->withdrawn = true;
     pthread_mutex_unlock(&dax->lock);
     pthread_mutex_unlock(&inode->lock);

@@ -73,10 +73,13 @@ static int serve_hold(struct call *call)
 
 static int serve_sync(struct call *call)
 {
+    const struct dax_kernel *kernel = &call->dax->config.kernel;
     struct fs_span span = {call->use.file, call->request->offset, call->request->length};
     bool whole = span.offset == 0 && span.length >= vmo_stream_size(fs_file_vmo(span.file));
 
     dax_count(call->dax, &call->dax->stats.syncs, 1);
+    kernel->hear_closes(kernel->context, call->use.inode->ino);
+    vmo_recall(fs_file_vmo(span.file));
     int rc = whole ? fs_fsync(span.file) : fs_sync_range(span.file, span.offset, span.length);
     session_heal(call->session);
     return rc;

@@ -55,6 +55,7 @@ struct dax_inode {
     enum dax_mode mode;
     enum dax_reason reason;
     LIST_HEAD(, dax_open) opens;
+    unsigned storers;       /* those of them through which a mapping could store */
     struct fs_file *keeper; /* our own open, which keeps the VMO; set in MODE_VMO */
     struct fs_file *writer; /* our own open for writing; set with `passthrough` where possible */
     bool passthrough;

@@ -2,6 +2,8 @@
 #include "fs/fuse/caller.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/privileges.h"
+#include "fs/fuse/stores.h"
+#include "fs/fuse/synchronous.h"
 #include "fs/fuse/wire.h"
 
 #include <errno.h>
@@ -10,10 +12,13 @@ void on_getattr(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct stat attr;
 
-    (void)info;
     dax_reap(server_of(req)->dax, ino);
+    dax_catch_up(server_of(req)->dax, ino);
     fs_settle(fs_of(req), ino, false);
-    reply_attr(req, fs_getattr(fs_of(req), ino, &attr), &attr);
+
+    /* One that names an open comes from a read or a seek, which wants only the size. */
+    reply_attr(req, info ? fs_getattr(fs_of(req), ino, &attr) : stores_getattr(req, ino, &attr),
+               &attr);
 }
 
 /* Turns the request's bits into enum fs_set, and its "now" bits into UTIME_NOW. */
@@ -63,6 +68,15 @@ static int change(fuse_req_t req, fuse_ino_t ino, int which, struct stat *attr)
     return fields || !which ? fs_setattr(fs_of(req), ino, fields, attr) : 0;
 }
 
+static int resize(fuse_req_t req, fuse_ino_t ino, const struct handle *handle, uint64_t size)
+{
+    int rc = handle_truncate(req, ino, handle, size);
+
+    if (rc == -ENOSPC)
+        dax_explain_no_space(server_of(req)->dax, ino);
+    return rc ? rc : synchronous_truncation(server_of(req), ino, handle);
+}
+
 void on_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *attr, int which,
                 struct fuse_file_info *info)
 {
@@ -73,12 +87,15 @@ void on_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *attr, int which,
     if (resizes && (which & FUSE_SET_ATTR_MTIME_NOW))
         which &= ~(FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW);
 
+    if (!resizes && (which & FUSE_SET_ATTR_MTIME))
+        stores_before_setting_time(server_of(req), ino);
+
     int rc = change(req, ino, which, attr);
 
     if (rc == 0 && resizes)
-        rc = handle_truncate(req, ino, info ? handle_of(info) : NULL, size);
-    if (rc == -ENOSPC && resizes)
-        dax_explain_no_space(server_of(req)->dax, ino);
+        rc = resize(req, ino, info ? handle_of(info) : NULL, size);
+    else if (rc == 0)
+        rc = synchronous_attributes(server_of(req), ino);
     reply_attr(req, rc ? rc : fs_getattr(fs_of(req), ino, attr), attr);
 }
 

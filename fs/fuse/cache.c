@@ -26,36 +26,39 @@ static void examine_kernel(void)
     waits_for_writeback = major > 6 || (major == 6 && *rest && strtol(rest + 1, NULL, 10) >= 16);
 }
 
-/* A page that the volume refuses is the filesystem's to remember, so that error means nothing here.
- */
-static bool write_back_and_keep(struct server *server, uint64_t ino)
+static int write_back_and_keep(struct server *server, uint64_t ino, int fd)
 {
-    int fd = own_open(server, ino, wire_caller());
-
-    if (fd < 0)
-        return false;
-
     /* An earlier failure is reported first, and in place of the writeback. */
-    sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WAIT_BEFORE);
-    while (sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE_AND_WAIT) && errno == EINTR)
-        continue;
-    close(fd);
+    int rc = sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WAIT_BEFORE) ? -errno : 0;
+
+    if (TEMP_FAILURE_RETRY(sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE_AND_WAIT)))
+        rc = -errno;
 
     /* Twice, because a second copy of a page is sent only when the first has been answered. */
     for (int round = 0; round < 2 && !waits_for_writeback; round++)
         order_await_writebacks(server, ino);
-    return true;
+    return rc;
 }
 
-void cache_pull(struct server *server, uint64_t ino)
+int cache_pull(struct server *server, uint64_t ino)
 {
     loop_step_aside();
-    if (write_back_and_keep(server, ino))
-        return;
-    notify_contents(server, ino, 0, 0);
-    order_await_writebacks(server, ino);
+
+    int fd = own_open(server, ino, wire_caller());
+
+    if (fd < 0) {
+        notify_contents(server, ino, 0, 0);
+        order_await_writebacks(server, ino);
+        return 0;
+    }
+
+    int rc = write_back_and_keep(server, ino, fd);
+
+    close(fd);
+    return rc;
 }
 
+/* A transaction remembers a page that the volume refused, so the error means nothing here. */
 static void pull(void *context, uint64_t ino)
 {
     cache_pull(context, ino);

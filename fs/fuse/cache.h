@@ -8,8 +8,9 @@ struct fs_kernel cache_operations(struct server *server);
 
 /*
  * Makes the kernel send a file's dirty pages, and waits until they have been stored. It keeps them
- * cached if it can. The caller holds no lock, and serves no READ, WRITE or change of size.
+ * cached if it can. The caller holds no lock, and serves no READ, WRITE or change of size. Returns
+ * 0, or the error of a failed writeback, which the kernel will then give to no close.
  */
-void cache_pull(struct server *server, uint64_t ino);
+int cache_pull(struct server *server, uint64_t ino);
 
 #endif

@@ -1,6 +1,7 @@
 /* The ioctls of chattr and lsattr, in their two forms: plain, and extended as XFS began it. */
 #include "fs/flag_table.h"
 #include "fs/fuse/caller.h"
+#include "fs/fuse/synchronous.h"
 
 #include <errno.h>
 #include <linux/fs.h>
@@ -56,7 +57,7 @@ static int set_flags(const struct ioctl_call *call, unsigned old, uint32_t word,
         return rc;
     rc = fs_change_flags(call->server->fs, call->ino, set, clear);
     notify_attributes(call->server, call->ino);
-    return rc;
+    return rc ? rc : synchronous_attributes(call->server, call->ino);
 }
 
 int ioctl_chattr(struct ioctl_call *call)

@@ -7,7 +7,7 @@ static bool is_synchronous(struct server *server, uint64_t dir)
 {
     unsigned flags;
 
-    if (server->options.dirsync || server->options.sync)
+    if (server->options.dirsync || mount_flags_sync(&server->mount_flags))
         return true;
     return fs_get_flags(server->fs, dir, &flags) == 0 && (flags & (FS_DIRSYNC | FS_SYNC));
 }

@@ -1,6 +1,7 @@
 /* The ioctls that act on one file: flags, transactions, hints. The kernel checks no rights. */
 #include "client/protocol.h"
 #include "fs/fuse/commit.h"
+#include "fs/fuse/synchronous.h"
 #include "fs/fuse/transactions.h"
 #include "fs/fuse/views.h"
 
@@ -31,7 +32,7 @@ static int change_flags(struct ioctl_call *call)
     if (rc == 0)
         rc = fs_change_flags(call->server->fs, call->ino, change->set, change->clear);
     notify_attributes(call->server, call->ino);
-    return rc;
+    return rc ? rc : synchronous_attributes(call->server, call->ino);
 }
 
 /* The filesystem checks that the open is writable where it must be. */

@@ -13,6 +13,7 @@
 #define FUSE_USE_VERSION 314
 
 #include "fs/dax/dax.h"
+#include "fs/fuse/mount_flags.h"
 #include "fs/fuse/order.h"
 #include "fs/fuse/own.h"
 #include "fs/fuse/server.h"
@@ -31,9 +32,11 @@
 struct handle {
     struct fs_file *file;
     uint64_t ino;
-    int flags;            /* as given to open */
-    uint32_t reply_flags; /* the FOPEN_ bits that the kernel is told */
-    _Atomic bool flushed; /* a descriptor of it has been closed */
+    int flags;               /* as given to open */
+    uint32_t reply_flags;    /* the FOPEN_ bits that the kernel is told */
+    _Atomic bool flushed;    /* a descriptor of it has been closed */
+    _Atomic int close_error; /* for the next FLUSH to report */
+    _Atomic bool refusal_logged;
     struct dax_open dax;
     LIST_ENTRY(handle) link;
 
@@ -64,6 +67,10 @@ struct server {
 
     struct order order;
     struct own_files own;
+    struct mount_flags mount_flags;
+    pthread_rwlock_t dropping_copies; /* shared by each drop of copies.c */
+    _Atomic bool copies_stopped;
+    _Atomic unsigned silent_writers; /* opens for writing whose close sends no FLUSH */
 
     pthread_mutex_t handles_lock; /* a leaf */
     LIST_HEAD(, handle) handles;
@@ -109,6 +116,10 @@ struct fs_new_inode new_inode_of(fuse_req_t req, mode_t mode); /* owned by the c
 /* ---- open.c ---- */
 
 void handle_close(struct server *server, struct handle *handle);
+
+/* The listener calls it for a RELEASE before it reads on, so that no later sync can overtake it. */
+void handle_released(const struct fuse_release_in *release);
+
 bool handle_any_writer(struct server *server, uint64_t ino); /* looks at every open */
 
 /* Truncates through `handle` or, if that is NULL or read-only, through an open of its own. */

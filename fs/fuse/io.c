@@ -1,7 +1,10 @@
 /* Requests for the contents of an open file. */
 #include "fs/fuse/commit.h"
+#include "fs/fuse/copies.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/privileges.h"
+#include "fs/fuse/stores.h"
+#include "fs/fuse/synchronous.h"
 #include "fs/fuse/wire.h"
 #include "util/macros.h"
 
@@ -26,22 +29,33 @@ static bool is_buffered(const struct fuse_file_info *info)
     return !(handle_of(info)->reply_flags & FOPEN_DIRECT_IO) && !(info->flags & O_DIRECT);
 }
 
-void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *info)
+static void read_and_reply(fuse_req_t req, size_t size, uint64_t offset,
+                           const struct fuse_file_info *info)
 {
     const struct handle *handle = handle_of(info);
     char *buffer = wire_scratch();
-    ssize_t count =
-        size > FRONT_IO_MAX ? -EINVAL : fs_read(handle->file, buffer, size, (uint64_t)offset);
+    ssize_t count = size > FRONT_IO_MAX ? -EINVAL : fs_read(handle->file, buffer, size, offset);
 
-    (void)ino;
     if (count < 0) {
         reply_status(req, (int)count);
         return;
     }
     /* The kernel is about to hold these pages. Once it has the reply, the handle may be closed. */
     if (is_buffered(info) && count > 0)
-        fs_hint(handle->file, VMO_DONT_NEED, (uint64_t)offset, (uint64_t)count);
+        fs_hint(handle->file, VMO_DONT_NEED, offset, (uint64_t)count);
     fuse_reply_buf(req, buffer, (size_t)count);
+}
+
+/* A READ that fills the kernel's cache is nobody's, and so names no owner of locks. */
+void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *info)
+{
+    struct server *server = server_of(req);
+    bool copies_vmo = handle_of(info)->dax.on_vmo && info->lock_owner == 0;
+    bool expires = copies_vmo && copies_lend(server, handle_of(info), (uint64_t)offset, size);
+
+    read_and_reply(req, size, (uint64_t)offset, info);
+    if (expires)
+        copies_expire(server, ino, (uint64_t)offset, size);
 }
 
 static int drop_privileges(fuse_req_t req, const struct handle *handle)
@@ -63,7 +77,7 @@ static unsigned write_flags(const struct fuse_file_info *info)
 void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off_t offset,
               struct fuse_file_info *info)
 {
-    const struct handle *handle = handle_of(info);
+    struct handle *handle = handle_of(info);
     unsigned flags = write_flags(info);
     int rc = info->writepage ? 0 : drop_privileges(req, handle);
     ssize_t count = rc ? rc : fs_write(handle->file, data, size, (uint64_t)offset, flags);
@@ -75,13 +89,19 @@ void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off
     /* The kernel keeps whole pages. One that is written in part is likely to be written again. */
     if (is_buffered(info) && count > 0 && (uint64_t)(offset | count) % FS_PAGE_SIZE == 0)
         fs_hint(handle->file, VMO_DONT_NEED, (uint64_t)offset, (uint64_t)count);
-    reply_count(req, ino, count);
+    if (count < 0 && info->writepage)
+        stores_log_refusal(handle, (int)count);
+    if (count > 0 && !info->writepage)
+        rc = synchronous_write(server_of(req), handle, info->flags, (uint64_t)offset,
+                               (uint64_t)count);
+    reply_count(req, ino, rc ? rc : count);
 }
 
 void on_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *info)
 {
     (void)ino;
     (void)data_only;
+    copies_refresh(handle_of(info));
     if (commit_end_handover(req, handle_of(info)))
         reply_status(req, -EINPROGRESS);
     else
@@ -95,7 +115,7 @@ void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t 
 
     if (rc == -ENOSPC)
         dax_explain_no_space(server_of(req)->dax, ino);
-    reply_status(req, rc);
+    reply_status(req, rc ? rc : synchronous_contents(server_of(req), handle_of(info)));
 }
 
 /*
@@ -147,9 +167,11 @@ void on_copy(fuse_req_t req, fuse_ino_t from_ino, off_t from_offset, struct fuse
              fuse_ino_t to_ino, off_t to_offset, struct fuse_file_info *to, size_t length,
              int flags)
 {
+    int64_t count = fs_copy(handle_of(from)->file, (uint64_t)from_offset, handle_of(to)->file,
+                            (uint64_t)to_offset, min_u64(length, COPY_MAX));
+    int rc = count > 0 ? synchronous_contents(server_of(req), handle_of(to)) : 0;
+
     (void)from_ino;
     (void)flags;
-    reply_count(req, to_ino,
-                fs_copy(handle_of(from)->file, (uint64_t)from_offset, handle_of(to)->file,
-                        (uint64_t)to_offset, min_u64(length, COPY_MAX)));
+    reply_count(req, to_ino, rc ? rc : count);
 }

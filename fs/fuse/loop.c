@@ -296,6 +296,8 @@ static bool be_listener(struct loop *loop, struct worker *worker)
         struct flight room;
         struct flight *flight = order_enter(&loop->server->order, buffer, &room) ? &room : NULL;
 
+        if (buffer->header.opcode == FUSE_RELEASE)
+            handle_released(&buffer->release);
         if (likely_to_wait(buffer)) {
             resign(loop);
             keep_one_idle(loop);

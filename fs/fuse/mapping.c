@@ -53,6 +53,15 @@ static void invalidate(void *context, uint64_t ino, bool contents)
         notify_attributes(context, ino);
 }
 
+/* Every other writer's close has waited for its FLUSH. */
+static void hear_closes(void *context, uint64_t ino)
+{
+    struct server *server = context;
+
+    if (server->silent_writers)
+        order_await_queue(server, ino);
+}
+
 static unsigned spare_descriptors(void)
 {
     struct rlimit limit = {0};
@@ -78,7 +87,7 @@ int mapping_start(struct server *server)
         .policy = policies[server->options.dax],
         .allow_other = server->options.allow_other,
         .descriptors = spare_descriptors(),
-        .kernel = {server, open_backing, close_backing, invalidate},
+        .kernel = {server, open_backing, close_backing, invalidate, hear_closes},
     };
 
     return dax_create(&config, &server->dax);

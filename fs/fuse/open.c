@@ -3,12 +3,14 @@
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/mapping.h"
 #include "fs/fuse/privileges.h"
+#include "fs/fuse/synchronous.h"
 #include "fs/fuse/views.h"
 #include "fs/fuse/wire.h"
 #include "fs/process/proc.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 
 /* 0 if the caller is outside our pid namespace. */
@@ -17,11 +19,25 @@ static pid_t caller_process(fuse_req_t req)
     return proc_process_of(fuse_req_ctx(req)->pid, 0);
 }
 
+static bool is_silent_writer(const struct handle *handle)
+{
+    return (handle->reply_flags & FOPEN_NOFLUSH) && fs_file_writable(handle->file);
+}
+
+void handle_released(const struct fuse_release_in *release)
+{
+    const struct handle *handle = handle_of(&(struct fuse_file_info){.fh = release->fh});
+
+    if (handle)
+        fs_file_closing(handle->file);
+}
+
 void handle_close(struct server *server, struct handle *handle)
 {
     pthread_mutex_lock(&server->handles_lock);
     LIST_REMOVE(handle, link);
     pthread_mutex_unlock(&server->handles_lock);
+    server->silent_writers -= is_silent_writer(handle);
     own_close(&server->own, handle->ino);
     views_abandon(server, handle);
     fs_file_end(handle->file);
@@ -54,7 +70,9 @@ static int truncate_at_open(fuse_req_t req, const struct handle *handle)
 {
     int rc = wire_drops_privileges() ? privileges_drop(req, handle->ino) : 0;
 
-    return rc ? rc : handle_truncate(req, handle->ino, handle, 0);
+    if (rc == 0)
+        rc = handle_truncate(req, handle->ino, handle, 0);
+    return rc ? rc : synchronous_truncation(server_of(req), handle->ino, handle);
 }
 
 /*
@@ -86,6 +104,7 @@ static void choose_traits(struct server *server, struct handle *handle, bool cre
     bool cached = access == O_RDWR && !(handle->reply_flags & FOPEN_DIRECT_IO);
 
     handle->reply_flags |= silent ? FOPEN_NOFLUSH : 0;
+    server->silent_writers += is_silent_writer(handle);
     fs_file_set_traits(handle->file, (silent ? FS_OPEN_SILENT : 0) | (cached ? FS_OPEN_CACHED : 0));
 }
 
@@ -188,7 +207,7 @@ void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
         fs_file_flush(handle->file);
         own_close(&server_of(req)->own, ino);
     }
-    reply_status(req, 0);
+    reply_status(req, handle ? atomic_exchange(&handle->close_error, 0) : 0);
 }
 
 void on_release(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)

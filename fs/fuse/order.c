@@ -117,7 +117,7 @@ void order_await_releases(struct order *order, uint64_t ino, uint64_t deadline)
  * cached bytes, the kernel sends them, and that *marker* joins the back of the same queue. If it
  * does not know the inode, it has no request for it either.
  */
-static void await_queue(struct server *server, uint64_t ino)
+void order_await_queue(struct server *server, uint64_t ino)
 {
     struct order *order = &server->order;
     struct {
@@ -142,14 +142,14 @@ static void await_queue(struct server *server, uint64_t ino)
 void order_await_closes(struct server *server, uint64_t ino)
 {
     if (!wire_is_serving())
-        await_queue(server, ino); /* the present request came another way, and proves nothing */
+        order_await_queue(server, ino); /* the present request came another way */
     await_flights(&server->order, ino, false, UINT64_MAX);
-    await_queue(server, ino);
+    order_await_queue(server, ino);
     await_flights(&server->order, ino, true, UINT64_MAX);
 }
 
 void order_await_writebacks(struct server *server, uint64_t ino)
 {
-    await_queue(server, ino);
+    order_await_queue(server, ino);
     await_flights(&server->order, ino, false, UINT64_MAX);
 }

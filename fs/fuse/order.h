@@ -55,7 +55,10 @@ bool order_take_marker(struct order *order, const struct wire_buffer *buffer);
 /* Waits for the inode's RELEASEs that have been read. */
 void order_await_releases(struct order *order, uint64_t ino, uint64_t deadline);
 
-/* These two need another thread to be listening. */
+/* The rest need another thread to be listening. */
+
+/* Waits until every request that the kernel has queued has been read, if it knows the file. */
+void order_await_queue(struct server *server, uint64_t ino);
 
 /* Waits for the RELEASE of each of the inode's opens that had ended before the present request. */
 void order_await_closes(struct server *server, uint64_t ino);

@@ -77,6 +77,7 @@ static void replace(struct own_files *own, uint64_t ino, struct own_file file)
 
 void own_close(struct own_files *own, uint64_t ino)
 {
+    own->closes++;
     if (own->any)
         replace(own, ino, (struct own_file){0});
 }
@@ -231,6 +232,9 @@ int own_open(struct server *server, uint64_t ino, pid_t thread)
 
     if (known.fd >= 0)
         return known.fd;
+
+    uint64_t closes = own->closes;
+
     own->opening++;
     find(&search, thread, !thread || known.searched != thread);
     own->opening--;
@@ -239,5 +243,9 @@ int own_open(struct server *server, uint64_t ino, pid_t thread)
 
     own->any = true;
     replace(own, ino, (struct own_file){ino, kept, thread});
+
+    /* The descriptor that was to outlast this one may have been closed meanwhile. */
+    if (own->closes != closes)
+        replace(own, ino, (struct own_file){0});
     return search.fd;
 }

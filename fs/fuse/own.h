@@ -23,6 +23,7 @@ struct server;
 
 struct own_files {
     _Atomic unsigned opening; /* threads that are opening one now */
+    _Atomic uint64_t closes;  /* calls of own_close */
     _Atomic bool any;         /* one has ever been kept */
     _Atomic bool no_handles;  /* the daemon may not open files by handle */
 

@@ -14,6 +14,8 @@ static double cache_seconds(fuse_req_t req, const struct stat *attr)
 {
     if (dax_attributes_drift(server_of(req)->dax, attr->st_ino))
         return 0;
+    if (fs_looks_sparse(attr) && dax_kernel_may_store(server_of(req)->dax, attr->st_ino))
+        return 0;
     return fs_is_transactional(fs_of(req), attr->st_ino) ? 0 : FRONT_CACHE_SECONDS;
 }
 

@@ -1,5 +1,6 @@
 #include "fs/fuse/admin.h"
 #include "fs/fuse/cache.h"
+#include "fs/fuse/copies.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/loop.h"
 #include "fs/fuse/mapping.h"
@@ -105,6 +106,7 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
     new->mount_namespace = -1;
     pthread_mutex_init(&new->handles_lock, NULL);
     order_init(&new->order);
+    pthread_rwlock_init(&new->dropping_copies, NULL);
     own_init(&new->own);
     new->stop_event = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 
@@ -163,6 +165,12 @@ static void collect_dirty_pages(struct server *server)
     free(inodes);
 }
 
+static void prepare_to_stop(struct server *server)
+{
+    collect_dirty_pages(server);
+    copies_stop(server);
+}
+
 int server_serve(struct server *server, server_ready *ready, void *context, struct error *error)
 {
     struct loop *loop;
@@ -170,6 +178,7 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
 
     fs_set_kernel(server->fs, &kernel);
     sentinel_guard(server->device);
+    mount_flags_watch(&server->mount_flags, server->mounted_as, server->options.sync);
 
     int rc = loop_start(server, &loop);
 
@@ -178,7 +187,7 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
     session_tune(server);
     if (ready)
         ready(context);
-    loop_supervise(loop, collect_dirty_pages);
+    loop_supervise(loop, prepare_to_stop);
     rc = loop_finish(loop);
     if (server->options.blkdev) /* a umount that came just now returns when the connection closes */
         fs_sync(server->fs);
@@ -208,8 +217,10 @@ struct unmounter *server_destroy(struct server *server)
     if (server->dax)
         dax_destroy(server->dax);
     close(server->stop_event);
+    mount_flags_end(&server->mount_flags);
     own_destroy(&server->own);
     order_destroy(&server->order);
+    pthread_rwlock_destroy(&server->dropping_copies);
     pthread_mutex_destroy(&server->handles_lock);
     free(server->directory);
     free(server->volume);

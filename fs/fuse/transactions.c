@@ -12,7 +12,7 @@ static bool is_unfit(const struct ioctl_call *call)
     struct vmo_mapping_stats mappings = {0};
 
     vmo_get_mapping_stats(fs_file_vmo(call->handle->file), &mappings);
-    return (call->handle->flags & O_DSYNC) || call->server->options.sync ||
+    return (call->handle->flags & O_DSYNC) || mount_flags_sync(&call->server->mount_flags) ||
            fs_has_flag(call->server->fs, call->ino, FS_SYNC) || mappings.untrapped;
 }
 

@@ -17,6 +17,7 @@ struct wire_buffer {
     union {
         struct fuse_write_in write;
         struct fuse_open_in open;
+        struct fuse_release_in release;
         struct fuse_setxattr_in setxattr;
         uint32_t setattr_valid;
     };

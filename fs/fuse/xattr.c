@@ -1,6 +1,7 @@
 /* Requests for extended attributes, POSIX ACLs among them. */
 #include "fs/fuse/caller.h"
 #include "fs/fuse/handlers.h"
+#include "fs/fuse/synchronous.h"
 #include "fs/fuse/wire.h"
 
 #include <errno.h>
@@ -22,13 +23,18 @@ static bool drops_setgid(fuse_req_t req, fuse_ino_t ino, const char *name)
            !caller_in_group(req, &attr);
 }
 
+static void reply_change(fuse_req_t req, fuse_ino_t ino, int rc)
+{
+    reply_status(req, rc ? rc : synchronous_attributes(server_of(req), ino));
+}
+
 void on_setxattr(fuse_req_t req, fuse_ino_t ino, const char *name, const char *value, size_t size,
                  int flags)
 {
     flags &= XATTR_CREATE | XATTR_REPLACE;
     if (drops_setgid(req, ino, name))
         flags |= FS_XATTR_DROP_SETGID;
-    reply_status(req, fs_setxattr(fs_of(req), ino, name, value, size, flags));
+    reply_change(req, ino, fs_setxattr(fs_of(req), ino, name, value, size, flags));
 }
 
 /* A `size` of 0 asks for the length alone. */
@@ -95,5 +101,5 @@ void on_listxattr(fuse_req_t req, fuse_ino_t ino, size_t size)
 
 void on_removexattr(fuse_req_t req, fuse_ino_t ino, const char *name)
 {
-    reply_status(req, fs_removexattr(fs_of(req), ino, name));
+    reply_change(req, ino, fs_removexattr(fs_of(req), ino, name));
 }

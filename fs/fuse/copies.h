@@ -1,0 +1,25 @@
+/*
+ * Copies that the kernel caches of a file that is on its VMO. It does that for splice, sendfile,
+ * read-ahead and private mappings, whatever the open says, and knows nothing of stores to the VMO.
+ * So a trapped store drops the copies before it lands. Where stores are not trapped, a copy is
+ * dropped as soon as its reader should have it, and by any sync.
+ */
+#ifndef FS_FUSE_COPIES_H
+#define FS_FUSE_COPIES_H
+
+#include "fs/fuse/front.h"
+
+/* Call it before such a READ is served. If it returns true, call copies_expire after the reply. */
+bool copies_lend(struct server *server, const struct handle *handle, uint64_t offset,
+                 uint64_t length);
+
+/* Waits, and needs another thread to be listening. */
+void copies_expire(struct server *server, uint64_t ino, uint64_t offset, uint64_t length);
+
+/* For a sync: drops the copies that untrapped stores may have outdated. */
+void copies_refresh(const struct handle *handle);
+
+/* Waits for the drops under way, and starts no more. Call it while requests are still served. */
+void copies_stop(struct server *server);
+
+#endif
