@@ -165,13 +165,15 @@ class OneAtATime(ways.TestCase):
             "utime": lambda: os.utime(path, (1, 2)),
             "setxattr": lambda: os.setxattr(path, "user.name", b"value"),
             "removexattr": lambda: os.removexattr(path, "user.name"),
+            "chattr": lambda: ways.add_flag(path, ways.FS_COMPR_FL),
             "truncate": lambda: os.truncate(path, PAGE),
             "O_TRUNC": lambda: os.close(os.open(path, os.O_WRONLY | os.O_TRUNC)),
         }
 
         def state():
             status = path.stat()
-            return status.st_mode, status.st_mtime_ns, status.st_size, os.listxattr(path)
+            times = status.st_mtime_ns, status.st_ctime_ns
+            return status.st_mode, times, status.st_size, os.listxattr(path)
 
         for name, change in changes.items():
             change()
@@ -191,6 +193,32 @@ class OneAtATime(ways.TestCase):
                 self.assertRaises(OSError, program, "os.write(fd, b'data')")
         finally:
             self.cut_power(programs)
+
+    def test_a_synchronous_write_commits_an_atomic_file(self):
+        """Its truncation does not, or a crash could leave the file empty."""
+        self.start_on_disk()
+        programs = {way: self.program(way) for way in WAYS}
+        for way, program in programs.items():
+            for name in ("written", "truncated"):
+                self.path(way, name).write_bytes(OLD)
+                self.pagerfs("attr", "+atomic", self.path(way, name))
+            flags = os.O_RDWR | os.O_SYNC | os.O_TRUNC
+            program(f"os.write(os.open({str(self.path(way, 'written'))!r}, {flags}), b'new')")
+            program(f"os.open({str(self.path(way, 'truncated'))!r}, {flags})")
+        self.cut_power(programs.values())
+        for way in WAYS:
+            self.assertEqual(self.path(way, "written").read_bytes(), b"new", way)
+            self.assertEqual(self.path(way, "truncated").read_bytes(), OLD, way)
+
+    def test_the_flags_for_sync_and_atomic_refuse_each_other(self):
+        self.start()
+        atomic, synchronous = self.path("page cache", "atomic"), self.path("page cache")
+        atomic.touch()
+        synchronous.touch()
+        self.pagerfs("attr", "+atomic", atomic)
+        ways.add_flag(synchronous, ways.FS_SYNC_FL)
+        self.assert_errno(errno.EINVAL, ways.add_flag, atomic, ways.FS_SYNC_FL)
+        self.pagerfs("attr", "+atomic", synchronous, status=1)
 
     def test_map_sync_is_refused(self):
         """It promises that a store is durable with no call at all."""

@@ -145,6 +145,30 @@ class Holes(TestCase):
             self.assertEqual(path.stat().st_blocks, 8 * MIB // 512)
             os.fsync(file.fileno())
 
+    def test_a_stat_does_not_swallow_the_error_of_a_refused_store(self):
+        mount = self.mount(size="16M")
+        path = self.make_file(mount, MIB, sparse=True)
+        with open(mount.dir / "filler", "wb", buffering=0) as filler, self.assertRaises(OSError):
+            while True:
+                filler.write(b"\1" * MIB)
+        program = self.puppet(path)
+        program(f"fd = os.open({str(path)!r}, os.O_RDWR); m.put(0, b'n' * m.size)")
+        path.stat()
+        self.assert_errno(errno.ENOSPC, program, "os.close(fd)")
+        self.assertIn("stores through the page cache were lost", mount.log())
+
+    def test_a_stat_that_races_with_the_close_leaves_the_mount_free(self):
+        """The daemon opens the file itself, to have its pages written."""
+        paths = [str(self.make_file(self.mounted, MIB, f"file {number}", sparse=True))
+                 for number in range(30)]
+        program = self.program("page cache")
+        for path in paths:
+            program(f"fd = os.open({path!r}, os.O_RDWR)")
+            program.send("os.close(fd)")
+            os.stat(path)
+            program.process.stdout.readline()
+        self.mounted.unmount()
+
     def test_seeking_finds_each_store(self):
         def check(way, path, program):
             self.assert_errno(errno.ENXIO, program, "os.lseek(fd, 0, os.SEEK_DATA)")

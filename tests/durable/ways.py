@@ -17,6 +17,7 @@ OPTIONS = "passthrough,dax=inode,flush=3600"
 
 FS_IOC_GETFLAGS = 0x80006601 | struct.calcsize("l") << 16
 FS_IOC_SETFLAGS = 0x40006602 | struct.calcsize("l") << 16
+FS_COMPR_FL = 0x4
 FS_SYNC_FL = 0x8
 FS_DAX_FL = 0x02000000
 
