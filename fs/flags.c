@@ -40,11 +40,11 @@ static unsigned changed(unsigned flags, const struct flag_change *change)
 /* An inode that stays immutable keeps its other flags too. FS_SYNC cannot commit a transaction. */
 static int check_change(unsigned old, const struct flag_change *change)
 {
-    unsigned new = changed(old, change);
+    unsigned wanted = changed(old, change);
 
-    if ((new &FS_SYNC) && (new &FS_ATOMIC))
+    if ((wanted & FS_SYNC) && (wanted & FS_ATOMIC))
         return -EINVAL;
-    return (old & new &FS_IMMUTABLE) && old != new ? -EPERM : 0;
+    return (old & wanted & FS_IMMUTABLE) && old != wanted ? -EPERM : 0;
 }
 
 static int edit_flags(struct txn *txn, void *context)

@@ -195,8 +195,9 @@ class Transactions(TestCase):
             if not flagged:
                 begin(descriptor)
             os.pwrite(descriptor, b"2", 0)
-            for flag in (*FLAGS, "+S"):
+            for flag in FLAGS:
                 self.assert_errno(errno.EBUSY, chattr, flag, path)
+            self.assert_errno(errno.EINVAL if flagged else errno.EBUSY, chattr, "+S", path)
             chattr("+d", path)
             os.fsync(descriptor)
             chattr("+i", path)
