@@ -6,6 +6,7 @@
 #include "fs/fuse/stores.h"
 #include "fs/fuse/synchronous.h"
 #include "fs/fuse/wire.h"
+#include "util/host_page.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -86,8 +87,8 @@ void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off
     if (count > 0 && !handle->dax.on_vmo && (handle->reply_flags & FOPEN_DIRECT_IO))
         notify_contents(server_of(req), ino, (uint64_t)offset, (uint64_t)count);
 
-    /* The kernel keeps whole pages. One that is written in part is likely to be written again. */
-    if (is_buffered(info) && count > 0 && (uint64_t)(offset | count) % FS_PAGE_SIZE == 0)
+    /* The kernel keeps whole host pages. One written in part is likely to be written again. */
+    if (is_buffered(info) && count > 0 && (uint64_t)(offset | count) % host_page_size() == 0)
         fs_hint(handle->file, VMO_DONT_NEED, (uint64_t)offset, (uint64_t)count);
     if (count < 0 && info->writepage)
         stores_log_refusal(handle, (int)count);
