@@ -13,7 +13,7 @@ int vmo_lend(struct vmo *vmo, uint64_t offset, uint64_t length, vmo_recaller *re
         object->recall = recall;
         object->recall_context = context;
         stores_protect(object, pages_down(offset), pages_up(offset + length));
-        result = object->writers && object->untrapped_pages;
+        result = object->writers && (object->untrapped_pages || object->client_pins);
     }
     object_unlock(object);
     return result;
@@ -35,7 +35,7 @@ void vmo_recall(struct vmo *vmo)
 {
     struct access access;
     access_begin(&access, vmo->object);
-    if (vmo->object->writers && vmo->object->untrapped_pages)
+    if (vmo->object->writers)
         lend_recall(&access, 0, stream_end(vmo->object));
     access_end(&access);
 }

@@ -188,7 +188,7 @@ typedef void vmo_recaller(void *context, uint64_t key, uint64_t offset, uint64_t
 int vmo_lend(struct vmo *vmo, uint64_t offset, uint64_t length, vmo_recaller *recall,
              void *context);
 
-/* Recalls all that was lent, if stores may be untrapped. May wait. */
+/* Recalls all that was lent, if a mapping could have stored with no trap. May wait. */
 void vmo_recall(struct vmo *vmo);
 
 /* ---- State ---- */

@@ -61,8 +61,8 @@ class Aio:
 class Ring:
     """io_uring, one request at a time."""
 
-    SETUP, ENTER = 425, 426  # the same on every architecture
-    FSYNC, READ, WRITE = 3, 22, 23
+    SETUP, ENTER, REGISTER = 425, 426, 427  # the same on every architecture
+    FSYNC, READ_FIXED, READ, WRITE = 3, 4, 22, 23
     DATASYNC = 1
 
     def __init__(self):
@@ -74,6 +74,10 @@ class Ring:
         self.rings = mmap.mmap(self.fd, mmap.PAGESIZE)
         self.requests = mmap.mmap(self.fd, 64, offset=0x10000000)
         self.count = 0
+
+    def pin(self, buffer):
+        vector = struct.pack("PN", address_of(buffer), len(buffer))
+        checked(system.syscall(self.REGISTER, self.fd, 0, vector, 1))
 
     def run(self, opcode, fd, buffer=None, offset=0, flags=0):
         where = (address_of(buffer), len(buffer)) if buffer else (0, 0)

@@ -66,6 +66,14 @@ class Contents(TestCase):
 
         self.each_way(check)
 
+    def test_a_read_into_a_pinned_page_is_seen_after_a_sync(self):
+        path = self.make_file(self.mounted, 4 * PAGE, "direct/file")
+        program = self.program("direct")
+        program(f"fd = os.open({str(path)!r}, os.O_RDWR); m = Mapping({str(path)!r})")
+        program("page = (ctypes.c_char * PAGE).from_address(m.address + PAGE); ring.pin(page)")
+        change = "ring.run(Ring.READ_FIXED, foreign(data), page)"
+        self.assertEqual(self.stale_readers(program, "fd", change, "os.fsync(fd)"), [])
+
     def test_a_splice_leaves_no_lasting_copy(self):
         def check(way, path, program):
             program("READERS['splice'](fd, 0, 4); m.put(0, b'news')")
