@@ -202,12 +202,14 @@ void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
 {
     struct handle *handle = handle_of(info);
 
-    if (handle) {
-        handle->flushed = true;
-        fs_file_flush(handle->file);
-        own_close(&server_of(req)->own, ino);
+    if (!handle) {
+        reply_status(req, server_of(req)->own.parting ? -ENOSYS : 0);
+        return;
     }
-    reply_status(req, handle ? atomic_exchange(&handle->close_error, 0) : 0);
+    handle->flushed = true;
+    fs_file_flush(handle->file);
+    own_close(&server_of(req)->own, ino);
+    reply_status(req, atomic_exchange(&handle->close_error, 0));
 }
 
 void on_release(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)

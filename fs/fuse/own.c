@@ -249,3 +249,15 @@ int own_open(struct server *server, uint64_t ino, pid_t thread)
         replace(own, ino, (struct own_file){0});
     return search.fd;
 }
+
+void own_end_flushes(struct server *server, uint64_t ino)
+{
+    own_close(&server->own, ino);
+    server->own.parting = true;
+
+    int fd = own_open(server, ino, 0);
+
+    own_close(&server->own, ino);
+    if (fd >= 0)
+        close(fd);
+}

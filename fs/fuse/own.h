@@ -25,6 +25,7 @@ struct own_files {
     _Atomic unsigned opening; /* threads that are opening one now */
     _Atomic uint64_t closes;  /* calls of own_close */
     _Atomic bool any;         /* one has ever been kept */
+    _Atomic bool parting;     /* own_end_flushes has begun */
     _Atomic bool no_handles;  /* the daemon may not open files by handle */
 
     pthread_mutex_t lock; /* a leaf */
@@ -47,6 +48,13 @@ int own_open(struct server *server, uint64_t ino, pid_t thread);
 
 /* Says that a program's descriptor of the file is being closed. */
 void own_close(struct own_files *own, uint64_t ino);
+
+/*
+ * For a daemon that is stopping, and has saved everything: makes the kernel send no more FLUSH, or
+ * a program's later close would fail as if something had been lost. The kernel stops for good once
+ * one is answered with ENOSYS, so this closes a descriptor of `ino`.
+ */
+void own_end_flushes(struct server *server, uint64_t ino);
 
 /* Whether an OPEN from this thread is one of these. */
 bool own_is_opening(struct own_files *own, pid_t thread);

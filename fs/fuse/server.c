@@ -165,9 +165,31 @@ static void collect_dirty_pages(struct server *server)
     free(inodes);
 }
 
+/* An inode that a program has open for writing, and not by passthrough; or 0. */
+static uint64_t find_written(struct server *server)
+{
+    const struct handle *handle;
+
+    pthread_mutex_lock(&server->handles_lock);
+    LIST_FOREACH (handle, &server->handles, link) {
+        if (fs_file_writable(handle->file) && !handle->dax.backing_id)
+            break;
+    }
+
+    uint64_t ino = handle ? handle->ino : 0;
+
+    pthread_mutex_unlock(&server->handles_lock);
+    return ino;
+}
+
 static void prepare_to_stop(struct server *server)
 {
     collect_dirty_pages(server);
+
+    uint64_t ino = find_written(server);
+
+    if (ino)
+        own_end_flushes(server, ino);
     copies_stop(server);
 }
 

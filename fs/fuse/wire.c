@@ -215,7 +215,8 @@ int wire_reply_open(fuse_req_t req, const struct handle *handle, const struct st
 
 void wire_reply_own_open(fuse_req_t req)
 {
-    struct fuse_open_out reply = {.open_flags = FOPEN_DIRECT_IO | FOPEN_KEEP_CACHE | FOPEN_NOFLUSH};
+    uint32_t flush = server_of(req)->own.parting ? 0 : FOPEN_NOFLUSH;
+    struct fuse_open_out reply = {.open_flags = FOPEN_DIRECT_IO | FOPEN_KEEP_CACHE | flush};
 
     fuse_reply_buf(req, (const char *)&reply, sizeof(reply));
 }
