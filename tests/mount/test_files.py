@@ -138,11 +138,13 @@ class Contents(MountedTest):
     def test_a_synced_mapping_survives_a_crash(self):
         self.file.write_bytes(bytes(MIB))
         os.utime(self.file, (1, 1))
-        with open(self.file, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        fd = os.open(self.file, os.O_RDWR)
+        with mmap.mmap(fd, 0) as mapping:
             mapping[:] = noise(MIB)
             mapping.flush()
             self.assertGreater(self.file.stat().st_mtime, 1)
             self.mounted.kill()
+        self.assertRaises(OSError, os.close, fd)  # it cannot know that nothing was lost
         self.mounted.start()
         self.assertEqual(self.file.read_bytes(), noise(MIB))
 
