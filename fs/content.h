@@ -41,6 +41,7 @@ struct content {
     /* fs/transaction/ keeps these. */
     _Atomic bool transactional; /* only a commit saves it; changes under `change` and `writeback` */
     _Atomic bool changed;       /* it has been, since that commit */
+    _Atomic bool size_doubtful; /* the kernel may have the size from before an abort */
     struct transaction *transaction;
 
     /* Under the flusher's lock. */

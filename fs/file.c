@@ -56,6 +56,7 @@ void fs_file_set_traits(struct fs_file *file, unsigned traits)
 {
     file->party.cached = traits & FS_OPEN_CACHED;
     file->party.silent = file->party.closing = traits & FS_OPEN_SILENT;
+    party_ready(&file->party);
 }
 
 void fs_file_closing(struct fs_file *file)

@@ -51,8 +51,12 @@ void abort_cast_doubt(struct transaction *transaction, const struct caller *spar
 /* The opens that would carry on with the work, as if its first part were still there. */
 static void spoil_members(struct transaction *transaction)
 {
-    FOR_EACH_PARTY (party, transaction)
-        party->spoiled |= party->member && !party->ended;
+    FOR_EACH_PARTY (party, transaction) {
+        if (!party->member || party->ended)
+            continue;
+        party->spoiled = true;
+        party->lost_owner = transaction->owner.kind == OWNER_BEGUN ? transaction->owner.process : 0;
+    }
 }
 
 /*
@@ -125,8 +129,7 @@ static void move_on(struct transaction *transaction, const struct abort *abort, 
     bool requested = abort->cause == ABORT_REQUESTED;
 
     if (state_has_anchor(transaction) && !abort->owner_leaves) {
-        if (requested || dropped)
-            state_restart(transaction, requested ? TRANSACTION_OPEN : TRANSACTION_SPOILED);
+        state_restart(transaction, dropped && !requested ? TRANSACTION_SPOILED : TRANSACTION_OPEN);
     } else if (!requested && state_has_anchor(transaction) && !state_is_flagged(transaction) &&
                only_survivors_can_store(transaction, transaction->owner.process)) {
         end(transaction, TRANSACTION_ORPHANED);

@@ -51,10 +51,7 @@ static int judge(struct transaction *transaction, const struct place *place, uns
     case OWNER_STORES:
         return owner_may_claim_stores(transaction, caller) ? VERDICT_FREE : VERDICT_WAIT;
     default:
-        if (queue_has_earlier(caller, place))
-            return VERDICT_WAIT;
-        abort_orphaned(transaction);
-        return transaction->state == TRANSACTION_IDLE ? VERDICT_FREE : -EIO;
+        return queue_has_earlier(caller, place) ? VERDICT_WAIT : VERDICT_FREE;
     }
 }
 
@@ -97,7 +94,7 @@ static int take(struct transaction *transaction, const struct caller *caller, un
     struct owner owner = {flags & FS_BEGIN_COMMAND ? OWNER_COMMAND : OWNER_BEGUN, caller->process,
                           caller->thread};
     bool continues = transaction->owner.kind == OWNER_WRITER && caller->party->spoiled;
-    int rc = check_flags(transaction->content);
+    int rc = transaction->state == TRANSACTION_ORPHANED ? -EIO : check_flags(transaction->content);
 
     if (rc == 0 && !transaction->content->transactional)
         rc = set_apart(transaction->content);
@@ -124,6 +121,8 @@ static int try_to_begin(struct transaction *transaction, const struct place *pla
         pthread_rwlock_wrlock(&transaction->content->change);
         death_review(transaction, caller->process, prepared ? REVIEW_THOROUGH : REVIEW_USUAL);
         verdict = judge(transaction, place, flags);
+        if (verdict == VERDICT_FREE && prepared)
+            abort_orphaned(transaction);
         if (verdict == VERDICT_FREE && prepared && !purge_is_stale(transaction, 0, UINT64_MAX))
             verdict = take(transaction, caller, flags);
         state_unlock(transaction);

@@ -18,8 +18,8 @@
 /* On an ordinary file, the rest of an undone transaction would land by itself. */
 static bool is_cut_off(struct transaction *transaction, const struct caller *caller)
 {
-    return caller->party->spoiled && !state_is_flagged(transaction) &&
-           !owner_is_beginner(transaction, caller->process) && !owner_includes(transaction, caller);
+    return owner_is_spoiled(transaction, caller) && !state_is_flagged(transaction) &&
+           !owner_includes(transaction, caller);
 }
 
 /* Whether the change needs nothing recorded. Under `change`. */
@@ -196,10 +196,11 @@ static void record_writeback(struct transaction *transaction, uint64_t offset, u
     if (!all_stale && transaction->content->transactional) {
         state_add_stores(transaction);
         if (is_review_due(transaction) && death_review(transaction, 0, REVIEW_WRITEBACK))
-            ranges_add(&transaction->stale, offset, end);
+            purge_owe_range(transaction, offset, end);
     }
     if (!purge_is_stale(transaction, offset, end))
         return;
+    purge_note_refusal(transaction, offset, end);
     abort_cast_doubt(transaction, NULL,
                      transaction->stale_doubt ? transaction->stale_doubt : DOUBT_ALWAYS);
     log_loss(transaction, "a store through the page cache met a page that was being undone");
@@ -258,32 +259,28 @@ static bool may_be_stored_to(struct content *content, uint64_t offset, uint64_t 
 void transaction_lose_write(struct party *party, uint64_t offset, uint64_t end)
 {
     struct transaction *transaction = party->transaction;
-    struct ranges pages = {0};
+    struct content *content = transaction->content;
 
     if (!transaction->guarded)
         return;
     offset = align_down(min_u64(offset, FS_SIZE_MAX), FS_PAGE_SIZE);
     end = align_up(min_u64(end, FS_SIZE_MAX), FS_PAGE_SIZE);
-    pthread_rwlock_wrlock(&transaction->content->change);
-    if (transaction->untraced && may_be_stored_to(transaction->content, offset, end))
+    pthread_rwlock_wrlock(&content->change);
+    if (transaction->untraced && may_be_stored_to(content, offset, end))
         log_loss(transaction, "a write was refused on a page that it had stored to");
-    if (transaction->content->transactional || transaction->size_doubtful)
-        ranges_add(&pages, offset, end);
-    transaction->resized |= transaction->size_doubtful && !ranges_empty(&pages);
-    purge_owe(transaction, &pages);
+    transaction->resized |= content->size_doubtful && offset < end;
+    if (content->transactional || content->size_doubtful)
+        purge_owe_range(transaction, offset, end);
     state_unlock(transaction);
 }
 
 void transaction_drop_refused(struct party *party, uint64_t offset, uint64_t end)
 {
     struct transaction *transaction = party->transaction;
-    struct ranges pages = {0};
 
-    ranges_add(&pages, align_down(min_u64(offset, FS_SIZE_MAX), FS_PAGE_SIZE),
-               align_up(min_u64(end, FS_SIZE_MAX), FS_PAGE_SIZE));
     pthread_rwlock_wrlock(&transaction->content->change);
     state_guard(transaction);
-    purge_owe(transaction, &pages);
+    purge_owe_range(transaction, offset, end);
     state_unlock(transaction);
 }
 
@@ -291,12 +288,12 @@ bool transaction_misplaces_append(struct party *party, uint64_t offset)
 {
     struct transaction *transaction = party->transaction;
 
-    if (!transaction->size_doubtful)
+    if (!transaction->content->size_doubtful)
         return false;
     if (offset != vmo_stream_size(transaction->content->vmo))
         return true;
     if (!purge_is_stale(transaction, 0, UINT64_MAX))
-        transaction->size_doubtful = false;
+        transaction->content->size_doubtful = false;
     return false;
 }
 

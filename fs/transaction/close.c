@@ -43,13 +43,30 @@ int party_init(struct party *party, struct content *content)
     bool guarded = lock_parties(transaction);
 
     if (guarded) {
-        abort_orphaned(transaction);
         party->watch = watch_get(party->opener);
         party->member = caller.command && caller.command == transaction->command;
     }
     LIST_INSERT_HEAD(&transaction->parties, party, link);
     unlock_parties(transaction, guarded);
     return 0;
+}
+
+/* Its stores could not be told from those of a dead owner's survivors, and must not be caught. */
+void party_ready(struct party *party)
+{
+    struct transaction *transaction = party->transaction;
+
+    if (!party->writable || !transaction->guarded)
+        return;
+    pthread_rwlock_wrlock(&transaction->content->change);
+    if (transaction->state == TRANSACTION_ORPHANED) {
+        state_unlock(transaction);
+        transaction_pull(party);
+        pthread_rwlock_wrlock(&transaction->content->change);
+        abort_orphaned(transaction);
+    }
+    state_unlock(transaction);
+    purge_await(transaction);
 }
 
 void fs_settle(struct fs *fs, uint64_t ino, bool cache_too)
@@ -121,7 +138,10 @@ void party_flush(struct party *party)
     if (fate == FATE_ALIVE || !death_judge_closer(transaction, &caller, fate))
         note_lock(transaction, &caller, fate);
     state_unlock(transaction);
-    purge_await(transaction);
+
+    /* One that lives has undone nothing. It may be in an exec, for which a purge can wait. */
+    if (fate != FATE_ALIVE)
+        purge_await(transaction);
 }
 
 /* ---- The end of an open ---- */

@@ -62,16 +62,15 @@ void transaction_prepare_commit(struct party *party, bool pull, struct caller *c
 static int check_marks(struct transaction *transaction, const struct caller *caller)
 {
     struct party *party = caller->party;
-    bool flagged = state_is_flagged(transaction);
 
-    if (party->spoiled && (flagged || !owner_is_beginner(transaction, caller->process)))
+    if (owner_is_spoiled(transaction, caller))
         return -EIO;
     if (party->doubt == DOUBT_UNLESS_LOCKED &&
         owner_find_lock(transaction, caller, false) == HOLDER_CALLER)
         party->doubt = DOUBT_NONE;
     if (party->doubt == DOUBT_NONE)
         return 0;
-    if (!flagged)
+    if (!state_is_flagged(transaction))
         party->doubt = DOUBT_NONE;
     return -EIO;
 }

@@ -45,7 +45,13 @@ static struct transaction *create_locked(struct hub *hub, struct content *conten
         return NULL;
     transaction->hub = hub;
     transaction->content = content;
-    transaction->guarded = content->transactional;
+    transaction->guarded = content->transactional || content->size_doubtful;
+
+    /* Changes that outlast every open are those that an abort failed to undo. */
+    if (content->changed) {
+        transaction->state = TRANSACTION_ORPHANED;
+        ranges_add(&transaction->unlisted, 0, PAGER_MAX_SIZE);
+    }
     clock_cond_init(&transaction->changed);
     content->transaction = transaction;
     return transaction;

@@ -36,7 +36,7 @@ void owner_identify(struct party *party, pid_t process, struct caller *caller)
         caller->command = command;
 }
 
-bool owner_is_beginner(const struct transaction *transaction, pid_t process)
+static bool is_beginner(const struct transaction *transaction, pid_t process)
 {
     for (size_t i = 0; i < transaction->beginners.count; i++) {
         if (watch_process(transaction->beginners.items[i]) == process)
@@ -49,7 +49,7 @@ int owner_add_beginner(struct transaction *transaction, pid_t process)
 {
     struct watch **items = transaction->beginners.items;
 
-    if (!process || owner_is_beginner(transaction, process))
+    if (!process || is_beginner(transaction, process))
         return 0;
     for (size_t i = transaction->beginners.count; i-- > 0;) {
         if (watch_is_over(items[i])) {
@@ -83,7 +83,7 @@ bool owner_includes(struct transaction *transaction, const struct caller *caller
     case OWNER_BEGUN:
         /* Workers that were forked with one open, and each call begin, are strangers in turn. */
         return same_process || ((party == transaction->anchor || owners_open) &&
-                                !owner_is_beginner(transaction, caller->process));
+                                !is_beginner(transaction, caller->process));
     case OWNER_COMMAND:
         return party->member || caller->command == owner;
     default:
@@ -140,6 +140,16 @@ bool owner_may_claim_stores(struct transaction *transaction, const struct caller
     if (!others_could)
         return could || caller->party->writable || !owner_has_company(transaction, caller);
     return could && owner_find_lock(transaction, caller, false) != HOLDER_OTHER;
+}
+
+/* A process that takes turns had no part in another's turn, though they may share the open. */
+bool owner_is_spoiled(struct transaction *transaction, const struct caller *caller)
+{
+    const struct party *party = caller->party;
+
+    return party->spoiled &&
+           (state_is_flagged(transaction) || !party->lost_owner ||
+            party->lost_owner == caller->process || !is_beginner(transaction, caller->process));
 }
 
 bool owner_clear_marks(struct transaction *transaction, const struct caller *caller)

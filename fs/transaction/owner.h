@@ -32,7 +32,9 @@ enum holder owner_find_lock(struct transaction *transaction, const struct caller
 
 /* Notes that a process takes turns by calling begin. -ENOMEM. */
 int owner_add_beginner(struct transaction *transaction, pid_t process);
-bool owner_is_beginner(const struct transaction *transaction, pid_t process);
+
+/* Whether a transaction that the caller had a part in was undone under its open. */
+bool owner_is_spoiled(struct transaction *transaction, const struct caller *caller);
 
 /* Takes the marks of earlier aborts off the caller's opens. Returns whether there were any. */
 bool owner_clear_marks(struct transaction *transaction, const struct caller *caller);

@@ -30,6 +30,21 @@ void purge_owe(struct transaction *transaction, struct ranges *ranges)
     pthread_mutex_unlock(&hub->lock);
 }
 
+void purge_owe_range(struct transaction *transaction, uint64_t offset, uint64_t end)
+{
+    struct ranges pages = {0};
+
+    ranges_add(&pages, align_down(min_u64(offset, FS_SIZE_MAX), FS_PAGE_SIZE),
+               align_up(min_u64(end, FS_SIZE_MAX), FS_PAGE_SIZE));
+    purge_owe(transaction, &pages);
+}
+
+void purge_note_refusal(struct transaction *transaction, uint64_t offset, uint64_t end)
+{
+    if (ranges_overlap(&transaction->purging, offset, end))
+        ranges_add(&transaction->refused, offset, end);
+}
+
 bool purge_is_stale(const struct transaction *transaction, uint64_t offset, uint64_t end)
 {
     return ranges_overlap(&transaction->stale, offset, end) ||
@@ -77,13 +92,13 @@ static void spoil_suspects(struct transaction *transaction, bool unseen_too)
         spoil_lock_holders(transaction);
 }
 
-static void drop_ranges(struct transaction *transaction)
+static void drop_ranges(struct transaction *transaction, const struct ranges *ranges)
 {
     const struct fs_kernel *kernel = &transaction->hub->kernel;
     struct range range;
     int rc = 0;
 
-    for (size_t i = 0; rc == 0 && ranges_get(&transaction->purging, i, &range); i++)
+    for (size_t i = 0; rc == 0 && ranges_get(ranges, i, &range); i++)
         rc = kernel->drop(kernel->context, ino_of(transaction), range.start, range.end);
     if (rc)
         log_line(LOG_ERR, "inode %" PRIu64 ": the kernel keeps pages that were undone: %s",
@@ -95,6 +110,7 @@ static void run(struct transaction *transaction)
 {
     struct hub *hub = transaction->hub;
     const struct fs_kernel *kernel = &hub->kernel;
+    struct ranges refused = {0};
 
     pthread_rwlock_wrlock(&transaction->content->change);
 
@@ -108,7 +124,7 @@ static void run(struct transaction *transaction)
     pthread_mutex_unlock(&hub->lock);
     state_unlock(transaction);
 
-    drop_ranges(transaction);
+    drop_ranges(transaction, &transaction->purging);
     if (resized && kernel->refresh_size)
         kernel->refresh_size(kernel->context, ino_of(transaction));
     unseen = unseen && kernel->may_be_locked &&
@@ -116,12 +132,17 @@ static void run(struct transaction *transaction)
 
     pthread_rwlock_wrlock(&transaction->content->change);
     ranges_clear(&transaction->purging);
+    ranges_move(&refused, &transaction->refused);
     spoil_suspects(transaction, unseen);
     if (ranges_empty(&transaction->stale)) {
         transaction->suspicion = LOCK_GRADE_NONE;
         transaction->stale_doubt = DOUBT_NONE;
     }
     state_unlock(transaction);
+
+    /* Such a page may have been dropped, read again and stored to, and now pass for clean. */
+    drop_ranges(transaction, &refused);
+    ranges_clear(&refused);
 }
 
 /* Takes a listed transaction, with the list's reference. It lets go of the hub's lock meanwhile. */

@@ -13,6 +13,12 @@
 /* Makes byte ranges stale, and empties the set. Under `change`, exclusively. */
 void purge_owe(struct transaction *transaction, struct ranges *ranges);
 
+/* The same for the pages that one range touches. */
+void purge_owe_range(struct transaction *transaction, uint64_t offset, uint64_t end);
+
+/* Says that a writeback of stale pages is being left out. Under `change`, exclusively. */
+void purge_note_refusal(struct transaction *transaction, uint64_t offset, uint64_t end);
+
 /* Under `change`. */
 bool purge_is_stale(const struct transaction *transaction, uint64_t offset, uint64_t end);
 

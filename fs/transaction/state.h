@@ -84,7 +84,6 @@ struct transaction {
     /* These outlast a transaction. */
     ARRAY(struct watch *) beginners; /* processes that take turns, and so share none by accident */
     _Atomic pid_t command;           /* the owner, if it is a command */
-    _Atomic bool size_doubtful;      /* the kernel may have the size from before an abort */
 
     /* Once set, under both locks, `parties` is under `change`. Until then it is under the hub's. */
     _Atomic bool guarded;
@@ -93,6 +92,7 @@ struct transaction {
     /* What the kernel's cache must drop (purge.h). */
     struct ranges stale;
     struct ranges purging;
+    struct ranges refused; /* of those, what it has tried to write back */
     bool resized;
     enum doubt stale_doubt;    /* what a store that meets a stale page leaves on the parties */
     enum lock_grade suspicion; /* a party with such a lock may have read the stale pages */

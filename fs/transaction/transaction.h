@@ -26,6 +26,7 @@ struct party {
     struct watch *watch; /* of the opener, until its end has been judged */
     bool member;         /* the transaction was begun or changed through it */
     bool spoiled;        /* its transaction was undone under it */
+    pid_t lost_owner;    /* who had begun that one, or 0 if it was not one process's */
     enum doubt doubt;    /* stores that it could have made were undone */
     bool joined;         /* a command inside the owner's runs on it */
     bool ended;          /* the program has closed it */
@@ -54,6 +55,9 @@ void transactions_destroy(struct fs *fs); /* after the last party_free */
 /* ---- Opens. The first two fields of a new party are set by the caller. ---- */
 
 int party_init(struct party *party, struct content *content);
+
+/* The open is about to be given to a program, and `cached` is set. It may wait for a purge. */
+void party_ready(struct party *party);
 
 /* A descriptor of the open is being closed, perhaps by the end of its process. */
 void party_flush(struct party *party);
