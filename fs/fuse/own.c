@@ -1,6 +1,6 @@
 #include "fs/fuse/own.h"
 
-#include "fs/fuse/front.h"
+#include "fs/fuse/wire.h"
 #include "fs/process/proc.h"
 #include "util/macros.h"
 
@@ -211,16 +211,18 @@ static void find(struct search *search, pid_t thread, bool descriptors_too)
     bool flush_due = false;
     size_t count = list_openers(search->server, search->ino, openers, &flush_due);
 
-    if (count == 0)
+    if (count == 0 || order_has_ended(&search->server->order))
         return;
     if (descriptors_too)
         try_process(search, thread);
-    for (size_t i = 0; descriptors_too && i < count; i++)
-        try_process(search, openers[i]);
     if (search->fd < 0)
         search->fd = open_by_handle(search->server, search->ino);
     if (search->fd < 0 && thread)
         search->fd = open_by_mapping(search->server, search->ino, thread);
+
+    /* Another process may be in an exec, whose closes wait for the inode's lock (proc.h). */
+    for (size_t i = 0; descriptors_too && !wire_locks_inode() && i < count; i++)
+        try_process(search, openers[i]);
     search->lasting |= flush_due;
 }
 

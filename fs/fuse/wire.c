@@ -178,7 +178,23 @@ bool wire_is_serving(void)
 
 pid_t wire_caller(void)
 {
-    return wire_is_serving() ? (pid_t)current.buffer->header.pid : 0;
+    return wire_is_serving() && current.opcode != FUSE_FLUSH ? (pid_t)current.buffer->header.pid
+                                                             : 0;
+}
+
+bool wire_locks_inode(void)
+{
+    switch (current.opcode) {
+    case FUSE_WRITE:
+    case FUSE_SETATTR:
+    case FUSE_FSYNC:
+    case FUSE_FALLOCATE:
+    case FUSE_COPY_FILE_RANGE:
+    case FUSE_LSEEK:
+        return true;
+    default:
+        return false;
+    }
 }
 
 bool wire_drops_privileges(void)

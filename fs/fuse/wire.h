@@ -39,8 +39,11 @@ void wire_dispatch(struct server *server, struct wire_buffer *buffer);
 /* Fails a request as the kernel would if the daemon had gone. */
 void wire_refuse(int device, uint64_t unique);
 
-/* Whether this thread is in a handler, and the thread that sent its request or else 0. */
+/* Whether this thread is in a handler, and whether the kernel holds the file's lock for it. */
 bool wire_is_serving(void);
+bool wire_locks_inode(void);
+
+/* The thread that waits for this one's reply, or 0. It is 0 for a FLUSH, which may be an exec's. */
 pid_t wire_caller(void);
 
 /* ---- For a handler, about its own request ---- */
