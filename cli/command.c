@@ -103,7 +103,7 @@ int command_supervise(char **words)
     sigprocmask(SIG_BLOCK, &all, &inheritance.mask);
     sigaction(SIGCHLD, &by_default, &inheritance.on_child); /* if ignored, no status is kept */
 
-    pid_t child = prctl(PR_SET_CHILD_SUBREAPER, 1) < 0 ? -1 : fork();
+    pid_t child = fork();
     if (child < 0) {
         fail_errno(-errno, "cannot start %s", words[0]);
         return EXIT_OUR_FAILURE;

@@ -12,8 +12,8 @@
 int command_exec(char **words);
 
 /*
- * Runs the command as a child that cannot outlive this process, adopts its orphans, and passes
- * signals on to it. Returns its exit status, as a shell would give it.
+ * Runs the command as a child that cannot outlive this process, and passes signals on to it. Other
+ * children that end meanwhile are reaped. Returns its exit status, as a shell would give it.
  *
  * Every signal is left blocked, so that the caller can act on that status and report it.
  */

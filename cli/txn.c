@@ -1,6 +1,7 @@
 /* pagerfs txn: holds files in a transaction for as long as a command runs. */
 #include "cli/command.h"
 #include "cli/files.h"
+#include "cli/survivors.h"
 #include "client/locate.h"
 #include "client/protocol.h"
 
@@ -255,19 +256,53 @@ static void discard(const struct files *files)
     }
 }
 
+/* The names of a FILE cannot change, but a link or a directory on the way to it can. */
+static bool report_replaced(const struct files *files, char *const *paths, size_t count)
+{
+    bool any = false;
+
+    for (size_t i = 0; i < count; i++) {
+        if (!holds(files, paths[i]) && access(paths[i], F_OK) == 0) {
+            fail("%s now leads to another file, which was not in the transaction", paths[i]);
+            any = true;
+        }
+    }
+    return any;
+}
+
+/* What the command left running could write the rest of its work, after the first part is undone.
+ */
+static void end_survivors(const struct survivors *survivors)
+{
+    size_t killed = survivors_end(survivors);
+
+    if (killed)
+        notify("killed %zu process%s that the command left running", killed,
+               killed == 1 ? "" : "es");
+}
+
 static int transact(char *const *paths, size_t count, char **command)
 {
-    struct files files;
+    struct survivors survivors;
+    struct files files = {.count = 0};
     int status = EXIT_OUR_FAILURE;
+    int rc = survivors_adopt(&survivors);
 
-    if (acquire(paths, count, &files)) {
+    if (rc < 0) {
+        fail_errno(rc, "cannot adopt the command's orphans");
+    } else if (acquire(paths, count, &files)) {
         status = command_supervise(command);
+        if (report_replaced(&files, paths, count) && status == EXIT_SUCCESS)
+            status = EXIT_OUR_FAILURE;
         if (status == EXIT_SUCCESS)
             status = commit(&files);
-        if (status != EXIT_SUCCESS)
+        if (status != EXIT_SUCCESS) {
+            end_survivors(&survivors);
             discard(&files);
+        }
     }
     close_all(&files);
+    survivors_free(&survivors);
     return status;
 }
 

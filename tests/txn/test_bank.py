@@ -103,8 +103,9 @@ class Bank(harness.TestCase):
             mount.start()
             transfers = self.check_books(path)
             mount.remount()  # that read must not keep the file in the page cache
-        print(f"{kills} kills, {CUTS} cuts, {transfers} transfers, {audits} audits,",
-              f"{failed_commits} failed commits")
+        undone = mount.log().count("ended in mid-transaction")
+        print(f"{kills} kills ({undone} in mid-transfer), {CUTS} cuts, {transfers} transfers,",
+              f"{audits} audits, {failed_commits} failed commits")
 
     def test_through_the_page_cache(self):
         self.exercise("cache", "own")
