@@ -92,6 +92,14 @@ int memfd_allocate(struct object *object, uint64_t first, uint64_t end)
     return change_space(object, 0, to_bytes(first), to_bytes(end - first));
 }
 
+uint64_t memfd_next_data(struct object *object, uint64_t index)
+{
+    off_t found = lseek(object->memfd, (off_t)to_bytes(index), SEEK_DATA);
+    if (found < 0)
+        return errno == ENXIO ? NO_END : index;
+    return pages_down((uint64_t)found);
+}
+
 int memfd_resize(struct object *object, uint64_t size)
 {
     if (size > INT64_MAX)

@@ -19,6 +19,9 @@ void memfd_punch(struct object *object, uint64_t offset, uint64_t length);
 /* Gives memory to the holes of a range, as only a page that exists can be mapped. */
 int memfd_allocate(struct object *object, uint64_t first, uint64_t end);
 
+/* The first page from `index` on that may have memory, or NO_END. Those before it are zeros. */
+uint64_t memfd_next_data(struct object *object, uint64_t index);
+
 int memfd_resize(struct object *object, uint64_t size);
 
 /* vmo_share. */

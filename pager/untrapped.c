@@ -130,6 +130,12 @@ bool untrapped_stays_writable(const struct page *page)
 
 /* ---- Scanning ---- */
 
+static bool has_print_of_zeros(const struct page *page)
+{
+    struct fingerprint zeros = fingerprint_of_zeros();
+    return page->print.low == zeros.low && page->print.high == zeros.high;
+}
+
 /* Checks a batch of pages from `*first` on, and moves that past them. */
 static int scan_batch(struct object *object, uint64_t *first, uint64_t end)
 {
@@ -140,11 +146,17 @@ static int scan_batch(struct object *object, uint64_t *first, uint64_t end)
     if (!scanned)
         return 0;
     size_t count = 0;
+    uint64_t data = 0;
     FOR_PAGES (page, object, start, min_u64(end, run_end)) {
         if (count++ == PAGER_BATCH_PAGES) {
             *first = page->index;
             break;
         }
+        /* A hole that nobody has touched need not be read. */
+        if (page->hollow && page->index >= data)
+            data = memfd_next_data(object, page->index);
+        if (page->hollow && page->index < data && has_print_of_zeros(page))
+            continue;
         int error = page->untrapped ? stores_check(page) : 0;
         if (error)
             return error;

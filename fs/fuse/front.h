@@ -68,8 +68,7 @@ struct server {
     struct order order;
     struct own_files own;
     struct mount_flags mount_flags;
-    pthread_rwlock_t dropping_copies; /* shared by each drop of copies.c */
-    _Atomic bool copies_stopped;
+    struct copies *copies;
     _Atomic unsigned silent_writers; /* opens for writing whose close sends no FLUSH */
 
     pthread_mutex_t handles_lock; /* a leaf */

@@ -50,13 +50,14 @@ static void read_and_reply(fuse_req_t req, size_t size, uint64_t offset,
 /* A READ that fills the kernel's cache is nobody's, and so names no owner of locks. */
 void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *info)
 {
-    struct server *server = server_of(req);
     bool copies_vmo = handle_of(info)->dax.on_vmo && info->lock_owner == 0;
-    bool expires = copies_vmo && copies_lend(server, handle_of(info), (uint64_t)offset, size);
+    int rc = copies_vmo ? copies_lend(server_of(req), handle_of(info), (uint64_t)offset, size) : 0;
 
-    read_and_reply(req, size, (uint64_t)offset, info);
-    if (expires)
-        copies_expire(server, ino, (uint64_t)offset, size);
+    (void)ino;
+    if (rc)
+        reply_status(req, rc);
+    else
+        read_and_reply(req, size, (uint64_t)offset, info);
 }
 
 static int drop_privileges(fuse_req_t req, const struct handle *handle)

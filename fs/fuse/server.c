@@ -106,13 +106,14 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
     new->mount_namespace = -1;
     pthread_mutex_init(&new->handles_lock, NULL);
     order_init(&new->order);
-    pthread_rwlock_init(&new->dropping_copies, NULL);
     own_init(&new->own);
     new->stop_event = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 
     int rc = new->stop_event < 0 ? error_errno(error, -errno, "cannot start the server") : 0;
 
     if (rc == 0 && admin_create(new))
+        rc = error_errno(error, -ENOMEM, "cannot start the server");
+    if (rc == 0 && !(new->copies = copies_create()))
         rc = error_errno(error, -ENOMEM, "cannot start the server");
     if (rc == 0 && (rc = mapping_start(new)) != 0)
         error_errno(error, rc, "cannot open the control socket");
@@ -190,7 +191,7 @@ static void prepare_to_stop(struct server *server)
 
     if (ino)
         own_end_flushes(server, ino);
-    copies_stop(server);
+    copies_stop(server->copies);
 }
 
 int server_serve(struct server *server, server_ready *ready, void *context, struct error *error)
@@ -211,6 +212,7 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
         ready(context);
     loop_supervise(loop, prepare_to_stop);
     rc = loop_finish(loop);
+    copies_stop(server->copies); /* if the mount has ended by itself */
     if (server->options.blkdev) /* a umount that came just now returns when the connection closes */
         fs_sync(server->fs);
     return rc ? error_errno(error, rc, "cannot receive requests for %s", server->directory) : 0;
@@ -242,7 +244,7 @@ struct unmounter *server_destroy(struct server *server)
     mount_flags_end(&server->mount_flags);
     own_destroy(&server->own);
     order_destroy(&server->order);
-    pthread_rwlock_destroy(&server->dropping_copies);
+    copies_destroy(server->copies);
     pthread_mutex_destroy(&server->handles_lock);
     free(server->directory);
     free(server->volume);

@@ -100,6 +100,14 @@ class Contents(TestCase):
 
         self.each_way(check, size=MIB)
 
+    def test_a_long_sendfile_ends(self):
+        def check(way, path, program):
+            program("m.put(m.size - 4, b'last'); copy = os.memfd_create('copy')")
+            self.assertEqual(program("os.sendfile(copy, fd, 0, m.size)"), 8 * MIB)
+            self.assertEqual(program("os.pread(copy, 5, m.size - 5)"), b"\1last")
+
+        self.each_way(check, size=8 * MIB)
+
     def test_a_mapping_sees_a_copy_and_a_hole(self):
         def check(way, path, program):
             program("m.put(0, b'a' * PAGE); m.put(PAGE, b'b' * 3 * PAGE)")
