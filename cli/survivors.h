@@ -7,6 +7,7 @@
 
 #include "util/array.h"
 
+#include <stdbool.h>
 #include <sys/types.h>
 
 struct survivors {
@@ -16,6 +17,16 @@ struct survivors {
 /* Call it before the command starts. It returns 0 or a negative errno, and must be freed anyway. */
 int survivors_adopt(struct survivors *survivors);
 void survivors_free(struct survivors *survivors);
+
+/* Whether a process could be in the middle of work that must not be cut in two. */
+typedef bool survivor_test(void *context, pid_t process);
+
+/*
+ * Gives them a moment to end by themselves, and then waits until none passes `is_at_work`. Returns
+ * 0; or an exit status, if one that had passed it fails, or a signal that is blocked asks for an
+ * end.
+ */
+int survivors_await(const struct survivors *survivors, survivor_test *is_at_work, void *context);
 
 /* Gives them a moment to end by themselves, and kills the rest. Returns how many it killed. */
 size_t survivors_end(const struct survivors *survivors);

@@ -4,9 +4,11 @@
 #include "cli/survivors.h"
 #include "client/locate.h"
 #include "client/protocol.h"
+#include "fs/process/proc.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -230,6 +232,36 @@ static bool acquire(char *const *paths, size_t count, struct files *files)
 
 /* ---- Ending ---- */
 
+struct descriptor_search {
+    const struct files *files;
+    pid_t process;
+};
+
+/* The link has the permissions of the open. */
+static bool writes_to_a_file(void *context, int fd)
+{
+    const struct descriptor_search *search = context;
+    char path[PROC_PATH_SIZE];
+    struct stat link;
+
+    snprintf(path, sizeof(path), "/proc/%d/fd/%d", search->process, fd);
+    return lstat(path, &link) == 0 && (link.st_mode & S_IWUSR) && holds(search->files, path);
+}
+
+/* A commit would cut the work of such a process in two. */
+static bool can_change_a_file(void *context, pid_t process)
+{
+    const struct files *files = context;
+    char path[PATH_MAX];
+
+    for (size_t i = 0; i < files->count; i++) {
+        if (proc_find_mapping(process, files->each[i].device, files->each[i].ino, path) == 1)
+            return true;
+    }
+    return proc_each_number(process, "fd", writes_to_a_file,
+                            &(struct descriptor_search){files, process});
+}
+
 static int commit(const struct files *files)
 {
     struct pagerfs_range ranges[PAGERFS_MAX_FILES];
@@ -259,10 +291,11 @@ static void discard(const struct files *files)
 /* The names of a FILE cannot change, but a link or a directory on the way to it can. */
 static bool report_replaced(const struct files *files, char *const *paths, size_t count)
 {
+    struct stat named;
     bool any = false;
 
     for (size_t i = 0; i < count; i++) {
-        if (!holds(files, paths[i]) && access(paths[i], F_OK) == 0) {
+        if (!holds(files, paths[i]) && stat(paths[i], &named) == 0) {
             fail("%s now leads to another file, which was not in the transaction", paths[i]);
             any = true;
         }
@@ -292,6 +325,8 @@ static int transact(char *const *paths, size_t count, char **command)
         fail_errno(rc, "cannot adopt the command's orphans");
     } else if (acquire(paths, count, &files)) {
         status = command_supervise(command);
+        if (status == EXIT_SUCCESS)
+            status = survivors_await(&survivors, can_change_a_file, &files);
         if (report_replaced(&files, paths, count) && status == EXIT_SUCCESS)
             status = EXIT_OUR_FAILURE;
         if (status == EXIT_SUCCESS)

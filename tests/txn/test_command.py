@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import pty
+import select
 import signal
 import subprocess
 import termios
@@ -162,6 +163,35 @@ class Programs(Command):
         process.terminate()
         self.assertEqual(process.wait(), 128 + signal.SIGTERM)
         self.assertIn("killed 2 processes", process.communicate("\n")[1])
+        self.holds(file="old")
+
+    def leave_at_work(self, first, rest):
+        """Runs a command that exits with 0 in the middle of its child's work."""
+        script = (f"import mmap, os, sys; fd = os.open('file', os.O_RDWR); {first}\n"
+                  f"if not os.fork(): sys.stdin.readline(); {rest}")
+        process = self.launch("file", PYTHON, "-ISc", script, stderr=subprocess.STDOUT)
+        ready = select.select([process.stdout], [], [], 60)[0]
+        self.assertIn("waiting for process", process.stdout.readline() if ready else "")
+        return process
+
+    def test_the_commit_waits_for_a_writer_that_outlives_the_command(self):
+        process = self.leave_at_work("os.write(fd, b'n')", "os.write(fd, b'ew')")
+        process.communicate("\n")
+        self.assertEqual(process.returncode, 0)
+        self.crash(self.fs)
+        self.holds(file="new")
+
+    def test_a_writer_that_outlives_the_command_and_fails_commits_nothing(self):
+        process = self.leave_at_work("m = mmap.mmap(fd, 0); m[:1] = b'n'; os.closerange(3, 99)",
+                                     "os._exit(1)")
+        self.assertIn("has failed", process.communicate("\n")[0])
+        self.assertEqual(process.returncode, 125)
+        self.holds(file="old")
+
+    def test_a_signal_ends_the_wait_for_such_a_writer(self):
+        process = self.leave_at_work("os.write(fd, b'n')", "os.write(fd, b'ew')")
+        process.terminate()
+        self.assertEqual(process.wait(), 128 + signal.SIGTERM)
         self.holds(file="old")
 
     def test_other_processes_are_left_running(self):
