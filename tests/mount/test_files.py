@@ -188,7 +188,7 @@ class Contents(MountedTest):
         self.run_command("chattr", "+xc", self.dir)
         self.file.touch()
         self.run_command("chattr", "-c", self.dir)
-        self.assertIn("not supported", self.run_command("chattr", "+i", self.file, status=1).stderr)
+        self.assertIn("not supported", self.run_command("chattr", "+u", self.file, status=1).stderr)
         self.mounted.remount()
         listing = self.run_command("lsattr", "-d", self.dir, self.file).stdout.splitlines()
         flags = [set(line.split()[0]) - {"-"} for line in listing]
