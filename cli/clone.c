@@ -106,7 +106,11 @@ static int open_source(struct clone *clone)
         close(fd);
     if (source >= 0)
         return source;
-    fail_on_file(source, clone->committed ? "read the last commit of" : "use", clone->source_path);
+    if (source == -ENOTTY)
+        fail("--committed needs a daemon of this release: mount the volume again");
+    else
+        fail_on_file(source, clone->committed ? "read the last commit of" : "use",
+                     clone->source_path);
     return -1;
 }
 
