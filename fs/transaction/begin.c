@@ -93,7 +93,7 @@ static int take(struct transaction *transaction, const struct caller *caller, un
 {
     struct owner owner = {flags & FS_BEGIN_COMMAND ? OWNER_COMMAND : OWNER_BEGUN, caller->process,
                           caller->thread};
-    bool continues = transaction->owner.kind == OWNER_WRITER && caller->party->spoiled;
+    bool continues = state_is_owned(transaction) && owner_has_lost(transaction, caller);
     int rc = transaction->state == TRANSACTION_ORPHANED ? -EIO : check_flags(transaction->content);
 
     if (rc == 0 && !transaction->content->transactional)

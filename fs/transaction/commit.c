@@ -41,8 +41,10 @@ bool transaction_concerns(struct party *party)
     purge_await(transaction);
     pthread_rwlock_rdlock(&transaction->content->change);
 
-    bool concerns = transaction->content->transactional || party->spoiled || party->doubt;
+    bool concerns = transaction->content->transactional || party->doubt;
 
+    FOR_EACH_PARTY (each, transaction)
+        concerns |= each->spoiled;
     pthread_rwlock_unlock(&transaction->content->change);
     return concerns;
 }
@@ -63,15 +65,11 @@ static int check_marks(struct transaction *transaction, const struct caller *cal
 {
     struct party *party = caller->party;
 
-    if (owner_is_spoiled(transaction, caller))
+    if (owner_has_lost(transaction, caller))
         return -EIO;
-    if (party->doubt == DOUBT_UNLESS_LOCKED &&
-        owner_find_lock(transaction, caller, false) == HOLDER_CALLER)
-        party->doubt = DOUBT_NONE;
     if (party->doubt == DOUBT_NONE)
         return 0;
-    if (!state_is_flagged(transaction))
-        party->doubt = DOUBT_NONE;
+    party->doubt = DOUBT_NONE;
     return -EIO;
 }
 
@@ -91,13 +89,7 @@ static int judge_implicit(struct transaction *transaction, const struct caller *
 
     if (!own && !(anyones && caller->party->writable))
         return -EBUSY;
-    if (transaction->state == TRANSACTION_SPOILED || check_marks(transaction, caller))
-        return -EIO;
-    FOR_EACH_PARTY (party, transaction) {
-        if (party->member && (party->spoiled || (own && party->doubt == DOUBT_ALWAYS)))
-            return -EIO;
-    }
-    return 1;
+    return transaction->state == TRANSACTION_SPOILED || check_marks(transaction, caller) ? -EIO : 1;
 }
 
 static int judge(struct transaction *transaction, const struct caller *caller, bool anyones)

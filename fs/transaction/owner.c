@@ -152,6 +152,29 @@ bool owner_is_spoiled(struct transaction *transaction, const struct caller *call
             party->lost_owner == caller->process || !is_beginner(transaction, caller->process));
 }
 
+bool owner_has_lost(struct transaction *transaction, const struct caller *caller)
+{
+    bool implicit = !state_has_anchor(transaction);
+    bool flagged = state_is_flagged(transaction);
+    enum doubt doubt = DOUBT_NONE;
+
+    FOR_EACH_PARTY (party, transaction) {
+        if (!owner_uses(caller, party) && !(implicit && party->member))
+            continue;
+        if (owner_is_spoiled(transaction, &(struct caller){party, .process = caller->process}))
+            return true;
+        if (flagged && party->doubt > doubt)
+            doubt = party->doubt;
+    }
+    if (doubt != DOUBT_UNLESS_LOCKED || owner_find_lock(transaction, caller, false) != HOLDER_CALLER)
+        return doubt != DOUBT_NONE;
+    FOR_EACH_PARTY (party, transaction) {
+        if (owner_uses(caller, party))
+            party->doubt = DOUBT_NONE;
+    }
+    return false;
+}
+
 bool owner_clear_marks(struct transaction *transaction, const struct caller *caller)
 {
     bool any = false;

@@ -36,6 +36,13 @@ int owner_add_beginner(struct transaction *transaction, pid_t process);
 /* Whether a transaction that the caller had a part in was undone under its open. */
 bool owner_is_spoiled(struct transaction *transaction, const struct caller *caller);
 
+/*
+ * Whether the file's changes may be only the rest of some work, whose first part was undone: the
+ * caller's, through whichever of its opens, or a member's. It may read the locks, and needs `change`
+ * exclusively.
+ */
+bool owner_has_lost(struct transaction *transaction, const struct caller *caller);
+
 /* Takes the marks of earlier aborts off the caller's opens. Returns whether there were any. */
 bool owner_clear_marks(struct transaction *transaction, const struct caller *caller);
 
