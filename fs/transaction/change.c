@@ -201,6 +201,10 @@ static void record_writeback(struct transaction *transaction, uint64_t offset, u
     if (!purge_is_stale(transaction, offset, end))
         return;
     purge_note_refusal(transaction, offset, end);
+
+    /* No abort made it stale, so its writer's other stores are alive, and now only a part. */
+    if (!transaction->stale_doubt && transaction->content->transactional)
+        state_add_stores(transaction);
     abort_cast_doubt(transaction, NULL,
                      transaction->stale_doubt ? transaction->stale_doubt : DOUBT_ALWAYS);
     log_loss(transaction, "a store through the page cache met a page that was being undone");
