@@ -381,7 +381,8 @@ bool fs_file_is_view(const struct fs_file *file);
 /* What transactions need of a kernel that caches the files. Each is called with no lock held. */
 struct fs_kernel {
     void *context;
-    dev_t device; /* by which it knows the volume */
+    dev_t device;           /* by which it knows the volume */
+    bool awaits_writebacks; /* a process ends only when its stores have come to fs_write */
 
     /* Says that this thread is about to wait, perhaps for another request. */
     void (*step_aside)(void *context);

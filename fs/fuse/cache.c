@@ -141,6 +141,7 @@ struct fs_kernel cache_operations(struct server *server)
     return (struct fs_kernel){
         .context = server,
         .device = server->mounted_as,
+        .awaits_writebacks = waits_for_writeback,
         .step_aside = step_aside,
         .await_closes = await_closes,
         .pull = pull,

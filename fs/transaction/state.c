@@ -89,8 +89,21 @@ void state_drop_writer(struct transaction *transaction, struct writer *writer)
     *writer = transaction->writers.items[--transaction->writers.count];
 }
 
+/* An opener that ended before the first of the stores came has made none of them. */
+static void acquit_ended_openers(struct transaction *transaction)
+{
+    FOR_EACH_PARTY (party, transaction) {
+        if (party->closing && !party->mapped && watch_is_over(party->watch)) {
+            watch_put(party->watch);
+            party->watch = NULL;
+        }
+    }
+}
+
 void state_add_stores(struct transaction *transaction)
 {
+    if (!transaction->untraced && transaction->hub->kernel.awaits_writebacks)
+        acquit_ended_openers(transaction);
     if (transaction->state == TRANSACTION_IDLE)
         state_open(transaction, (struct owner){.kind = OWNER_STORES}, NULL);
     transaction->untraced = true;
