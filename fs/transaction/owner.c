@@ -166,7 +166,8 @@ bool owner_has_lost(struct transaction *transaction, const struct caller *caller
         if (flagged && party->doubt > doubt)
             doubt = party->doubt;
     }
-    if (doubt != DOUBT_UNLESS_LOCKED || owner_find_lock(transaction, caller, false) != HOLDER_CALLER)
+    if (doubt != DOUBT_UNLESS_LOCKED ||
+        owner_find_lock(transaction, caller, false) != HOLDER_CALLER)
         return doubt != DOUBT_NONE;
     FOR_EACH_PARTY (party, transaction) {
         if (owner_uses(caller, party))

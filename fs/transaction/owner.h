@@ -38,8 +38,8 @@ bool owner_is_spoiled(struct transaction *transaction, const struct caller *call
 
 /*
  * Whether the file's changes may be only the rest of some work, whose first part was undone: the
- * caller's, through whichever of its opens, or a member's. It may read the locks, and needs `change`
- * exclusively.
+ * caller's, through whichever of its opens, or a member's. It may read the locks, and needs
+ * `change` exclusively.
  */
 bool owner_has_lost(struct transaction *transaction, const struct caller *caller);
 

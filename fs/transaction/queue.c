@@ -59,6 +59,7 @@ int queue_join(struct place *place, const struct caller *caller)
     struct hub *hub = caller->party->transaction->hub;
 
     place->expires = 0;
+    place->waits = false;
     place->lineage_count = 0;
     pthread_mutex_lock(&hub->lock);
 
@@ -135,7 +136,7 @@ static bool leads_to(struct transaction *transaction, const struct place *me, bo
     if (mine && (went_abroad || owner->kind != OWNER_BEGUN || owner->thread == me->caller.thread))
         return true;
     TAILQ_FOREACH (place, &hub->places, link) {
-        if (place != me && is_part_of(place, owner) &&
+        if (place != me && place->waits && is_part_of(place, owner) &&
             (!mine || place->caller.thread == owner->thread) &&
             leads_to(wanted_by(place), me, went_abroad || !mine))
             return true;
@@ -170,9 +171,8 @@ int queue_wait(struct place *place)
 
     int rc = is_deadlocked_locked(place) ? -EDEADLK : 0;
 
-    /* It no longer counts as waiting, or the other side of the circle would be refused too. */
-    if (rc)
-        place->caller.process = place->lineage_count = 0;
+    /* Were it to count as waiting, the other side of the circle would be refused too. */
+    place->waits = rc == 0;
     while (rc == 0 && place->turns == transaction->turns &&
            clock_wait_until(&transaction->changed, &hub->lock, deadline))
         continue;
@@ -212,6 +212,7 @@ int queue_keep_store(const struct caller *caller)
     }
     if (place) {
         place->expires = clock_now() + STORE_PATIENCE;
+        place->waits = true;
         if (is_deadlocked_locked(place)) {
             prune_locked(hub, caller->party, caller->process);
             rc = -EDEADLK;
