@@ -393,13 +393,17 @@ struct fs_kernel {
     /* Returns once its dirty pages have come to fs_write. */
     void (*pull)(void *context, uint64_t ino);
 
-    /* Whether it is sure to have dirty pages of the file. It waits for none. */
+    /*
+     * Whether it is sure to have dirty pages of the file. It waits for none. But if it has a wrong
+     * size it may put that right, and then waits for the page that a running write has locked.
+     */
     bool (*has_stores)(void *context, uint64_t ino);
 
     /* Drops bytes from its cache. Those that are dirty come to fs_write first. */
     int (*drop)(void *context, uint64_t ino, uint64_t offset, uint64_t end);
 
-    void (*refresh_size)(void *context, uint64_t ino);
+    /* Returns whether it has taken the file's size. */
+    bool (*refresh_size)(void *context, uint64_t ino);
 
     /* False only if it is sure that no process holds a lock on the file. */
     bool (*may_be_locked)(void *context, uint64_t ino);

@@ -97,15 +97,20 @@ static int drop(void *context, uint64_t ino, uint64_t offset, uint64_t end)
 }
 
 /* The kernel takes a size only from the answer to its own question. */
-static void refresh_size(void *context, uint64_t ino)
+static bool refresh_size(void *context, uint64_t ino)
 {
-    struct statx attr;
+    struct statx told;
+    struct statx taken;
     int fd = own_open(context, ino, 0);
 
     if (fd < 0)
-        return;
-    statx(fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_SIZE, &attr);
+        return false;
+
+    bool known = statx(fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_SIZE, &told) == 0 &&
+                 statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE, &taken) == 0;
+
     close(fd);
+    return known && told.stx_size == taken.stx_size;
 }
 
 static bool may_be_locked(void *context, uint64_t ino)

@@ -52,6 +52,7 @@ static bool meets_others_stores(struct transaction *transaction, const struct ca
 
     bool ownerless = transaction->owner.kind <= OWNER_STORES && state_is_flagged(transaction);
     bool arrived = transaction->untraced;
+    bool may_ask = !transaction->size_untaken;
 
     FOR_EACH_PARTY (party, transaction) {
         others_could |= party->cached && !owner_uses(caller, party);
@@ -60,7 +61,7 @@ static bool meets_others_stores(struct transaction *transaction, const struct ca
     pthread_rwlock_unlock(&transaction->content->change);
     if (!ownerless || !others_could || has_mapped || !kernel->has_stores)
         return false;
-    return (arrived || kernel->has_stores(kernel->context, ino_of(transaction))) &&
+    return (arrived || (may_ask && kernel->has_stores(kernel->context, ino_of(transaction)))) &&
            proc_find_mapping(caller->thread, kernel->device, ino_of(transaction), path) == 0;
 }
 

@@ -125,13 +125,15 @@ static void run(struct transaction *transaction)
     state_unlock(transaction);
 
     drop_ranges(transaction, &transaction->purging);
-    if (resized && kernel->refresh_size)
-        kernel->refresh_size(kernel->context, ino_of(transaction));
+    resized = resized && kernel->refresh_size &&
+              kernel->refresh_size(kernel->context, ino_of(transaction));
     unseen = unseen && kernel->may_be_locked &&
              kernel->may_be_locked(kernel->context, ino_of(transaction));
 
     pthread_rwlock_wrlock(&transaction->content->change);
     ranges_clear(&transaction->purging);
+    if (resized && !transaction->resized)
+        transaction->size_untaken = false;
     ranges_move(&refused, &transaction->refused);
     spoil_suspects(transaction, unseen);
     if (ranges_empty(&transaction->stale)) {

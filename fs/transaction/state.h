@@ -94,6 +94,7 @@ struct transaction {
     struct ranges purging;
     struct ranges refused; /* of those, what it has tried to write back */
     bool resized;
+    bool size_untaken;         /* it is not known to have taken the size that an abort restored */
     enum doubt stale_doubt;    /* what a store that meets a stale page leaves on the parties */
     enum lock_grade suspicion; /* a party with such a lock may have read the stale pages */
     pid_t suspicion_spares;    /* who abandoned them */

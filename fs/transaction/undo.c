@@ -111,7 +111,7 @@ int undo_all(struct transaction *transaction)
     if (content->mappers && vmo_collect_stores(content->vmo, 0, PAGER_MAX_SIZE, true))
         ranges_add(&changes, 0, PAGER_MAX_SIZE);
     if (list_changes_locked(content, &changes))
-        transaction->resized = content->size_doubtful = true;
+        transaction->resized = transaction->size_untaken = content->size_doubtful = true;
     ranges_move(&changes, &transaction->unlisted);
     pthread_rwlock_wrlock(&content->map);
 
