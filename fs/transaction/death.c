@@ -9,7 +9,7 @@ struct death {
     struct caller caller; /* its party is one that it had, or NULL */
     const char *name;     /* or NULL */
     enum fate fate;
-    bool flushed;      /* the kernel has sent all its stores */
+    bool flushed;      /* it sent a FLUSH, before which the kernel sends everyone's stores */
     bool locks_intact; /* it has not let go of the file's locks yet */
 };
 
@@ -41,6 +41,15 @@ static bool may_have_stored(struct transaction *transaction, const struct caller
     return false;
 }
 
+static bool has_cached_party(const struct transaction *transaction)
+{
+    FOR_EACH_PARTY (party, transaction) {
+        if (party->cached)
+            return true;
+    }
+    return false;
+}
+
 static bool judge(struct transaction *transaction, const struct death *death)
 {
     const struct caller *dead = &death->caller;
@@ -58,7 +67,7 @@ static bool judge(struct transaction *transaction, const struct death *death)
     if (transaction->owner.kind == OWNER_STORES && holder == HOLDER_OTHER && death->locks_intact)
         return false;
     abort.held_lock = holder == HOLDER_CALLER;
-    abort.unflushed &= transaction->untraced || (dead->party && dead->party->cached);
+    abort.unflushed &= has_cached_party(transaction);
     abort_transaction(transaction, &abort);
     return true;
 }
@@ -105,12 +114,11 @@ static bool look_at(struct search *search, struct watch *watch)
 
     if (!watch || death.caller.process == search->alive)
         return false;
-    death.flushed = watch_is_over(watch);
+    death.locks_intact &= !watch_is_over(watch);
     death.fate = watch_fate(watch);
     if (death.fate == FATE_ALIVE)
         return false;
     memcpy(name, watch_name(watch), strlen(watch_name(watch)) + 1);
-    death.locks_intact &= !death.flushed;
     search->aborted = judge(search->transaction, &death);
     return true;
 }
