@@ -37,7 +37,8 @@ static void remove_locked(struct place *place)
     hub_wake_locked(transaction);
 }
 
-/* Frees the places of trapped stores that have stopped asking, and those that `party` names. */
+/* Frees the places of trapped stores that have stopped asking or died, and those that `party`
+ * names. */
 static void prune_locked(struct hub *hub, const struct party *party, pid_t process)
 {
     uint64_t now = clock_now();
@@ -47,8 +48,9 @@ static void prune_locked(struct hub *hub, const struct party *party, pid_t proce
         bool named = place->caller.party == party && (!process || place->caller.process == process);
 
         next = TAILQ_NEXT(place, link);
-        if (place->expires && (named || place->expires < now)) {
+        if (place->expires && (named || place->expires < now || watch_is_over(place->watch))) {
             remove_locked(place);
+            watch_put(place->watch);
             free(place);
         }
     }
@@ -207,6 +209,7 @@ int queue_keep_store(const struct caller *caller)
     if (!place && hub->place_count < FS_WAITERS_MAX && (place = calloc(1, sizeof(*place)))) {
         pthread_mutex_unlock(&hub->lock);
         place->caller = *caller;
+        place->watch = watch_get(caller->process);
         trace_and_lock(hub, place);
         insert_locked(place, caller);
     }

@@ -10,9 +10,10 @@
 struct place {
     struct caller caller;
     uint64_t since;
-    uint64_t expires; /* of a trapped store's, which nobody is blocked on; otherwise 0 */
-    uint64_t turns;   /* the transaction's count, when this last looked */
-    bool waits;       /* it has been told to wait, and is not just asking */
+    uint64_t expires;    /* of a trapped store's, which nobody is blocked on; otherwise 0 */
+    struct watch *watch; /* of a trapped store's process */
+    uint64_t turns;      /* the transaction's count, when this last looked */
+    bool waits;          /* it has been told to wait, and is not just asking */
     size_t lineage_count;
     pid_t lineage[PROC_ANCESTORS_MAX]; /* by which a command knows that it is waiting */
     TAILQ_ENTRY(place) link;
