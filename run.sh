@@ -19,8 +19,8 @@ build_packages=(
     libfuse3-dev liblmdb-dev zlib1g-dev libxxhash-dev libbsd-dev uthash-dev libcmocka-dev
 )
 test_packages=(
-    acl attr bash-completion e2fsprogs fio g++ git libaio1 libjemalloc2 lmdb-utils mount
-    sqlite3 strace util-linux xz-utils
+    acl attr bash-completion e2fsprogs ed fio g++ git libaio1 libjemalloc2 lmdb-utils mount
+    rsync sqlite3 strace util-linux xz-utils
 )
 
 source=$(cd "$(dirname "$0")" && pwd)

@@ -40,7 +40,7 @@ from pathlib import Path
 
 SOURCE = Path(__file__).resolve().parent.parent
 BUILD = Path(os.environ.get("PAGERFS_BUILD", ".")).resolve()
-PAGERFS = BUILD / "bin" / "pagerfs"
+PAGERFS = Path(os.environ.get("PAGERFS_COMMAND", BUILD / "bin" / "pagerfs"))
 IN_CI = os.environ.get("CI") == "true"
 IS_ROOT = os.geteuid() == 0
 

@@ -1,0 +1,822 @@
+#include "tests/owners/moves.h"
+
+#include "client/pagerfs.h"
+#include "client/protocol.h"
+#include "tests/owners/observer.h"
+#include "tests/owners/rules.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#define SLOW_CLOSE_BYTES (1 << 20)
+
+#define ORDER(handle, ...) actor_order(&(handle)->process->actor, __VA_ARGS__)
+#define CALL(handle, ...) actor_call(&(handle)->process->actor, __VA_ARGS__)
+
+struct tally tally;
+unsigned files_to_check;
+
+static struct {
+    struct handle *handle; /* NULL if nobody waits */
+    struct span span;      /* of a direct store; empty for a begin */
+    uint32_t stamp;
+} waiter;
+
+/* ---- Results ---- */
+
+/* Returns the result as one of a set, and requires that it be one of `allowed`. */
+static unsigned expect(int64_t result, unsigned allowed)
+{
+    unsigned given = result >= 0          ? GIVES_OK
+                     : result == -EBUSY   ? GIVES_EBUSY
+                     : result == -EIO     ? GIVES_EIO
+                     : result == -EDEADLK ? GIVES_EDEADLK
+                     : result == -EINVAL  ? GIVES_EINVAL
+                     : result == -EBADF   ? GIVES_EBADF
+                                          : 0;
+
+    if (!(given & allowed))
+        give_up("the last result is not one that the manual allows:%s%s%s%s%s%s",
+                allowed & GIVES_OK ? " success" : "", allowed & GIVES_EBUSY ? " EBUSY" : "",
+                allowed & GIVES_EIO ? " EIO" : "", allowed & GIVES_EDEADLK ? " EDEADLK" : "",
+                allowed & GIVES_EINVAL ? " EINVAL" : "", allowed & GIVES_EBADF ? " EBADF" : "");
+    tally.refusals += given == GIVES_EBUSY;
+    return given;
+}
+
+static int64_t succeed(int64_t result)
+{
+    expect(result, GIVES_OK);
+    return result;
+}
+
+static void require_equal(int64_t found, int64_t right)
+{
+    if (found != right)
+        give_up("the last result should be %" PRId64, right);
+}
+
+static struct file *concern_file(struct file *file)
+{
+    trace_concern(bit_of_file(file));
+    if (file->is_flagged || file->transaction.phase != IDLE)
+        files_to_check |= bit_of_file(file);
+    return file;
+}
+
+/* Comes before the first order of every move. */
+static struct file *concern(const struct handle *handle)
+{
+    return concern_file(handle->open->file);
+}
+
+/* ---- Waiting ---- */
+
+bool is_waiting(const struct process *process)
+{
+    return waiter.handle && waiter.handle->process == process;
+}
+
+bool is_awaited(const struct file *file)
+{
+    return waiter.handle && waiter.handle->open->file == file;
+}
+
+void require_still_waiting(void)
+{
+    if (waiter.handle && actor_has_answered(&waiter.handle->process->actor)) {
+        concern(waiter.handle);
+        actor_answer(&waiter.handle->process->actor);
+        give_up("it did not wait for the transaction to end");
+    }
+}
+
+static void start_waiting(struct handle *handle, struct span span, uint32_t stamp)
+{
+    waiter.handle = handle;
+    waiter.span = span;
+    waiter.stamp = stamp;
+    tally.waits++;
+}
+
+/* Follows whatever may have ended a transaction. */
+static void wake(void)
+{
+    struct handle *handle = waiter.handle;
+
+    if (!handle || handle->open->file->transaction.phase != IDLE)
+        return;
+    waiter.handle = NULL;
+    concern(handle);
+    succeed(actor_answer(&handle->process->actor));
+    if (waiter.span.count == 0)
+        after_begin(handle);
+    else
+        after_direct_store(handle, waiter.span, waiter.stamp);
+}
+
+/* ---- Ends of opens and processes ---- */
+
+static unsigned bit_of_open(const struct open *open)
+{
+    return 1U << (open - world.opens);
+}
+
+static void drop_lock(struct file *file)
+{
+    file->lock = UNLOCKED;
+    file->locking_open = NULL;
+    file->locking_process = NULL;
+    after_lock_change(file);
+}
+
+/* Those that its end could bear on. */
+static unsigned files_of(struct process *process)
+{
+    unsigned files = 0;
+
+    FOR_EACH_IN(handle, process->handles)
+    {
+        if (handle->open)
+            files |= bit_of_file(handle->open->file);
+    }
+    FOR_EACH_IN(file, world.files)
+    {
+        if (file->transaction.phase != IDLE)
+            files |= bit_of_file(file);
+    }
+    return files;
+}
+
+static bool is_last_handle(const struct handle *handle)
+{
+    FOR_EACH_IN(other, handle->process->handles)
+    {
+        if (other != handle && other->open == handle->open)
+            return false;
+    }
+    return holders_of(handle->open) == bit_of_process(handle->process);
+}
+
+static void forget_process(struct process *process)
+{
+    FOR_EACH_IN(open, world.opens)
+    {
+        if (open->opener == process)
+            open->opener = NULL;
+    }
+    FOR_EACH_IN(file, world.files)
+    {
+        if (file->transaction.owner == process)
+            file->transaction.owner = NULL;
+        if (file->locking_process == process && file->lock == BY_LOCKF) {
+            drop_lock(file);
+        } else if (lockers_of(file) & bit_of_process(process)) {
+            file->locking_process = file->locking_process == process ? NULL : file->locking_process;
+            after_lock_change(file);
+        }
+    }
+    FOR_EACH_IN(other, world.processes)
+    {
+        if (other->ancestors & bit_of_process(process))
+            other->ancestors &= ~(bit_of_process(process) | process->ancestors);
+    }
+    *process = (struct process){0};
+}
+
+/* Takes from the world what has ended: the process, or else this one handle. */
+static void forget(const struct ending *ending, struct handle *handle)
+{
+    if (ending->ends_process)
+        forget_process(ending->process);
+    else
+        *handle = (struct handle){0};
+    FOR_EACH_IN(open, world.opens)
+    {
+        if (!(ending->opens & bit_of_open(open)))
+            continue;
+        if (open->file->locking_open == open)
+            drop_lock(open->file);
+        *open = (struct open){0};
+    }
+}
+
+/* Whether the observer could tell what the ending did, wherever the manual leaves that open. */
+static bool can_follow(const struct ending *ending)
+{
+    FOR_EACH_IN(file, world.files)
+    {
+        if (judge_ending(file, ending) != KEPT_OR_UNDONE)
+            continue;
+        if (file->transaction.phase == BEGUN ? !differs(file) : is_awaited(file))
+            return false;
+    }
+    return true;
+}
+
+/* Brings the world up to date with an ending that has happened. */
+static void follow(const struct ending *ending, struct handle *handle, unsigned files)
+{
+    FOR_EACH_IN(file, world.files)
+    {
+        if (!(files & bit_of_file(file)))
+            continue;
+
+        enum verdict verdict = judge_ending(file, ending);
+        concern_file(file);
+        file->is_unsettled = true;
+        tally.undecided += verdict == KEPT_OR_UNDONE;
+        if (verdict == UNDONE || (verdict == KEPT_OR_UNDONE && !observer_finds_transaction(file))) {
+            trace("%s is undone", file->name);
+            after_abort(file, ending);
+            tally.aborts++;
+        }
+    }
+    forget(ending, handle);
+    wake();
+}
+
+bool move_end(struct process *process, enum end how)
+{
+    struct ending ending = {process, .ends_process = true, .is_death = how != END_SUCCESS};
+    unsigned files = files_of(process);
+
+    FOR_EACH_IN(handle, process->handles)
+    {
+        if (handle->open && holders_of(handle->open) == bit_of_process(process))
+            ending.opens |= bit_of_open(handle->open);
+    }
+    if (!can_follow(&ending) || (is_waiting(process) && how != END_KILL))
+        return false;
+    if (is_waiting(process))
+        waiter.handle = NULL;
+    trace_concern(files);
+    if (how == END_KILL)
+        actor_kill(&process->actor);
+    else
+        actor_exit(&process->actor, how == END_FAILURE);
+    follow(&ending, NULL, files);
+    return true;
+}
+
+void clear_world(void)
+{
+    FOR_EACH_IN(process, world.processes)
+    {
+        if (process->is_alive)
+            actor_kill(&process->actor);
+        *process = (struct process){0};
+    }
+    memset(world.opens, 0, sizeof(world.opens));
+    waiter.handle = NULL;
+}
+
+/* The ending if the handle went. */
+static struct ending ending_of(const struct handle *handle)
+{
+    return (struct ending){handle->process,
+                           .opens = is_last_handle(handle) ? bit_of_open(handle->open) : 0};
+}
+
+static void let_go(struct handle *handle)
+{
+    struct ending ending = ending_of(handle);
+    struct file *file = handle->open->file;
+    bool shared_the_lock = file->locking_open == handle->open;
+    bool keeps_file = false;
+
+    FOR_EACH_IN(other, handle->process->handles)
+    keeps_file |= other != handle && other->open && other->open->file == file;
+    part_of(handle->process, file)->takes_turns &= keeps_file;
+    if (ending.opens) {
+        follow(&ending, handle, bit_of_file(file));
+        return;
+    }
+    *handle = (struct handle){0};
+    if (shared_the_lock)
+        after_lock_change(file);
+}
+
+bool move_unmap(struct handle *handle)
+{
+    struct ending ending = ending_of(handle);
+
+    if (handle->mapping == UNMAPPED || (handle->fd < 0 && !can_follow(&ending)))
+        return false;
+
+    const struct file *file = concern(handle);
+    succeed(CALL(handle, "%s %" PRIu64 " %u", file->is_dax ? "unmap" : "munmap", handle->address,
+                 MAP_SIZE));
+    handle->mapping = UNMAPPED;
+    if (handle->fd < 0)
+        let_go(handle);
+    return true;
+}
+
+/* The manual makes no promise for the death of a child that has a mapping but no descriptor. */
+static bool needs_descriptor(const struct handle *handle)
+{
+    return handle->mapping == SHARED && handle->open->opener != handle->process;
+}
+
+bool move_close(struct handle *handle)
+{
+    struct ending ending = ending_of(handle);
+    struct process *process = handle->process;
+
+    if (handle->fd < 0 || needs_descriptor(handle) ||
+        (handle->mapping == UNMAPPED && !can_follow(&ending)))
+        return false;
+
+    struct file *file = concern(handle);
+    succeed(CALL(handle, "close %d", handle->fd));
+    handle->fd = -1;
+    if (handle->mapping == UNMAPPED)
+        let_go(handle);
+    if (file->lock == BY_LOCKF && file->locking_process == process)
+        drop_lock(file);
+    return true;
+}
+
+void move_close_slowly(struct handle *handle)
+{
+    concern(handle);
+    succeed(CALL(handle, "truncate %d %d", handle->fd, SLOW_CLOSE_BYTES));
+    move_advise(handle, POSIX_FADV_WILLNEED);
+    move_close(handle);
+}
+
+/* ---- New opens, handles and processes ---- */
+
+bool move_fork(struct process *parent, const struct actor *ancestor)
+{
+    struct process *child = NULL;
+
+    FOR_EACH_IN(process, world.processes)
+    child = process->is_alive ? child : process;
+    if (!child)
+        return false;
+    trace_concern(parent ? files_of(parent) : 0);
+    child->actor = actor_fork(parent ? &parent->actor : ancestor);
+    child->is_alive = true;
+    if (!parent)
+        return true;
+    child->ancestors = parent->ancestors | bit_of_process(parent);
+    memcpy(child->handles, parent->handles, sizeof(child->handles));
+    FOR_EACH_IN(handle, child->handles)
+    handle->process = child;
+    FOR_EACH_IN(handle, child->handles)
+    {
+        if (handle->open && handle->open->file->locking_open == handle->open)
+            after_lock_change(handle->open->file);
+        if (handle->open && handle->fd < 0 && needs_descriptor(handle))
+            move_unmap(handle);
+    }
+    return true;
+}
+
+static struct handle *free_handle(struct process *process)
+{
+    FOR_EACH_IN(handle, process->handles)
+    {
+        if (!handle->open)
+            return handle;
+    }
+    return NULL;
+}
+
+/* A direct store that waits must find its page still there. */
+static bool may_shrink(const struct file *file)
+{
+    return !is_awaited(file) || waiter.span.count == 0;
+}
+
+struct handle *move_open(struct process *process, struct file *file, int flags)
+{
+    struct handle *handle = free_handle(process);
+    struct open *open = world.opens;
+    bool truncates = flags & O_TRUNC;
+
+    if (!handle || (truncates && (file->now.size == 0 || !may_shrink(file))))
+        return NULL;
+    while (open->file)
+        open++;
+    *open = (struct open){
+        .file = file, .flags = flags, .opener = process, .opener_pid = process->actor.pid};
+    *handle = (struct handle){.process = process, .open = open};
+    concern(handle);
+
+    unsigned allowed = truncates ? expect_change(handle) : GIVES_OK;
+    if (truncates && file->transaction.phase == UNOWNED)
+        allowed |= GIVES_EBUSY; /* a new open has made none of the stores */
+    handle->fd = (int)CALL(handle, "open %d %s", flags, file->name);
+    if (expect(handle->fd, allowed) != GIVES_OK) {
+        *open = (struct open){0};
+        *handle = (struct handle){0};
+        return NULL;
+    }
+    if (truncates)
+        after_truncate(handle, 0);
+    return handle;
+}
+
+bool move_dup(struct handle *handle)
+{
+    struct handle *copy = free_handle(handle->process);
+
+    if (!copy || handle->fd < 0)
+        return false;
+    concern(handle);
+    *copy = (struct handle){.process = handle->process, .open = handle->open};
+    copy->fd = (int)succeed(CALL(handle, "dup %d", handle->fd));
+    return true;
+}
+
+bool move_map(struct handle *handle, enum mapping mapping)
+{
+    const struct open *open = handle->open;
+    bool is_dax = open->file->is_dax;
+    bool is_writable = mapping == SHARED || mapping == DIRECT;
+
+    if (handle->fd < 0 || handle->mapping != UNMAPPED || !can_read(open) ||
+        (is_writable && !can_write(open)) ||
+        (mapping != READ_ONLY && is_dax != (mapping == DIRECT)))
+        return false;
+    concern(handle);
+    if (is_dax)
+        ORDER(handle, "map %d %u %u", handle->fd, MAP_SIZE,
+              PAGERFS_MAP_DIRECT | (is_writable ? PAGERFS_MAP_WRITE : 0));
+    else
+        ORDER(handle, "mmap %d %u %d %d", handle->fd, MAP_SIZE,
+              mapping == READ_ONLY ? PROT_READ : PROT_READ | PROT_WRITE,
+              mapping == PRIVATE ? MAP_PRIVATE : MAP_SHARED);
+    handle->address = (uint64_t)succeed(actor_answer(&handle->process->actor));
+    handle->mapping = mapping;
+    return true;
+}
+
+/* ---- Locks. Each is exclusive, and of the whole file. ---- */
+
+bool move_lock(struct handle *handle, enum lock kind)
+{
+    if (handle->fd < 0 || !can_write(handle->open) || handle->open->file->lock != UNLOCKED)
+        return false;
+
+    struct file *file = concern(handle);
+    observer_settle(file);
+    if (kind == BY_FLOCK)
+        succeed(CALL(handle, "flock %d %d", handle->fd, LOCK_EX));
+    else
+        succeed(CALL(handle, "lockf %d %d", handle->fd, F_LOCK));
+    file->lock = kind;
+    file->locking_process = handle->process;
+    file->locking_open = kind == BY_FLOCK ? handle->open : NULL;
+    after_lock_change(file);
+    return true;
+}
+
+bool move_unlock(struct handle *handle)
+{
+    struct file *file = handle->open->file;
+    bool has_lockf = file->lock == BY_LOCKF && file->locking_process == handle->process;
+
+    if (handle->fd < 0 || (file->locking_open != handle->open && !has_lockf))
+        return false;
+    concern(handle);
+    succeed(CALL(handle, "%s %d %d", has_lockf ? "lockf" : "flock", handle->fd,
+                 has_lockf ? F_ULOCK : LOCK_UN));
+    drop_lock(file);
+    return true;
+}
+
+/* ---- Changes ---- */
+
+static bool has_writable_descriptor(const struct handle *handle)
+{
+    return handle->fd >= 0 && can_write(handle->open);
+}
+
+bool move_write(struct handle *handle, struct span span)
+{
+    const struct file *file = handle->open->file;
+    bool appends = handle->open->flags & O_APPEND;
+
+    if (appends)
+        span.first = file->now.size;
+    if (!has_writable_descriptor(handle) || span.first + span.count > CELLS_MAX)
+        return false;
+
+    /* As on any filesystem, a write that fails may still reach a dirty page of an ordinary file. */
+    unsigned allowed = expect_change(handle);
+    if (allowed != GIVES_OK && file->transaction.phase == IDLE &&
+        (file->unsynced_stores & pages_of(span)))
+        return false;
+
+    uint32_t stamp = next_stamp(concern(handle));
+    if (appends)
+        ORDER(handle, "append %d %u %u", handle->fd, span.count * CELL, stamp);
+    else
+        ORDER(handle, "write %d %u %u %u", handle->fd, span.first * CELL, span.count * CELL, stamp);
+
+    int64_t written = actor_answer(&handle->process->actor);
+    if (expect(written, allowed) != GIVES_OK) {
+        after_refused_write(handle, span);
+        return true;
+    }
+    require_equal(written, span.count * CELL);
+    after_write(handle, span, stamp);
+    return true;
+}
+
+static void order_store(const struct handle *handle, struct span span, uint32_t stamp)
+{
+    ORDER(handle, "store %" PRIu64 " %u %u (at %u)", handle->address + span.first * CELL,
+          span.count * CELL, stamp, span.first * CELL);
+}
+
+static bool store_directly(struct handle *handle, struct span span)
+{
+    const struct file *file = handle->open->file;
+    unsigned allowed = expect_change(handle);
+    unsigned end = span.first + span.count;
+
+    /* Only a trapped store waits for an abort. These may have leave already, or meet the old end.
+     */
+    if (handle->open->doubt.causes || file->has_regrown)
+        observer_settle(concern(handle));
+    if (allowed == GIVES_EBUSY && !waiter.handle && end <= file->committed.size) {
+        uint32_t stamp = next_stamp(concern(handle));
+
+        stamp &= file->is_flagged ? ~0U : ~STAMP_IN_TRANSACTION;
+        order_store(handle, span, stamp);
+        start_waiting(handle, span, stamp);
+        return true;
+    }
+    if (allowed & GIVES_EBUSY)
+        return false;
+
+    uint32_t stamp = next_stamp(concern(handle));
+    order_store(handle, span, stamp);
+
+    int64_t result = actor_answer(&handle->process->actor);
+    if (expect(result == -EFAULT ? -EIO : result, allowed) == GIVES_OK)
+        after_direct_store(handle, span, stamp);
+    return true;
+}
+
+bool move_store(struct handle *handle, struct span span)
+{
+    if (handle->mapping == UNMAPPED || handle->mapping == READ_ONLY ||
+        span.first + span.count > handle->open->file->now.size)
+        return false;
+    if (handle->mapping == DIRECT)
+        return store_directly(handle, span);
+    if (is_cut_off(handle))
+        return false; /* the store may be kept, or dropped at any later time */
+
+    /* Nothing can make such a store wait for an abort that the daemon has yet to hear of. */
+    struct file *file = concern(handle);
+    observer_settle(file);
+
+    uint32_t stamp = next_stamp(file);
+    order_store(handle, span, stamp);
+    succeed(actor_answer(&handle->process->actor));
+    if (handle->mapping == SHARED)
+        after_cached_store(handle, span, stamp);
+    return true;
+}
+
+bool move_punch(struct handle *handle, struct span span)
+{
+    if (!has_writable_descriptor(handle) || span.first + span.count > handle->open->file->now.size)
+        return false;
+    concern(handle);
+
+    unsigned allowed = expect_change(handle);
+    if (expect(CALL(handle, "punch %d %u %u", handle->fd, span.first * CELL, span.count * CELL),
+               allowed) == GIVES_OK)
+        after_write(handle, span, 0);
+    return true;
+}
+
+bool move_truncate(struct handle *handle, unsigned size)
+{
+    if (!has_writable_descriptor(handle) || !may_shrink(handle->open->file))
+        return false;
+
+    const struct file *file = concern(handle);
+    unsigned allowed = expect_change(handle);
+    bool is_change = size != file->now.size;
+    int64_t result = CALL(handle, "truncate %d %u", handle->fd, size * CELL);
+
+    if (expect(result, is_change ? allowed : GIVES_OK | (allowed & GIVES_EIO)) == GIVES_OK &&
+        is_change)
+        after_truncate(handle, size);
+    return true;
+}
+
+/* ---- Reading ---- */
+
+/* The bytes of a refused write may show, until the transaction that they spoiled has ended. */
+static const struct image *image_to_read(const struct handle *handle, unsigned cell)
+{
+    struct file *file = handle->open->file;
+
+    if (!can_read(handle->open) || cell >= file->now.size || file->transaction.is_spoiled)
+        return NULL;
+    observer_settle(concern(handle));
+    return &file->now;
+}
+
+bool move_read(struct handle *handle, unsigned cell)
+{
+    const struct image *image = handle->fd >= 0 ? image_to_read(handle, cell) : NULL;
+
+    if (image)
+        require_equal(CALL(handle, "read %d %u %u", handle->fd, cell * CELL, CELL),
+                      image->cells[cell]);
+    return image;
+}
+
+bool move_load(struct handle *handle, unsigned cell)
+{
+    bool is_shared = handle->mapping != UNMAPPED && handle->mapping != PRIVATE;
+    const struct image *image = is_shared ? image_to_read(handle, cell) : NULL;
+
+    if (image)
+        require_equal(CALL(handle, "load %" PRIu64 " %u (at %u)", handle->address + cell * CELL,
+                           CELL, cell * CELL),
+                      image->cells[cell]);
+    return image;
+}
+
+bool move_stat(struct handle *handle)
+{
+    if (handle->fd < 0)
+        return false;
+
+    struct file *file = concern(handle);
+    observer_settle(file);
+    require_equal(CALL(handle, "size %d", handle->fd), file->now.size * CELL);
+    return true;
+}
+
+bool move_advise(struct handle *handle, int advice)
+{
+    if (handle->fd < 0 || !can_read(handle->open))
+        return false;
+    concern(handle);
+    succeed(CALL(handle, "advise %d 0 0 %d", handle->fd, advice));
+    return true;
+}
+
+bool move_write_back(struct handle *handle)
+{
+    if (handle->fd < 0 || handle->open->file->is_dax)
+        return false;
+    concern(handle);
+    succeed(CALL(handle, "writeback %d", handle->fd));
+    return true;
+}
+
+/* ---- Transactions ---- */
+
+bool move_begin(struct handle *handle, enum begin_call call)
+{
+    unsigned allowed = expect_begin(handle);
+    bool must_wait = call != BEGIN_NOWAIT && (allowed & GIVES_EBUSY);
+
+    if (handle->fd < 0 || (must_wait && (allowed != GIVES_EBUSY || waiter.handle)) ||
+        (call == BEGIN_F2FS && allowed == GIVES_EDEADLK))
+        return false;
+
+    struct file *file = concern(handle);
+    if (call == BEGIN_F2FS)
+        ORDER(handle, "ioctl %d %u (START)", handle->fd, PAGERFS_IOC_F2FS_START);
+    else
+        ORDER(handle, "begin %d %u", handle->fd, call == BEGIN_NOWAIT ? PAGERFS_NOWAIT : 0);
+    if (allowed != GIVES_EBADF)
+        after_asking_to_begin(handle);
+    if (must_wait) {
+        start_waiting(handle, (struct span){0}, 0);
+        return true;
+    }
+    if (call == BEGIN_NOWAIT && allowed == GIVES_EDEADLK)
+        allowed |= GIVES_EBUSY;
+    if (expect(actor_answer(&handle->process->actor), allowed) == GIVES_OK) {
+        after_begin(handle);
+        files_to_check |= bit_of_file(file);
+    }
+    return true;
+}
+
+static bool has_begun(const struct handle *handle)
+{
+    const struct transaction *transaction = &handle->open->file->transaction;
+
+    return handle->fd >= 0 && transaction->phase == BEGUN && transaction->open == handle->open &&
+           standing_of(handle) == OWNER;
+}
+
+static bool order_commit(const struct handle *handle, enum commit_call call)
+{
+    bool by_mapping = call == COMMIT_MSYNC || call == COMMIT_MSYNC_PAGE;
+
+    if (by_mapping ? handle->mapping != SHARED && handle->mapping != DIRECT : handle->fd < 0)
+        return false;
+    if (call == COMMIT_F2FS && !has_begun(handle))
+        return false;
+    concern(handle);
+    if (by_mapping)
+        ORDER(handle, "%s %" PRIu64 " %u", handle->mapping == DIRECT ? "sync" : "msync",
+              handle->address, call == COMMIT_MSYNC ? MAP_SIZE : PAGE);
+    else if (call == COMMIT_FSYNC)
+        ORDER(handle, "fsync %d", handle->fd);
+    else if (call == COMMIT_LIBRARY)
+        ORDER(handle, "commit %d 0 %" PRIu64, handle->fd, PAGERFS_TO_END);
+    else
+        ORDER(handle, "ioctl %d %u (COMMIT)", handle->fd, PAGERFS_IOC_F2FS_COMMIT);
+    return true;
+}
+
+bool move_commit(struct handle *handle, enum commit_call call)
+{
+    enum commit how = call == COMMIT_LIBRARY      ? BY_CALL
+                      : call == COMMIT_MSYNC_PAGE ? BY_PARTIAL_SYNC
+                                                  : BY_SYNC;
+    unsigned allowed = expect_commit(handle, how);
+    bool had_changes = differs(handle->open->file);
+
+    if (!allowed || !order_commit(handle, call))
+        return false;
+
+    unsigned result = expect(actor_answer(&handle->process->actor), allowed);
+    if (result == GIVES_OK) {
+        after_commit(handle, how);
+        tally.commits += had_changes;
+        tally.forced_commits += had_changes && allowed == GIVES_OK;
+        wake();
+    } else if (result == GIVES_EIO) {
+        after_failed_commit(handle);
+        tally.failed_commits++;
+    }
+    return true;
+}
+
+bool move_discard(struct handle *handle, bool by_f2fs)
+{
+    unsigned allowed = expect_discard(handle);
+
+    if (handle->fd < 0 || !allowed || (by_f2fs && !has_begun(handle)))
+        return false;
+    concern(handle);
+    if (by_f2fs)
+        ORDER(handle, "ioctl %d %u (ABORT)", handle->fd, PAGERFS_IOC_F2FS_ABORT);
+    else
+        ORDER(handle, "discard %d 0 %" PRIu64, handle->fd, PAGERFS_TO_END);
+
+    int result = (int)actor_answer(&handle->process->actor);
+    expect(result, allowed);
+    after_discard(handle, result);
+    wake();
+    return true;
+}
+
+/* Whether the handle is the owner's, and the page is in the file but is not all of it. */
+static bool owns_page(const struct handle *handle, unsigned page)
+{
+    const struct file *file = handle->open->file;
+
+    return handle->fd >= 0 && file->transaction.open == handle->open &&
+           standing_of(handle) == OWNER && file->now.size > PAGE_CELLS &&
+           page * PAGE_CELLS < file->now.size;
+}
+
+bool move_commit_page(struct handle *handle, unsigned page)
+{
+    if (!owns_page(handle, page))
+        return false;
+
+    struct file *file = concern(handle);
+    unsigned allowed = expect_commit(handle, BY_CALL);
+    if (expect(CALL(handle, "commit %d %u %u", handle->fd, page * PAGE, PAGE), allowed) == GIVES_OK)
+        after_ranged_commit(file, 1U << page);
+    else
+        after_failed_commit(handle);
+    return true;
+}
+
+bool move_discard_page(struct handle *handle, unsigned page)
+{
+    if (!owns_page(handle, page))
+        return false;
+
+    concern(handle);
+    succeed(CALL(handle, "discard %d %u %u", handle->fd, page * PAGE, PAGE));
+    after_ranged_discard(handle, 1U << page);
+    return true;
+}

@@ -1,0 +1,85 @@
+"""When a part of a transaction is undone, nobody can commit the rest, and no other suffers."""
+
+import errno
+import os
+
+import harness
+from owners.stage import KERNEL, PAGE, StageTest, stamp
+
+PAGERFS_NOWAIT = 1
+
+
+class AnyWay:
+    def lose_the_first_half(self):
+        """Returns a flagged file, and a writer whose page 0 has been undone but not its page 1."""
+        path = self.make()
+        writer = self.open(path)
+        writer.put(0, "a")
+        child = writer.fork()
+        child.put(3, "c")
+        child.actor.kill()
+        writer.put(1, "a")
+        return path, writer
+
+    def test_a_new_open_of_the_same_process_cannot_commit_the_rest(self):
+        path, writer = self.lose_the_first_half()
+        self.assertFalse(self.open(path, writer.actor).try_sync())
+        self.assertEqual(self.saved(path), "oooo")
+
+    def test_beginning_does_not_make_the_rest_fit_to_commit(self):
+        path, writer = self.lose_the_first_half()
+        second = self.open(path, writer.actor)
+        second.begin()
+        self.assertFalse(second.try_sync())
+        self.assertEqual(self.saved(path), "oooo")
+
+
+class ByWrite(AnyWay, StageTest):
+    way = "write"
+
+
+class ThroughThePageCache(AnyWay, StageTest):
+    way = "cache"
+
+    def test_a_newcomer_cannot_commit_the_stores_that_a_refused_write_left(self):
+        path = self.make()
+        writer, refused = self.open(path), self.open(path, way="write", flags=os.O_WRONLY)
+        writer.put(0, "a")
+        writer.put(1, "a")
+        self.assert_errno(errno.EBUSY, refused.write, 0, "b")
+        committed = self.open(path).try_sync()
+        self.assertEqual(self.saved(path), "aaoo" if committed else "oooo")
+
+    def test_an_opener_that_was_killed_long_ago_costs_its_child_no_commit(self):
+        path = self.make()
+        parent = self.open(path)
+        child = parent.fork()
+        parent.close()
+        parent.actor.kill()
+        child.put(0, "a")
+        committed = child.try_sync()
+
+        # An older kernel lets a process end before the daemon has its stores.
+        self.assertTrue(committed or KERNEL < (6, 16))
+        self.assertEqual(self.saved(path), "aooo" if committed else "oooo")
+
+
+class Directly(AnyWay, StageTest):
+    way = "direct"
+
+    def test_an_owner_that_asks_for_a_waiters_file_without_waiting_makes_no_deadlock(self):
+        paths = self.make(atomic=False), self.make(atomic=False)
+        asker, waiter = self.actor(), self.actor()
+        askers, waiters = ([self.open(path, actor) for path in paths] for actor in (asker, waiter))
+        askers[0].begin()
+        waiters[1].begin()
+        waiter.order("store", waiters[0].address, PAGE, stamp("w"))
+        for _ in range(2000):
+            self.assert_errno(errno.EBUSY, asker.begin, askers[1].fd, PAGERFS_NOWAIT)
+        askers[0].sync()
+        waiter.answer()
+        self.assertEqual(self.saved(paths[0]), "wooo")
+
+
+if __name__ == "__main__":
+    harness.main()
