@@ -125,6 +125,8 @@ static int enter(struct party *party, pid_t process, enum change_kind kind, stru
     intrudes &= !death_review(transaction, caller->process, REVIEW_USUAL);
     if (kind == CHANGE_BY_NAME && state_is_flagged(transaction) && !state_has_anchor(transaction))
         rc = -EPERM;
+    else if (process && owner_outlived(transaction, caller))
+        rc = -EIO;
     else if (intrudes && owner_find_lock(transaction, caller, false) != HOLDER_CALLER)
         rc = -EBUSY;
     else

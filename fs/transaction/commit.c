@@ -111,6 +111,8 @@ int transaction_judge_commit(const struct caller *caller, bool anyones)
         return 0;
     if (death_review(transaction, caller->process, REVIEW_THOROUGH))
         return -ERESTART;
+    if (owner_outlived(transaction, caller))
+        return -ESRCH;
 
     int rc = judge(transaction, caller, anyones);
 

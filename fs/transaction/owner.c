@@ -91,6 +91,20 @@ bool owner_includes(struct transaction *transaction, const struct caller *caller
     }
 }
 
+bool owner_outlived(const struct transaction *transaction, const struct caller *caller)
+{
+    pid_t sender = caller->process ? caller->process : caller->thread;
+
+    if (!transaction->content->transactional || sender == transaction->owner.process)
+        return false;
+
+    struct watch *watch = watch_get(sender);
+    bool ended = watch_fate(watch) != FATE_ALIVE;
+
+    watch_put(watch);
+    return ended;
+}
+
 bool owner_uses(const struct caller *caller, const struct party *party)
 {
     return party == caller->party || (caller->process && party->opener == caller->process);

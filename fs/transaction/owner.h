@@ -10,6 +10,12 @@ void owner_identify(struct party *party, pid_t process, struct caller *caller);
 /* Whether the caller is the owner or shares its open. False for OWNER_STORES. */
 bool owner_includes(struct transaction *transaction, const struct caller *caller);
 
+/*
+ * Whether the caller has ended, and was not the owner. A fault, or a request by the control socket,
+ * can outlive its sender, and must not act on what those who shared its open have done since.
+ */
+bool owner_outlived(const struct transaction *transaction, const struct caller *caller);
+
 /* Whether stores that have no definite owner may count as the caller's. It may read the locks. */
 bool owner_may_claim_stores(struct transaction *transaction, const struct caller *caller);
 

@@ -11,6 +11,7 @@ import support
 from support import PAGE
 
 GET_TICKET = 0x8028F520
+BEGIN = 0x4004F51C
 REGISTER, SESSION, MEMFD, ATTACH, DETACH, SYNC, RESERVE, HOLD, ADVISE = range(1, 10)
 
 
@@ -60,6 +61,15 @@ class Control(support.TestCase):
 
     def refuses(self, error, *arguments, fds=(), **fields):
         self.assert_errno(error, ask, self.channel, request(*arguments, **fields), fds)
+
+    def test_a_sync_that_outlives_its_sender_commits_nothing_for_the_next_owner(self):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as late:
+            self.in_child(late.connect, f"\0pagerfs/{self.name.hex()}")
+            with open(self.path, "r+b", buffering=0) as file:
+                fcntl.ioctl(file, BEGIN, bytes(4))
+                file.write(b"half")
+                self.assert_errno(errno.ESRCH, ask, late, request(SYNC, ticket_of(file)))
+        self.assertEqual(self.path.read_bytes(), b"\1" * PAGE)
 
     def test_a_ticket_gives_no_more_than_its_open(self):
         reader, writer = self.ticket(os.O_RDONLY), self.ticket(os.O_RDWR)
