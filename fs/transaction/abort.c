@@ -99,11 +99,23 @@ static void suspect_lock_holders(struct transaction *transaction, const struct a
         grade = abort->held_lock ? LOCK_GRADE_SHARED : LOCK_GRADE_ELSEWHERE;
     else if (abort->cause == ABORT_CLOSED && (abort->held_lock || !abort->by->process))
         grade = LOCK_GRADE_SHARED;
+    else if (abort->cause == ABORT_CLOSED && transaction->lock_file)
+        grade = LOCK_GRADE_ELSEWHERE;
     if (!grade || !state_is_flagged(transaction) || !hub_owes_purge(transaction))
         return;
     if (!transaction->suspicion || grade < transaction->suspicion)
         transaction->suspicion = grade;
     transaction->suspicion_spares = abort->by->process;
+}
+
+/* Nothing shows who got the mutex next, or who has read the changes. */
+static void spoil_mutex_heirs(struct transaction *transaction, const struct abort *abort)
+{
+    if (!transaction->mutex || abort->held_lock ||
+        (abort->cause != ABORT_DIED && abort->cause != ABORT_CLOSED))
+        return;
+    FOR_EACH_PARTY (party, transaction)
+        party->spoiled |= !owner_uses(abort->by, party);
 }
 
 static void mark_parties(struct transaction *transaction, const struct abort *abort, bool dropped)
@@ -116,8 +128,10 @@ static void mark_parties(struct transaction *transaction, const struct abort *ab
         abort_cast_doubt(transaction, requested ? abort->by : NULL, doubt);
     if (dropped && doubt > transaction->stale_doubt)
         transaction->stale_doubt = doubt;
-    if (dropped && !anchored)
+    if (dropped && !anchored) {
         suspect_lock_holders(transaction, abort);
+        spoil_mutex_heirs(transaction, abort);
+    }
     if (!requested && (anchored ? abort->owner_leaves : dropped))
         spoil_members(transaction);
     if (abort->cause == ABORT_DISCARDED || requested)

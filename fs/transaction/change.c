@@ -1,4 +1,5 @@
 /* Deciding whether a change may be made, and whose it is. */
+#include "fs/process/mutexes.h"
 #include "fs/transaction/abort.h"
 #include "fs/transaction/death.h"
 #include "fs/transaction/hub.h"
@@ -65,6 +66,17 @@ static bool meets_others_stores(struct transaction *transaction, const struct ca
            proc_find_mapping(caller->thread, kernel->device, ino_of(transaction), path) == 0;
 }
 
+/* Once its holder is dead, a mutex can no longer be seen. The caller holds no lock. */
+static bool relies_on_mutex(struct transaction *transaction, const struct caller *caller)
+{
+    pthread_rwlock_rdlock(&transaction->content->change);
+
+    bool matters = !state_has_anchor(transaction) && state_is_flagged(transaction);
+
+    pthread_rwlock_unlock(&transaction->content->change);
+    return matters && mutexes_are_held(caller->process, caller->thread);
+}
+
 /* A flagged file that has no definite owner gets one. */
 static int claim(struct transaction *transaction, const struct caller *caller)
 {
@@ -120,6 +132,7 @@ static int enter(struct party *party, pid_t process, enum change_kind kind, stru
     death_await_closes(transaction, party);
 
     bool intrudes = !process && meets_others_stores(transaction, caller);
+    bool mutex = relies_on_mutex(transaction, caller);
 
     pthread_rwlock_wrlock(change);
     intrudes &= !death_review(transaction, caller->process, REVIEW_USUAL);
@@ -131,6 +144,7 @@ static int enter(struct party *party, pid_t process, enum change_kind kind, stru
         rc = -EBUSY;
     else
         rc = admit(transaction, caller, process);
+    transaction->mutex |= mutex && rc == 0;
     state_check(transaction);
     if (rc)
         pthread_rwlock_unlock(change);

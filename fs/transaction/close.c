@@ -102,6 +102,28 @@ static bool leaves_changes(struct transaction *transaction, const struct caller 
            owner_has_company(transaction, caller);
 }
 
+static bool holds_a_lock(struct transaction *transaction, pid_t process)
+{
+    struct locks locks;
+
+    locks_read(&locks, transaction->hub->kernel.device, ino_of(transaction));
+
+    bool holds = locks_of(&locks, process) != LOCK_GRADE_NONE;
+
+    locks_free(&locks);
+    return holds;
+}
+
+/* One that is ending may have closed its lock file already, and its company may be yet to come. */
+static void note_lock_file(struct transaction *transaction, const struct caller *caller,
+                           enum fate fate)
+{
+    if (transaction->owner.kind != OWNER_WRITER || !owner_includes(transaction, caller))
+        return;
+    transaction->lock_file = fate != FATE_ALIVE || (owner_has_company(transaction, caller) &&
+                                                    holds_a_lock(transaction, caller->process));
+}
+
 /*
  * This is the last moment at which the closer's lock can be seen. If it is ending, and nobody has
  * inherited its open, its changes can even be undone before the lock goes to the next in line.
@@ -109,8 +131,10 @@ static bool leaves_changes(struct transaction *transaction, const struct caller 
 static void note_lock(struct transaction *transaction, const struct caller *caller, enum fate fate)
 {
     if (!leaves_changes(transaction, caller) ||
-        owner_find_lock(transaction, caller, true) != HOLDER_CALLER)
+        owner_find_lock(transaction, caller, true) != HOLDER_CALLER) {
+        note_lock_file(transaction, caller, fate);
         return;
+    }
     transaction->locker = caller->process;
     if (fate != FATE_ALIVE && caller->party->opener == caller->process &&
         !proc_each_child(caller->process, stop_at_once, NULL))

@@ -77,6 +77,8 @@ struct transaction {
     uint64_t since;
     bool untraced;   /* it has stores that cannot be traced to a process */
     pid_t locker;    /* who held the file's lock when it last closed a descriptor, or 0 */
+    bool lock_file;  /* the last to close a descriptor had a lock elsewhere, or was ending */
+    bool mutex;      /* a writer that had not called begin held a robust mutex */
     uint64_t review; /* when deaths were last looked for */
     ARRAY(struct writer) writers;
     struct ranges unlisted; /* changes that neither the VMO's dirty pages nor the swap show */

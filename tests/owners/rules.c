@@ -715,7 +715,7 @@ static void doubt_lock_holders(const struct file *file, const struct ending *end
         return;
     FOR_EACH_IN(locked, world.files)
     {
-        if (ending->is_death || locked == file)
+        if (ending->is_death || locked == file || lockers_of(file) != subject)
             holders |= lockers_of(locked);
     }
     FOR_EACH_IN(process, world.processes)

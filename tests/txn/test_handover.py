@@ -1,0 +1,91 @@
+"""Writers of a flagged file whose lock changes hands before an abandoned change is undone."""
+
+import errno
+
+import harness
+from txn import callers
+
+MUTEX = """
+memory = mmap.mmap(os.open({path!r}, os.O_RDWR), 0)
+mutex = ctypes.byref(ctypes.c_char.from_buffer(memory))
+
+def make_mutex():
+    attributes = ctypes.create_string_buffer(64)
+    libc.pthread_mutexattr_init(attributes)
+    libc.pthread_mutexattr_setpshared(attributes, 1)
+    libc.pthread_mutexattr_setrobust(attributes, 1)
+    return libc.pthread_mutex_init(mutex, attributes)
+"""
+
+
+class Handover(callers.TestCase):
+    """The heir reads early, as it may by chance between the handover and the abort."""
+
+    def setUp(self):
+        super().setUp()
+        self.start()
+        self.pagerfs("attr", "+atomic", self.path)
+        self.lock = self.new_path("lock")
+        self.lock.write_bytes(bytes(64))
+        self.writer, self.heir = self.caller(self.path), self.caller(self.path)
+
+    def write_half(self):
+        self.writer("os.pwrite(fd, b'n', 0)")
+        self.assertEqual(self.heir("(seen := os.pread(fd, 3, 0))"), b"nld")
+
+    def assert_heir_must_start_again(self):
+        self.heir("os.pwrite(fd, seen + b'!', 0)")
+        self.assert_errno(errno.EIO, self.heir, "os.fsync(fd)")
+        self.heir("discard(fd)")
+        self.assert_heir_commits()
+
+    def assert_heir_commits(self):
+        self.heir("os.pwrite(fd, b'!', 3); os.fsync(fd)")
+        self.assertEqual(self.path.read_bytes(), b"old!")
+
+    def share_a_mutex(self):
+        for caller in (self.writer, self.heir):
+            caller(f"exec({MUTEX.format(path=str(self.lock))!r})")
+        self.assertEqual(self.writer("make_mutex() or libc.pthread_mutex_lock(mutex)"), 0)
+
+    def test_a_robust_mutex(self):
+        self.share_a_mutex()
+        self.write_half()
+        self.writer.kill()
+        self.assertEqual(self.heir("libc.pthread_mutex_lock(mutex)"), errno.EOWNERDEAD)
+        self.assert_heir_must_start_again()
+
+    def test_a_mutex_that_was_let_go_earlier_harms_nobody(self):
+        self.share_a_mutex()
+        self.writer("os.pwrite(fd, b'o', 0); os.fsync(fd); libc.pthread_mutex_unlock(mutex)")
+        self.write_half()
+        self.writer.kill()
+        self.assert_heir_commits()
+
+    def lock_another_file(self, caller):
+        caller.open(self.lock, name="lock")
+        caller("fcntl.flock(lock, fcntl.LOCK_SH)")
+
+    def test_a_lock_file_and_a_close(self):
+        self.lock_another_file(self.writer)
+        self.lock_another_file(self.heir)
+        self.write_half()
+        self.writer("os.close(fd)")
+        self.assert_heir_must_start_again()
+
+    def test_a_lock_file_that_an_exit_lets_go_first(self):
+        self.lock_another_file(self.heir)
+        self.write_half()
+        self.writer.send("os._exit(0)")
+        self.writer.process.wait()
+        self.assert_heir_must_start_again()
+
+    def test_a_close_with_no_lock_harms_nobody(self):
+        self.lock_another_file(self.heir)
+        self.write_half()
+        self.writer("os.close(fd)")
+        self.assert_heir_commits()
+
+
+if __name__ == "__main__":
+    harness.main()
