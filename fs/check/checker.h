@@ -14,7 +14,7 @@
 #define FS_CHECK_CHECKER_H
 
 #include "fs/check/check.h"
-#include "fs/format.h"
+#include "fs/format/format.h"
 #include "journal/check.h"
 #include "util/array.h"
 

@@ -1,7 +1,7 @@
 #include "fs/check/copy.h"
 
 #include "fs/check/rows.h"
-#include "fs/flag_table.h"
+#include "fs/format/flag_table.h"
 #include "util/macros.h"
 
 #include <errno.h>

@@ -2,7 +2,7 @@
 #include "fs/check/rows.h"
 #include "fs/check/scan.h"
 
-#include "fs/flag_table.h"
+#include "fs/format/flag_table.h"
 #include "util/bytes.h"
 #include "util/hash.h"
 #include "util/macros.h"

@@ -1,7 +1,7 @@
 /* Names in lost+found: "#12" for an inode that had none, "#12.damaged.NAME" for a damaged file. */
 #include "fs/check/checker.h"
 #include "fs/check/rows.h"
-#include "fs/inode.h"
+#include "fs/core/inode.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -6,7 +6,7 @@
 
 #include <errno.h>
 
-#define BATCH_EDITS 256      /* a transaction ends here, at the next change of inode */
+#define BATCH_EDITS 256      /* an update ends here, at the next change of inode */
 #define BATCH_EDITS_MAX 4096 /* and here regardless, to fit the log of a full volume */
 
 enum edit_kind {
@@ -147,7 +147,8 @@ void plan_note(struct checker *checker, enum stage stage, uint64_t ino, const ch
         NULL, text);
 }
 
-static int apply_edit(struct checker *checker, struct journal_update *txn, const struct edit *edit)
+static int apply_edit(struct checker *checker, struct journal_update *update,
+                      const struct edit *edit)
 {
     struct journal_key key = {.length = edit->key_length};
     uint32_t counts[JOURNAL_CHUNK_PAGES];
@@ -155,26 +156,26 @@ static int apply_edit(struct checker *checker, struct journal_update *txn, const
     memcpy(key.bytes, edit->bytes, key.length);
     switch (edit->kind) {
     case EDIT_PUT:
-        return journal_put(txn, &key, edit->bytes + key.length, edit->length);
+        return journal_put(update, &key, edit->bytes + key.length, edit->length);
     case EDIT_DELETE:
-        return journal_delete(txn, &key);
+        return journal_delete(update, &key);
     case EDIT_REFERENCES:
         memcpy(counts, edit->bytes, sizeof(counts));
-        return journal_set_references(txn, edit->number, counts);
+        return journal_set_references(update, edit->number, counts);
     case EDIT_HOLD:
-        return journal_hold(txn, (int64_t)edit->number);
+        return journal_hold(update, (int64_t)edit->number);
     default:
         problem(checker, CHECK_NOTE, edit->number, "%s", (const char *)edit->bytes);
         return 0;
     }
 }
 
-/* Applies one transaction's worth from `*next` on, and moves it past them. */
+/* Applies one update's worth from `*next` on, and moves it past them. */
 static int apply_batch(struct checker *checker, const struct edit **next)
 {
-    struct journal_update *txn;
+    struct journal_update *update;
     uint64_t number = (*next)->number;
-    int rc = journal_begin(checker->journal, JOURNAL_REPLACE, &txn);
+    int rc = journal_begin(checker->journal, JOURNAL_REPLACE, &update);
 
     if (rc)
         return rc;
@@ -182,12 +183,12 @@ static int apply_batch(struct checker *checker, const struct edit **next)
         if (count >= BATCH_EDITS && (*next)->number != number)
             break;
         number = (*next)->number;
-        rc = apply_edit(checker, txn, *next);
+        rc = apply_edit(checker, update, *next);
         *next = STAILQ_NEXT(*next, link);
     }
     if (!rc)
-        return journal_end(txn);
-    journal_abort(txn);
+        return journal_end(update);
+    journal_abort(update);
     return rc;
 }
 

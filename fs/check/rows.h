@@ -6,7 +6,7 @@
 #ifndef FS_CHECK_ROWS_H
 #define FS_CHECK_ROWS_H
 
-#include "fs/format.h"
+#include "fs/format/format.h"
 
 int read_inode(struct journal *journal, uint64_t ino, struct inode_row *inode);
 int read_entry_named(struct journal *journal, uint64_t dir, const char *name,

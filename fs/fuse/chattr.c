@@ -1,5 +1,5 @@
 /* The ioctls of chattr and lsattr, in their two forms: plain, and extended as XFS began it. */
-#include "fs/flag_table.h"
+#include "fs/format/flag_table.h"
 #include "fs/fuse/caller.h"
 #include "fs/fuse/synchronous.h"
 

@@ -1,6 +1,6 @@
 #include "fs/fuse/statx.h"
 
-#include "fs/flag_table.h"
+#include "fs/format/flag_table.h"
 
 #include <sys/sysmacros.h>
 

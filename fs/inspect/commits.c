@@ -1,5 +1,5 @@
 /* The view of the journal: each commit that the log still holds, with its changes decoded. */
-#include "fs/format.h"
+#include "fs/format/format.h"
 #include "fs/inspect/report.h"
 #include "journal/inspect.h"
 #include "util/bytes.h"

@@ -1,5 +1,5 @@
 /* The view of one file: the state of its pages in the cache, beside its extents in the log. */
-#include "fs/content.h"
+#include "fs/core/content.h"
 #include "fs/inspect/report.h"
 #include "fs/inspect/walk.h"
 #include "journal/inspect.h"

@@ -2,7 +2,7 @@
 #ifndef FS_INSPECT_REPORT_H
 #define FS_INSPECT_REPORT_H
 
-#include "fs/flag_table.h"
+#include "fs/format/flag_table.h"
 #include "fs/inspect/inspect.h"
 #include "util/json.h"
 

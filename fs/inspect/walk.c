@@ -1,6 +1,6 @@
 #include "fs/inspect/walk.h"
 
-#include "fs/inode.h"
+#include "fs/core/inode.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -1,6 +1,6 @@
 #include "fs/transaction/abort.h"
 
-#include "fs/flush.h"
+#include "fs/core/flush.h"
 #include "fs/transaction/hub.h"
 #include "fs/transaction/owner.h"
 #include "fs/transaction/purge.h"

@@ -1,11 +1,11 @@
 /* Beginning a transaction by asking for one. */
+#include "fs/core/writeback.h"
 #include "fs/transaction/abort.h"
 #include "fs/transaction/death.h"
 #include "fs/transaction/hub.h"
 #include "fs/transaction/owner.h"
 #include "fs/transaction/purge.h"
 #include "fs/transaction/queue.h"
-#include "fs/writeback.h"
 #include "pager/mapping.h"
 
 #include <errno.h>

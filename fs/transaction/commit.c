@@ -1,4 +1,4 @@
-/* Whether a sync may commit, and what follows when it has. fs/sync.c does the saving. */
+/* Whether a sync may commit, and what follows when it has. fs/data/sync.c does the saving. */
 #include "fs/transaction/death.h"
 #include "fs/transaction/hub.h"
 #include "fs/transaction/owner.h"

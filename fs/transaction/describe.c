@@ -1,8 +1,8 @@
 /* What the reports say of transactions. */
+#include "fs/core/state.h"
 #include "fs/transaction/hub.h"
 #include "fs/transaction/queue.h"
 #include "fs/transaction/undo.h"
-#include "fs/volume.h"
 #include "util/clock.h"
 
 #include <stdio.h>

@@ -1,6 +1,6 @@
 #include "fs/transaction/hub.h"
 
-#include "fs/volume.h"
+#include "fs/core/state.h"
 #include "util/clock.h"
 
 #include <errno.h>

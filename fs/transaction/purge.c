@@ -1,7 +1,7 @@
 #include "fs/transaction/purge.h"
 
+#include "fs/core/state.h"
 #include "fs/transaction/hub.h"
-#include "fs/volume.h"
 #include "util/log.h"
 
 #include <inttypes.h>

@@ -8,7 +8,7 @@
 #ifndef FS_TRANSACTION_TRANSACTION_H
 #define FS_TRANSACTION_TRANSACTION_H
 
-#include "fs/content.h"
+#include "fs/core/content.h"
 
 enum doubt {
     DOUBT_NONE,

@@ -1,6 +1,6 @@
 #include "fs/transaction/undo.h"
 
-#include "fs/swap.h"
+#include "fs/core/swap.h"
 #include "fs/transaction/purge.h"
 
 #define QUERY_RANGES 64

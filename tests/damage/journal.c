@@ -4,7 +4,7 @@
 
 #include "fs/check/extract.h"
 #include "fs/check/scrub.h"
-#include "fs/format.h"
+#include "fs/format/format.h"
 #include "journal/core/state.h"
 #include "journal/index/check_lmdb.h"
 #include "util/macros.h"

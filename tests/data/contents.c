@@ -1,6 +1,6 @@
 /* The contents of files, without a mount: random operations against a model, and the edge cases. */
 #include "fs/check/check.h"
-#include "fs/format.h"
+#include "fs/format/format.h"
 #include "tests/support/volume.h"
 #include "util/log.h"
 #include "util/macros.h"

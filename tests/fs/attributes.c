@@ -1,5 +1,5 @@
 /* Modes, owners, times, extended attributes and ACLs, without a mount. */
-#include "fs/format.h"
+#include "fs/format/format.h"
 #include "tests/support/volume.h"
 #include "util/bytes.h"
 

@@ -1,6 +1,6 @@
 /* Names: creating, linking, removing, renaming and listing, without a mount. */
-#include "fs/entry.h"
-#include "fs/space.h"
+#include "fs/core/space.h"
+#include "fs/names/entry.h"
 #include "tests/support/volume.h"
 #include "util/macros.h"
 

@@ -1,6 +1,6 @@
 #include "tests/fuzz/targets.h"
 
-#include "fs/format.h"
+#include "fs/format/format.h"
 #include "journal/format/format.h"
 #include "journal/index/check_lmdb.h"
 #include "util/bytes.h"

@@ -1,0 +1,393 @@
+#include "fs/core/inode.h"
+
+#include "fs/core/content.h"
+#include "fs/core/state.h"
+#include "fs/core/update.h"
+#include "util/macros.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define IDLE_INODES_MAX 8192
+#define DAY_SECONDS 86400
+
+void inode_cache_init(struct inode_cache *cache)
+{
+    pthread_mutex_init(&cache->lock, NULL);
+    TAILQ_INIT(&cache->idle);
+}
+
+static void inode_free(struct inode *inode)
+{
+    if (inode->content)
+        content_free(inode->content);
+    pthread_mutex_destroy(&inode->lock);
+    free(inode->name);
+    free(inode);
+}
+
+void inode_cache_destroy(struct inode_cache *cache)
+{
+    struct inode *inode = cache->table;
+
+    HASH_CLEAR(hash, cache->table);
+    while (inode) {
+        struct inode *next = inode->hash.next;
+
+        inode_free(inode);
+        inode = next;
+    }
+    pthread_mutex_destroy(&cache->lock);
+}
+
+size_t inode_cache_count(struct inode_cache *cache)
+{
+    size_t count;
+
+    pthread_mutex_lock(&cache->lock);
+    count = HASH_CNT(hash, cache->table);
+    pthread_mutex_unlock(&cache->lock);
+    return count;
+}
+
+static struct inode *find_locked(struct inode_cache *cache, uint64_t ino)
+{
+    struct inode *inode;
+
+    HASH_FIND(hash, cache->table, &ino, sizeof(ino), inode);
+    if (inode && inode->references++ == 0) {
+        TAILQ_REMOVE(&cache->idle, inode, idle_link);
+        cache->idle_count--;
+    }
+    return inode;
+}
+
+static int enter_locked(struct fs *fs, uint64_t ino, const struct inode_row *row,
+                        struct inode **entered)
+{
+    struct inode *inode = calloc(1, sizeof(*inode));
+
+    if (!inode)
+        return -ENOMEM;
+    inode->fs = fs;
+    inode->ino = ino;
+    inode->row = *row;
+    inode->references = 1;
+    pthread_mutex_init(&inode->lock, NULL);
+    HASH_ADD(hash, fs->inodes.table, ino, sizeof(ino), inode);
+    if (!inode->hash.tbl) {
+        inode_free(inode);
+        return -ENOMEM;
+    }
+    *entered = inode;
+    return 0;
+}
+
+/* The lock is held across the read, or a row that changed meanwhile could be entered stale. */
+static int load_locked(struct fs *fs, uint64_t ino, struct inode **inode)
+{
+    uint8_t value[INODE_ROW_SIZE];
+    struct journal_row stored = {.value = value, .capacity = sizeof(value)};
+    struct inode_row row;
+    int rc;
+
+    key_file(&stored.key, ino, ROW_INODE);
+    rc = journal_get(fs->journal, NULL, &stored);
+    if (rc)
+        return rc == -ENOENT ? -ESTALE : rc;
+    rc = inode_row_decode(&stored, &row);
+    return rc ? rc : enter_locked(fs, ino, &row, inode);
+}
+
+int inode_new(struct fs *fs, uint64_t ino, struct inode **inode)
+{
+    int rc;
+
+    pthread_mutex_lock(&fs->inodes.lock);
+    rc = enter_locked(fs, ino, &(struct inode_row){0}, inode);
+    pthread_mutex_unlock(&fs->inodes.lock);
+    return rc;
+}
+
+int inode_draw_generation(uint32_t *generation)
+{
+    do {
+        if (getentropy(generation, sizeof(*generation)))
+            return -errno;
+    } while (*generation == 0);
+    return 0;
+}
+
+struct inode *inode_find(struct fs *fs, uint64_t ino)
+{
+    struct inode *inode;
+
+    pthread_mutex_lock(&fs->inodes.lock);
+    inode = find_locked(&fs->inodes, ino);
+    pthread_mutex_unlock(&fs->inodes.lock);
+    return inode;
+}
+
+bool inode_is_deleted(struct inode *inode)
+{
+    bool deleted;
+
+    pthread_mutex_lock(&inode->lock);
+    deleted = inode->deleted;
+    pthread_mutex_unlock(&inode->lock);
+    return deleted;
+}
+
+bool inode_is_pinned(struct fs *fs, uint64_t ino)
+{
+    struct inode *inode = inode_find(fs, ino);
+    bool pinned = inode && inode->pinned;
+
+    inode_put(inode);
+    return pinned;
+}
+
+void inode_note_name(struct fs *fs, uint64_t ino, const char *name)
+{
+    struct inode *inode = inode_find(fs, ino);
+
+    if (!inode)
+        return;
+    pthread_mutex_lock(&inode->lock);
+    if (S_ISREG(inode->row.mode) && (!inode->name || strcmp(inode->name, name) != 0)) {
+        free(inode->name);
+        inode->name = strdup(name);
+    }
+    pthread_mutex_unlock(&inode->lock);
+    inode_put(inode);
+}
+
+char *inode_label(struct inode *inode, char label[INODE_LABEL_SIZE])
+{
+    int length = snprintf(label, INODE_LABEL_SIZE, "inode %" PRIu64, inode->ino);
+
+    pthread_mutex_lock(&inode->lock);
+    if (inode->name)
+        snprintf(label + length, INODE_LABEL_SIZE - (size_t)length, " (%s)", inode->name);
+    pthread_mutex_unlock(&inode->lock);
+    return label;
+}
+
+int inode_get(struct fs *fs, uint64_t ino, struct inode **found)
+{
+    struct inode *inode;
+    int rc = 0;
+
+    pthread_mutex_lock(&fs->inodes.lock);
+    inode = find_locked(&fs->inodes, ino);
+    if (!inode)
+        rc = load_locked(fs, ino, &inode);
+    pthread_mutex_unlock(&fs->inodes.lock);
+    if (rc)
+        return rc;
+    if (inode_is_deleted(inode)) {
+        inode_put(inode);
+        return -ESTALE;
+    }
+    *found = inode;
+    return 0;
+}
+
+struct inode *inode_hold(struct inode *inode)
+{
+    pthread_mutex_lock(&inode->fs->inodes.lock);
+    inode->references++;
+    pthread_mutex_unlock(&inode->fs->inodes.lock);
+    return inode;
+}
+
+/* Takes in an inode that lost its last reference, and returns the one that must go, if any. */
+static struct inode *retire_locked(struct inode_cache *cache, struct inode *inode)
+{
+    if (!inode_is_deleted(inode)) {
+        TAILQ_INSERT_TAIL(&cache->idle, inode, idle_link);
+        if (++cache->idle_count <= IDLE_INODES_MAX)
+            return NULL;
+        inode = TAILQ_FIRST(&cache->idle);
+        TAILQ_REMOVE(&cache->idle, inode, idle_link);
+        cache->idle_count--;
+    }
+    HASH_DELETE(hash, cache->table, inode);
+    return inode;
+}
+
+void inode_put(struct inode *inode)
+{
+    struct inode_cache *cache;
+    struct inode *victim = NULL;
+
+    if (!inode)
+        return;
+    cache = &inode->fs->inodes;
+    pthread_mutex_lock(&cache->lock);
+    if (--inode->references == 0)
+        victim = retire_locked(cache, inode);
+    pthread_mutex_unlock(&cache->lock);
+    if (victim)
+        inode_free(victim);
+}
+
+void inode_read(struct inode *inode, struct inode_row *row)
+{
+    pthread_mutex_lock(&inode->lock);
+    *row = inode->row;
+    pthread_mutex_unlock(&inode->lock);
+}
+
+void inode_written(struct inode *inode)
+{
+    pthread_mutex_lock(&inode->lock);
+    clock_gettime(CLOCK_REALTIME, &inode->written);
+    inode->writes++;
+    pthread_mutex_unlock(&inode->lock);
+}
+
+int inode_read_row(struct fs *fs, uint64_t ino, struct inode_row *row)
+{
+    struct inode *inode;
+    int rc = inode_get(fs, ino, &inode);
+
+    if (rc)
+        return rc;
+    inode_read(inode, row);
+    inode_put(inode);
+    return 0;
+}
+
+uint64_t inode_read_current(struct inode *inode, struct inode_row *row)
+{
+    struct content *content = content_of(inode);
+    uint64_t writes;
+
+    if (content)
+        content_notice_stores(content);
+    pthread_mutex_lock(&inode->lock);
+    *row = inode->row;
+    writes = inode->writes;
+    if (writes)
+        row->mtime = row->ctime = inode->written;
+    pthread_mutex_unlock(&inode->lock);
+    return writes;
+}
+
+/*
+ * The pages that are on their way to the file's extents: dirty, and then perhaps swapped. Looking
+ * in that order, and at the row last, may count one twice but cannot miss it.
+ */
+static uint64_t count_unflushed(struct content *content)
+{
+    struct vmo_stats stats = {0};
+    struct inode_row swap = {0};
+
+    vmo_query_stats(content->vmo, false, &stats);
+    if (content->transactional) {
+        pthread_rwlock_rdlock(&content->map);
+        if (content->swap)
+            inode_read(content->swap, &swap);
+        pthread_rwlock_unlock(&content->map);
+    }
+    return stats.dirty_pages + swap.pages;
+}
+
+/* They count as allocated, as far as the size leaves room for them. */
+static void add_unflushed(struct content *content, uint64_t pages, struct inode_row *row)
+{
+    row->size = vmo_stream_size(content->vmo);
+    row->pages =
+        max_u64(row->pages, min_u64(row->pages + pages, divide_up(row->size, FS_PAGE_SIZE)));
+}
+
+/* The attributes that a program sees, with the size and times that are not flushed yet. */
+static void inode_stat(struct inode *inode, struct stat *attr)
+{
+    struct content *content = content_of(inode);
+    uint64_t unflushed = content ? count_unflushed(content) : 0;
+    struct inode_row row;
+
+    inode_read_current(inode, &row);
+    if (content)
+        add_unflushed(content, unflushed, &row);
+    *attr = (struct stat){
+        .st_ino = inode->ino,
+        .st_mode = row.mode,
+        .st_nlink = row.links,
+        .st_uid = row.uid,
+        .st_gid = row.gid,
+        .st_rdev = row.rdev,
+        .st_size = (off_t)row.size,
+        .st_blksize = FS_PAGE_SIZE,
+        .st_blocks = (blkcnt_t)(row.pages * (FS_PAGE_SIZE / 512)),
+        .st_atim = row.atime,
+        .st_mtim = row.mtime,
+        .st_ctim = row.ctime,
+    };
+}
+
+int fs_getattr(struct fs *fs, uint64_t ino, struct stat *attr)
+{
+    struct inode *inode;
+    int rc = inode_get(fs, ino, &inode);
+
+    if (rc)
+        return rc;
+    inode_stat(inode, attr);
+    inode_put(inode);
+    return 0;
+}
+
+int fs_get_birth(struct fs *fs, uint64_t ino, struct fs_birth *birth)
+{
+    struct inode_row row;
+    int rc = inode_read_row(fs, ino, &row);
+
+    if (rc == 0)
+        *birth = (struct fs_birth){row.btime, row.generation};
+    return rc;
+}
+
+static bool later(struct timespec a, struct timespec b)
+{
+    return a.tv_sec > b.tv_sec || (a.tv_sec == b.tv_sec && a.tv_nsec > b.tv_nsec);
+}
+
+/* Times in the future do not count, or every read would store atime again. */
+static bool relatime_is_due(const struct inode_row *row)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_REALTIME, &now);
+    return (!later(row->atime, row->mtime) && !later(row->mtime, now)) ||
+           (!later(row->atime, row->ctime) && !later(row->ctime, now)) ||
+           row->atime.tv_sec <= now.tv_sec - DAY_SECONDS;
+}
+
+void inode_accessed(struct inode *inode)
+{
+    struct inode_row current;
+    struct inode_row *row;
+    struct update update;
+    int rc;
+
+    if (inode->fs->options.no_atime)
+        return;
+    inode_read_current(inode, &current);
+    if (current.flags & FS_NO_ATIME)
+        return;
+    if (!inode->fs->options.strict_atime && !relatime_is_due(&current))
+        return;
+    if (update_begin(inode->fs, JOURNAL_REPLACE, &update))
+        return;
+    rc = update_edit(&update, inode->ino, &row);
+    if (rc == 0)
+        row->atime = update.now;
+    update_end(&update, rc);
+}

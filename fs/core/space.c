@@ -1,0 +1,229 @@
+#include "fs/core/space.h"
+
+#include "fs/core/content.h"
+#include "fs/core/state.h"
+#include "util/macros.h"
+
+#include <errno.h>
+
+#define POOL_MIN_PAGES PAGER_BATCH_PAGES
+#define PAGES_PER_PAGE_OF_ROWS 16 /* at the worst, when each is a chunk of its own */
+#define INODE_COST 512            /* bytes of rows, roughly, for df's count of free inodes */
+
+/* Other writers may take the standing pool as fast as a flush returns it. */
+#define REPLACE_TRIES 1000
+
+void space_init(struct space *space)
+{
+    pthread_mutex_init(&space->lock, NULL);
+}
+
+static uint64_t pool_used(struct fs *fs)
+{
+    struct pager_stats stats;
+
+    pager_get_stats(fs->pager, &stats);
+    return stats.pool_used;
+}
+
+/* A page's rows are priced only when it is flushed, so the pool keeps room for them too. */
+static uint64_t with_rows(uint64_t pages)
+{
+    return pages + divide_up(pages, PAGES_PER_PAGE_OF_ROWS);
+}
+
+static uint64_t without_rows(uint64_t pages)
+{
+    return pages * PAGES_PER_PAGE_OF_ROWS / (PAGES_PER_PAGE_OF_ROWS + 1);
+}
+
+/* Pages already in the pool keep their reservation until they are cleaned. */
+static void close_pool_locked(struct fs *fs)
+{
+    struct space *space = &fs->space;
+    uint64_t used;
+
+    if (space->open)
+        pager_set_dirty_limit(fs->pager, 0);
+    space->open = false;
+    used = min_u64(space->pool, with_rows(pool_used(fs)));
+    journal_release(fs->journal, space->pool - used);
+    space->pool = used;
+}
+
+static void fit_pool_locked(struct fs *fs)
+{
+    struct space *space = &fs->space;
+    struct journal_space room;
+    uint64_t wanted;
+    uint64_t more;
+
+    journal_get_space(fs->journal, &room);
+    wanted = min_u64(with_rows(fs->options.cache_size / FS_PAGE_SIZE),
+                     (room.available + space->pool) / 4);
+    more = wanted > space->pool ? wanted - space->pool : 0;
+
+    /* One page more than is needed proves that the pool is still backed, in the index too. */
+    if (wanted < POOL_MIN_PAGES || volume_writable(fs) ||
+        journal_reserve(fs->journal, JOURNAL_NEW, more + 1)) {
+        close_pool_locked(fs);
+        return;
+    }
+    journal_release(fs->journal, 1);
+    space->pool += more;
+    space->open = true;
+    pager_set_dirty_limit(fs->pager, without_rows(space->pool));
+}
+
+void space_balance(struct fs *fs)
+{
+    if (fs->options.no_pool)
+        return;
+    pthread_mutex_lock(&fs->space.lock);
+    fit_pool_locked(fs);
+    pthread_mutex_unlock(&fs->space.lock);
+}
+
+static void close_pool(struct fs *fs)
+{
+    pthread_mutex_lock(&fs->space.lock);
+    close_pool_locked(fs);
+    pthread_mutex_unlock(&fs->space.lock);
+}
+
+void space_gather(struct fs *fs)
+{
+    flush_all(fs); /* a failure shows as the lack of space that it leaves */
+    orphan_wait(fs);
+    close_pool(fs);
+}
+
+/* How many pages from the start of an extent give back a page each when they are overwritten. */
+static uint64_t self_funding_pages(struct journal *journal, const struct extent *extent)
+{
+    uint64_t count = 0;
+    uint32_t exclusive;
+
+    if (extent->kind == EXTENT_HELD)
+        return extent_pages(extent);
+    if (extent->kind != EXTENT_DATA || journal_chunk_exclusive(journal, extent->chunk, &exclusive))
+        return 0;
+    while (count < extent_pages(extent) && (exclusive >> (extent->chunk_page + count) & 1))
+        count++;
+    return count;
+}
+
+/* A copy of a shared page gives nothing back, so the last quarter is kept for overwrites. */
+static bool standing_pool_can_lend(struct journal *journal)
+{
+    struct journal_space room;
+
+    journal_get_space(journal, &room);
+    return room.live + room.held + room.reserved < room.capacity + room.standing * 3 / 4;
+}
+
+/*
+ * How many pages from `first` may use the standing pool. A transaction's may not: it keeps both
+ * versions until its program commits, and could hold the pool for ever.
+ */
+static uint64_t replaceable_pages(struct content *content, uint64_t first, uint64_t count)
+{
+    struct extent_map map;
+    struct inode_row row;
+    struct extent extent;
+    uint64_t page = first;
+
+    if (content->transactional)
+        return 0;
+    if (content->zeroing && standing_pool_can_lend(content->inode->fs->journal))
+        return count;
+    pthread_rwlock_rdlock(&content->map);
+    content_read_extents(content->inode, &row, &map);
+    while (page < first + count && extent_next(&map, page, first + count, &extent) == 0) {
+        page += self_funding_pages(map.journal, &extent);
+        if (page < extent.end)
+            break;
+    }
+    pthread_rwlock_unlock(&content->map);
+    return page - first;
+}
+
+static int64_t reserve_some(struct fs *fs, enum journal_claim claim, uint64_t count)
+{
+    int rc = -ENOSPC;
+
+    while (count && (rc = journal_reserve(fs->journal, claim, count)) == -ENOSPC)
+        count /= 2;
+    return rc ? rc : (int64_t)count;
+}
+
+static int64_t reserve_when_short(struct content *content, uint64_t first, uint64_t count)
+{
+    struct fs *fs = content->inode->fs;
+
+    close_pool(fs);
+    for (int tries = 0;; tries++) {
+        uint64_t replaceable = replaceable_pages(content, first, count);
+        int64_t reserved = replaceable ? reserve_some(fs, JOURNAL_REPLACE, replaceable)
+                                       : reserve_some(fs, JOURNAL_NEW, count);
+
+        if (reserved != -ENOSPC || tries >= (replaceable ? REPLACE_TRIES : 1))
+            return reserved;
+        flush_list(content); /* a write lists it only at its end, and may hold the space itself */
+        space_gather(fs);
+    }
+}
+
+/*
+ * A granted page has no room kept for its rows. So as the room shrinks to what those may need,
+ * flush: a volume filled past its capacity would not give back the first files deleted.
+ */
+static void price_unflushed_rows(struct fs *fs)
+{
+    struct journal_space room;
+    struct pager_stats stats;
+
+    journal_get_space(fs->journal, &room);
+    pager_get_stats(fs->pager, &stats);
+    if (room.available < stats.dirty_pages / PAGES_PER_PAGE_OF_ROWS)
+        flush_all(fs);
+}
+
+int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t count)
+{
+    struct fs *fs = content->inode->fs;
+    int rc = volume_writable(fs);
+
+    if (rc == 0)
+        rc = journal_reserve(fs->journal, JOURNAL_NEW, count);
+    if (rc == -ENOSPC)
+        return reserve_when_short(content, first, count);
+    if (rc)
+        return rc;
+    price_unflushed_rows(fs);
+    return (int64_t)count;
+}
+
+int fs_statfs(struct fs *fs, struct statvfs *space)
+{
+    struct journal_space room;
+    uint64_t available;
+
+    orphan_wait(fs);
+    pthread_mutex_lock(&fs->space.lock);
+    journal_get_space(fs->journal, &room);
+    available = room.available + fs->space.pool - min_u64(fs->space.pool, pool_used(fs));
+    pthread_mutex_unlock(&fs->space.lock);
+    *space = (struct statvfs){
+        .f_bsize = FS_PAGE_SIZE,
+        .f_frsize = FS_PAGE_SIZE,
+        .f_blocks = room.capacity,
+        .f_bfree = available,
+        .f_bavail = available,
+        .f_files = (available + room.metadata) * (FS_PAGE_SIZE / INODE_COST),
+        .f_ffree = available * (FS_PAGE_SIZE / INODE_COST),
+        .f_favail = available * (FS_PAGE_SIZE / INODE_COST),
+        .f_namemax = FS_NAME_MAX,
+    };
+    return 0;
+}

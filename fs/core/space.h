@@ -1,0 +1,35 @@
+/*
+ * Space for pages that are about to be dirtied.
+ *
+ * While the volume has room, the pager's dirty pool stands on one large reservation and a write
+ * raises no request. As room runs out the pool is closed, and each DIRTY request reserves its own.
+ */
+#ifndef FS_CORE_SPACE_H
+#define FS_CORE_SPACE_H
+
+#include "fs/core/inode.h"
+
+struct space {
+    pthread_mutex_t lock;
+    uint64_t pool; /* pages reserved for the pool, and for its pages' rows */
+    bool open;     /* the pager's dirty limit follows `pool`, and is not 0 */
+};
+
+void space_init(struct space *space);
+
+/*
+ * Fits the pool to the room that is left. Pages that were written back take room of their own, so
+ * call it before WRITEBACK_END returns their place in the pool, and again after.
+ */
+void space_balance(struct fs *fs);
+
+/* Frees the room that is only set aside: the pool, dirty pages' reservations, deleted files. */
+void space_gather(struct fs *fs);
+
+/*
+ * Reserves for the first of the `count` pages from `first`, and for as many more as there is room
+ * for. Returns their number, or an error. May flush: the caller holds no lock past `change`.
+ */
+int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t count);
+
+#endif
