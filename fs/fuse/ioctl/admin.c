@@ -1,0 +1,78 @@
+#include "fs/fuse/ioctl/admin.h"
+
+#include "client/protocol.h"
+#include "fs/check/scrub.h"
+#include "fs/fuse/channel/caller.h"
+#include "fs/inspect/stats.h"
+#include "util/macros.h"
+
+#include <errno.h>
+#include <stdio.h>
+
+static int sync_volume(struct ioctl_call *call)
+{
+    return fs_sync(call->server->fs);
+}
+
+static int prepare_unmount(struct ioctl_call *call)
+{
+    return dax_has_hidden_mappings(call->server->dax) ? -EBUSY : fs_sync(call->server->fs);
+}
+
+static int get_stats(struct ioctl_call *call)
+{
+    struct pagerfs_ioc_stats *reply = call->data;
+    struct stats stats;
+
+    stats_gather(call->server->fs, &stats);
+    dax_get_stats(call->server->dax, &stats.dax);
+    for (size_t i = 0; stat_fields[i].name && i < PAGERFS_STATS_MAX; i++) {
+        snprintf(reply->stats[i].name, sizeof(reply->stats[i].name), "%s", stat_fields[i].name);
+        reply->stats[i].value = *stat_value(&stats, &stat_fields[i]);
+        reply->count = i + 1;
+    }
+    return 0;
+}
+
+static int grow(struct ioctl_call *call)
+{
+    struct pagerfs_ioc_grow *request = call->data;
+    struct error error = {""};
+
+    request->status = journal_grow(fs_journal(call->server->fs), request->size, &error);
+    snprintf(request->message, sizeof(request->message), "%s", error.text);
+    return 0;
+}
+
+static int scrub(struct ioctl_call *call)
+{
+    return scrub_step(fs_journal(call->server->fs), call->data);
+}
+
+static const struct {
+    unsigned command;
+    bool for_anyone; /* it reveals no name, and does nothing that fsync could not */
+    int (*run)(struct ioctl_call *call);
+} commands[] = {
+    {PAGERFS_IOC_SYNC, true, sync_volume},
+    {PAGERFS_IOC_PREPARE_UNMOUNT, true, prepare_unmount},
+    {PAGERFS_IOC_STATS, true, get_stats},
+    {PAGERFS_IOC_GROW, false, grow},
+    {PAGERFS_IOC_START_REPORT, false, admin_start_report},
+    {PAGERFS_IOC_READ_REPORT, false, admin_read_report},
+    {PAGERFS_IOC_SCRUB, false, scrub},
+};
+
+int ioctl_admin(struct ioctl_call *call)
+{
+    for (size_t i = 0; i < ARRAY_COUNT(commands); i++) {
+        if (commands[i].command != call->command)
+            continue;
+        if (call->handle)
+            return -ENOTDIR;
+        if (!commands[i].for_anyone && !caller_may_administer(call->req))
+            return -EPERM;
+        return commands[i].run(call);
+    }
+    return -ENOTTY;
+}
