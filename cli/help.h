@@ -2,7 +2,7 @@
 #ifndef CLI_HELP_H
 #define CLI_HELP_H
 
-#include "cli/verb.h"
+#include "cli/common/verb.h"
 
 #include <stdio.h>
 

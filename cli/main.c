@@ -1,6 +1,6 @@
 /* The pagerfs command: finds the verb, parses its arguments and runs it. */
+#include "cli/common/verb.h"
 #include "cli/help.h"
-#include "cli/verb.h"
 #include "journal/journal.h"
 #include "util/suggest.h"
 

@@ -1,5 +1,5 @@
 /* Every verb, in the order that --help lists them. */
-#include "cli/verb.h"
+#include "cli/common/verb.h"
 
 /* clang-format off */
 #define EVERY_VERB(X) \

@@ -1,0 +1,115 @@
+#include "cli/common/admin.h"
+#include "cli/common/verb.h"
+
+#include <stdlib.h>
+#include <unistd.h>
+
+#define DEFAULT_COMMITS 20
+
+static const char *const view_names[] = {
+    [INSPECT_SUPER] = "super", [INSPECT_SEGMENTS] = "segments", [INSPECT_JOURNAL] = "journal",
+    [INSPECT_TREE] = "tree",   [INSPECT_FILE] = "file",         NULL,
+};
+
+static int read_request(const struct arguments *arguments, struct inspect_request *request)
+{
+    const char *path = arguments->count > 2 ? arguments->operands[2] : NULL;
+    int view = INSPECT_SUPER;
+
+    if (arguments->count > 1)
+        view = choose_word(arguments, "view", arguments->operands[1], view_names);
+    if (view < 0)
+        return EXIT_USAGE;
+    if (path && view != INSPECT_FILE && view != INSPECT_TREE)
+        return fail_usage(arguments, "unexpected argument '%s'", path);
+    *request = (struct inspect_request){
+        .view = view,
+        .style = style_of(stdout),
+        .json = option_given(arguments, "json"),
+        .top = FS_ROOT_INO,
+        .path = path,
+        .limit = DEFAULT_COMMITS,
+    };
+    return option_number(arguments, "last", &request->limit);
+}
+
+static int inspect_volume(const char *volume, const struct inspect_request *request,
+                          struct error *error)
+{
+    const struct fs_options options = {
+        .journal = {.read_only = true, .manual = true, .lock_wait_ms = LOCK_WAIT_MS},
+        .cache_size = FS_CACHE_MIN,
+    };
+    struct fs *fs;
+    int rc = fs_open(volume, &options, &fs, error);
+
+    if (rc)
+        return error_wrap(error, rc, "%s", volume);
+    rc = inspect_report(fs, request, stdout, error);
+    fs_close(fs);
+    return rc;
+}
+
+static int inspect_target(const struct arguments *arguments, const struct target *target,
+                          struct inspect_request request)
+{
+    struct error error;
+    int rc;
+
+    if (arguments->count == 1 && target->inner[0])
+        request.view = INSPECT_FILE;
+    if (request.view == INSPECT_FILE && !request.path && !target->inner[0])
+        return fail_usage(arguments, "the view 'file' needs a PATH");
+    request.path =
+        request.path ? admin_inner_path(target, request.path) ?: request.path : target->inner;
+    rc = target->fd >= 0 ? admin_report(target->fd, &request, NULL, &error)
+                         : inspect_volume(arguments->operands[0], &request, &error);
+    return rc ? fail("%s", error.text) : EXIT_SUCCESS;
+}
+
+static int run_inspect(const struct arguments *arguments)
+{
+    struct inspect_request request = {0};
+    struct target target;
+    struct error error;
+    int status = read_request(arguments, &request);
+
+    if (status)
+        return status;
+    if (admin_open_target(arguments->operands[0], &target, &error))
+        return fail("%s", error.text);
+    status = inspect_target(arguments, &target, request);
+    if (target.fd >= 0)
+        close(target.fd);
+    return status;
+}
+
+const struct verb verb_inspect = {
+    .name = "inspect",
+    .summary = "show what is inside a volume, mounted or not",
+    .operands = "VOLUME|DIR [VIEW [PATH]]",
+    .description = "Shows one view of a volume, and changes nothing.\n"
+                   "\n"
+                   "Views:\n"
+                   "  super        its identity, space and state (the default)\n"
+                   "  segments     a map of how full each segment of the log is\n"
+                   "  journal      the latest commits, decoded\n"
+                   "  tree [PATH]  every name, with its inode, size and flags\n"
+                   "  file PATH    a map of a file's page states, beside its extents\n"
+                   "\n"
+                   "PATH starts at the top of the volume. Given only a file on a mount, it shows\n"
+                   "that file.\n",
+    .examples = "pagerfs inspect ~/volume\n"
+                "pagerfs inspect ~/mnt segments\n"
+                "pagerfs inspect ~/mnt/data.db\n"
+                "pagerfs inspect --json --last 1 ~/volume journal\n",
+    .options =
+        (const struct verb_option[]){
+            {"json", 'j', NULL, "print JSON"},
+            {"last", 'n', "COUNT", "how many commits to show (default: 20; 0 for all)"},
+            {0},
+        },
+    .min_operands = 1,
+    .max_operands = 3,
+    .run = run_inspect,
+};
