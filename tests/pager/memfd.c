@@ -1,5 +1,5 @@
 /* Shared VMOs, and untrapped mappings of them. */
-#include "pager/internal.h"
+#include "pager/base/state.h"
 #include "tests/pager/view.h"
 #include "util/clock.h"
 

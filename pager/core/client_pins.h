@@ -1,0 +1,33 @@
+/*
+ * Memory that a client has pinned for a long time, such as an io_uring's fixed buffers. The kernel
+ * stores to it with no trap, and goes on storing to the same memory if the page is evicted. Linux
+ * says how much a process has pinned, but not where. So:
+ *
+ *   - while a process that can store to an object has any, no suspect is cleared, and every
+ *     flush checks each one in its range;
+ *   - pinning takes write access, so when the amount changes, the pages that are exposed or leaky
+ *     become `client_pinned`, and are kept from eviction until the amount is zero;
+ *   - if pins may lie on pages that could not be kept, syncs fail for as long.
+ *
+ * All calls need the object's lock.
+ */
+#ifndef PAGER_CORE_CLIENT_PINS_H
+#define PAGER_CORE_CLIENT_PINS_H
+
+#include "pager/core/mappings.h"
+
+/* Asks every process that can store to the object. Call it before a suspect is let go. */
+void client_pins_refresh(struct object *object);
+
+/* For a mapping that is about to join its object's list, and one that is about to leave it. */
+void client_pins_enter(struct mapping *mapping);
+void client_pins_leave(struct mapping *mapping);
+
+/* Note that pages are losing their memory: a suspect by eviction, or a range whatever it holds. */
+void client_pins_note_eviction(struct object *object);
+void client_pins_note_punch(struct object *object, uint64_t first, uint64_t end);
+
+/* Ends it all, for an object that is mapped no more. */
+void client_pins_forget(struct object *object);
+
+#endif

@@ -1,0 +1,313 @@
+#include "pager/core/page.h"
+
+#include "pager/base/arena.h"
+#include "pager/base/cache.h"
+#include "pager/core/charge.h"
+#include "pager/core/client_pins.h"
+#include "pager/core/memfd.h"
+#include "pager/core/stores.h"
+
+#include <assert.h>
+#include <string.h>
+
+#define SPARE_MARKER_RUNS 256
+
+static int compare_pages(const struct page *a, const struct page *b)
+{
+    return (a->index > b->index) - (a->index < b->index);
+}
+
+RB_GENERATE(page_tree, page, by_index, compare_pages)
+RB_GENERATE_INTERNAL(dirty_tree, page, by_dirty, compare_pages, __attribute__((unused)) static)
+
+/* ---- Finding ---- */
+
+struct page *page_after(struct page *page)
+{
+    return RB_NEXT(page_tree, &page->object->tree, page);
+}
+
+struct page *page_from(struct object *object, uint64_t index)
+{
+    struct page *found = object->finger;
+    if (found && found->index + 1 == index) {
+        found = page_after(found);
+    } else if (!found || found->index != index) {
+        found = NULL;
+        for (struct page *page = RB_ROOT(&object->tree);
+             page && (!found || found->index > index);) {
+            if (page->index >= index)
+                found = page;
+            page = page->index >= index ? RB_LEFT(page, by_index) : RB_RIGHT(page, by_index);
+        }
+    }
+    if (found && found->index == index)
+        object->finger = found;
+    return found;
+}
+
+struct page *dirty_page_from(struct object *object, uint64_t index)
+{
+    struct page key = {.index = index};
+    return RB_NFIND(dirty_tree, &object->dirty, &key);
+}
+
+struct page *dirty_page_after(struct page *page)
+{
+    return RB_NEXT(dirty_tree, &page->object->dirty, page);
+}
+
+struct slot slot_at(struct object *object, uint64_t index)
+{
+    struct page *page = page_from(object, index);
+    if (page && page->index == index)
+        return (struct slot){SLOT_PAGE, page, index + 1};
+
+    uint64_t end = page ? page->index : NO_END;
+    uint64_t zeros_end;
+    uint64_t markers_end;
+    if (index >= stream_end(object))
+        return (struct slot){SLOT_PAST_END, NULL, end};
+    if (intervals_get(&object->zeros, index, &zeros_end))
+        return (struct slot){SLOT_ZERO, NULL, min_u64(end, zeros_end)};
+    bool marker = intervals_get(&object->markers, index, &markers_end);
+    end = min_u64(min_u64(end, stream_end(object)), min_u64(zeros_end, markers_end));
+    return (struct slot){marker ? SLOT_MARKER : SLOT_ABSENT, NULL, end};
+}
+
+struct slot slot_look_under(struct object *object, uint64_t index)
+{
+    struct slot slot = slot_at(object, index);
+    uint64_t end;
+    if (slot.page && intervals_get(&object->zeros, index, &end))
+        slot.kind = SLOT_ZERO;
+    return slot;
+}
+
+bool pages_pinned(struct object *object, uint64_t first, uint64_t end)
+{
+    if (!object->pins)
+        return false;
+    FOR_PAGES (page, object, first, end) {
+        if (page->pins)
+            return true;
+    }
+    return false;
+}
+
+/* ---- Markers ---- */
+
+int markers_add(struct object *object, uint64_t first, uint64_t end)
+{
+    fills_spoil(object, first, end);
+    return intervals_set(&object->markers, first, end, 1);
+}
+
+void markers_limit(struct object *object)
+{
+    if (object->markers.count > object->resident_pages + SPARE_MARKER_RUNS)
+        intervals_clear(&object->markers);
+}
+
+static void markers_forget(struct object *object, uint64_t first, uint64_t end)
+{
+    if (intervals_set(&object->markers, first, end, 0))
+        intervals_clear(&object->markers);
+}
+
+/* ---- Changing ---- */
+
+void page_insert(struct object *object, struct page *page, uint64_t index)
+{
+    page->index = index;
+    page->untrapped = object->untrapped > 0;
+    object->untrapped_pages += page->untrapped;
+    RB_INSERT(page_tree, &object->tree, page);
+    object->finger = page;
+    object->resident_pages++;
+    fills_spoil(object, index, index + 1);
+    cache_admit(page, object, PAGE_CLEAN);
+}
+
+/* Takes a page out of the list or tree that its state puts it in, and releases its charges. */
+static void leave_state(struct page *page)
+{
+    struct object *object = page->object;
+    if (page->state == PAGE_CLEAN) {
+        if (page->leaky)
+            TAILQ_REMOVE(&object->suspects[page->checked], page, by_suspicion);
+        return;
+    }
+    RB_REMOVE(dirty_tree, &object->dirty, page);
+    object->dirty_pages--;
+    charge_release(object->pager, page->charge, 1);
+    charge_release(object->pager, page->flush_charge, 1);
+    page->charge = page->flush_charge = CHARGE_NONE;
+}
+
+static void enlist_suspect(struct page *page)
+{
+    if (!page->object->detached)
+        cache_tick(page->object->pager); /* an idle pager's epoch is stale */
+    page->checked = false;
+    page->suspected_epoch = current_epoch(page->object->pager);
+    TAILQ_INSERT_TAIL(&page->object->suspects[false], page, by_suspicion);
+}
+
+void page_suspect(struct page *page)
+{
+    if (page->state == PAGE_CLEAN) {
+        leave_state(page);
+        enlist_suspect(page);
+    }
+    page->leaky = true;
+}
+
+void page_set_state(struct page *page, enum page_state state)
+{
+    struct object *object = page->object;
+    bool was_clean = page->state == PAGE_CLEAN;
+    if (was_clean != (state == PAGE_CLEAN))
+        leave_state(page);
+    if (was_clean && state != PAGE_CLEAN) {
+        RB_INSERT(dirty_tree, &object->dirty, page);
+        object->dirty_pages++;
+    } else if (!was_clean && state == PAGE_CLEAN && page->leaky) {
+        enlist_suspect(page);
+    }
+    page->ahead = false;
+    cache_place(page, state);
+}
+
+int pages_dirty(struct object *object, uint64_t first, uint64_t end, enum charge charge)
+{
+    int error = intervals_set(&object->zeros, first, end, 0);
+    if (error)
+        return error;
+    markers_forget(object, first, end);
+    FOR_PAGES (page, object, first, end) {
+        assert(page->state != PAGE_DIRTY && page->charge == CHARGE_NONE); /* I4 */
+        page->charge = (uint8_t)charge;
+        page->dont_need = false;
+        page_set_state(page, PAGE_DIRTY);
+    }
+    return 0;
+}
+
+/* ---- Dropping ---- */
+
+static void page_free(struct page *page)
+{
+    struct object *object = page->object;
+    leave_state(page);
+    RB_REMOVE(page_tree, &object->tree, page);
+    if (object->finger == page)
+        object->finger = NULL;
+    object->resident_pages--;
+    object->untrapped_pages -= page->untrapped;
+    object->pins -= page->pins;
+    cache_remove(page);
+}
+
+size_t pages_evict(struct object *object, struct page **pages, size_t count)
+{
+    size_t clean = 0;
+    bool asked = false;
+    for (size_t i = 0; i < count; i++) {
+        assert(pages[i]->state == PAGE_CLEAN && !pages[i]->pins && !pages[i]->untrapped); /* I2 */
+        if (pages[i]->leaky && !asked) {
+            client_pins_refresh(object);
+            asked = true;
+        }
+        if (pages[i]->client_pinned || (pages[i]->leaky && !stores_confirm_clean(pages[i])))
+            continue;
+        if (pages[i]->leaky)
+            client_pins_note_eviction(object);
+        pages[clean++] = pages[i];
+    }
+    for (size_t start = 0, i = 0; i < clean; i++) {
+        if (i + 1 < clean && pages[i + 1]->index == pages[i]->index + 1)
+            continue;
+        if (is_shared(object))
+            memfd_punch(object, to_bytes(pages[start]->index), to_bytes(i + 1 - start));
+        while (start <= i)
+            page_free(pages[start++]);
+    }
+    return clean;
+}
+
+static void punch_pages(struct object *object, uint64_t first, uint64_t end)
+{
+    client_pins_note_punch(object, first, end);
+    memfd_punch(object, to_bytes(first), to_bytes(end - first));
+}
+
+void pages_drop(struct object *object, uint64_t first, uint64_t end)
+{
+    fills_spoil(object, first, end);
+    struct page *page = page_from(object, first);
+    if (!page || page->index >= end)
+        return;
+    object->untrapped_ready = min_u64(object->untrapped_ready, first);
+    /* An untrapped mapping would read a punched page as zeros. */
+    if (object->untrapped)
+        object->stale = true;
+    else if (is_shared(object) && first < stream_end(object))
+        punch_pages(object, first, min_u64(end, stream_end(object)));
+    while (page && page->index < end) {
+        struct page *next = page_after(page);
+        page_free(page);
+        page = next;
+    }
+}
+
+int slots_drop(struct object *object, uint64_t first, uint64_t end)
+{
+    int error = intervals_set(&object->zeros, first, end, 0);
+    if (error)
+        return error;
+    markers_forget(object, first, end);
+    pages_drop(object, first, end);
+    return 0;
+}
+
+/* ---- Bytes ---- */
+
+/* The bytes at `offset`, and in `length` how many of them lie together in memory. */
+static char *frame_bytes(struct object *object, uint64_t offset, size_t *length)
+{
+    uint64_t first = pages_down(offset);
+    uint64_t end = first + 1;
+    const struct page *page = page_from(object, first);
+    while (to_bytes(end) < offset + *length && page_from(object, end) == page + (end - first))
+        end++;
+    *length = min_u64(*length, to_bytes(end) - offset);
+    return arena_frame(&object->pager->arena, page) + offset % PAGER_PAGE_SIZE;
+}
+
+int pages_read(struct object *object, void *to, uint64_t offset, size_t length)
+{
+    if (is_shared(object))
+        return memfd_read(object, to, offset, length);
+    for (size_t done = 0, part; done < length; done += part) {
+        part = length - done;
+        const char *bytes = frame_bytes(object, offset + done, &part);
+        memcpy((char *)to + done, bytes, part);
+    }
+    return 0;
+}
+
+int pages_write(struct object *object, const void *from, uint64_t offset, size_t length)
+{
+    if (is_shared(object))
+        return memfd_write(object, from, offset, length);
+    for (size_t done = 0, part; done < length; done += part) {
+        part = length - done;
+        char *bytes = frame_bytes(object, offset + done, &part);
+        if (from)
+            memcpy(bytes, (const char *)from + done, part);
+        else
+            memset(bytes, 0, part);
+    }
+    return 0;
+}

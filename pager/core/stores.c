@@ -1,0 +1,358 @@
+/*
+ * Three kinds of page may differ from what their state says:
+ *
+ *   ahead      Dirty, because a sequential writer seemed about to reach it. If it has not changed
+ *              by the next flush, it is cleaned without being written.
+ *   leaky      Clean, but lately writable. Direct I/O that pinned it then is not stopped by write
+ *              protection. It is checked at the next sync, again when it has been Clean for
+ *              LEAK_EPOCHS, and before eviction. So a sync costs what was written, not the size.
+ *              A short sync checks it every time. For pins that last, see client_pins.h.
+ *   untrapped  Always writable, and checked at every flush.
+ */
+#include "pager/core/stores.h"
+
+#include "pager/base/cache.h"
+#include "pager/base/object.h"
+#include "pager/core/charge.h"
+#include "pager/core/client_pins.h"
+#include "pager/core/mappings.h"
+#include "pager/core/memfd.h"
+#include "pager/core/page.h"
+#include "pager/mapping.h"
+#include "util/hash.h"
+
+#include <string.h>
+
+#define LEAK_EPOCHS 4 /* at least 30 seconds, when the block layer gives up on a request */
+#define LONGEST_WALK 4096
+#define LONGEST_RECHECK 256
+
+/* ---- Fingerprints ---- */
+
+struct fingerprint fingerprint_of(const void *page_bytes)
+{
+    XXH128_hash_t hash = XXH3_128bits(page_bytes, PAGER_PAGE_SIZE);
+    return (struct fingerprint){hash.low64, hash.high64};
+}
+
+static struct fingerprint zeros_print;
+
+static void hash_zeros(void)
+{
+    static const char zeros[PAGER_PAGE_SIZE];
+    zeros_print = fingerprint_of(zeros);
+}
+
+struct fingerprint fingerprint_of_zeros(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, hash_zeros);
+    return zeros_print;
+}
+
+static int take_print(const struct page *page, struct fingerprint *print)
+{
+    char bytes[PAGER_PAGE_SIZE];
+    int error = memfd_read(page->object, bytes, to_bytes(page->index), sizeof(bytes));
+    if (!error)
+        *print = fingerprint_of(bytes);
+    return error;
+}
+
+/* A page that cannot be read counts as changed. */
+static bool has_changed(const struct page *page)
+{
+    struct fingerprint print;
+    return take_print(page, &print) || print.low != page->print.low ||
+           print.high != page->print.high;
+}
+
+static bool is_watched(const struct page *page)
+{
+    return page->leaky || page->untrapped;
+}
+
+void stores_accept(struct page *page)
+{
+    if (is_watched(page))
+        (void)take_print(page, &page->print);
+}
+
+int stores_start_watching(struct page *page)
+{
+    if (is_watched(page) || page->state == PAGE_DIRTY)
+        return 0;
+    if (!page->hollow)
+        return take_print(page, &page->print);
+    page->print = fingerprint_of_zeros();
+    return 0;
+}
+
+int stores_note_before_guess(struct object *object, uint64_t first, uint64_t end)
+{
+    FOR_PAGES (page, object, first, end) {
+        uint64_t run_end;
+        page->was_zero = intervals_get(&object->zeros, page->index, &run_end);
+        int error = stores_start_watching(page);
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+/* ---- Writeback ---- */
+
+static void protect_pages(struct object *object, uint64_t first, uint64_t end, bool only_ahead)
+{
+    if (!is_shared(object))
+        return;
+    uint64_t run_first = 0;
+    uint64_t run_end = 0;
+    FOR_DIRTY_PAGES (page, object, first, end) {
+        if (!page->exposed || (only_ahead && !page->ahead) || untrapped_stays_writable(page))
+            continue;
+        if (page->index != run_end) {
+            mappings_protect(object, run_first, run_end);
+            run_first = page->index;
+        }
+        run_end = page->index + 1;
+        page->exposed = false;
+        page->leaky = true;
+    }
+    mappings_protect(object, run_first, run_end);
+}
+
+void stores_protect(struct object *object, uint64_t first, uint64_t end)
+{
+    protect_pages(object, first, end, false);
+}
+
+/* Fingerprints a page, of which [offset, offset + length) has just been copied to `to`. */
+static int print_copy(struct page *page, char *to, uint64_t offset, size_t length)
+{
+    uint64_t start = to_bytes(page->index);
+    if (start >= offset && start + PAGER_PAGE_SIZE <= offset + length) {
+        page->print = fingerprint_of(to + (start - offset));
+        return 0;
+    }
+    char bytes[PAGER_PAGE_SIZE];
+    int error = memfd_read(page->object, bytes, start, sizeof(bytes));
+    if (error)
+        return error;
+    uint64_t from = max_u64(start, offset);
+    memcpy(to + (from - offset), bytes + (from - start),
+           min_u64(start + PAGER_PAGE_SIZE, offset + length) - from);
+    page->print = fingerprint_of(bytes);
+    return 0;
+}
+
+int stores_copy(struct object *object, char *to, uint64_t offset, size_t length)
+{
+    int error = memfd_read(object, to, offset, length);
+    FOR_DIRTY_PAGES (page, object, pages_down(offset), pages_up(offset + length)) {
+        if (error || page->state != PAGE_AWAITING_CLEAN || page->copied)
+            continue;
+        if (is_watched(page))
+            error = print_copy(page, to, offset, length);
+        page->copied = !error;
+    }
+    return error;
+}
+
+/* ---- Checking ---- */
+
+int stores_check(struct page *page)
+{
+    struct object *object = page->object;
+    /* What is not yet copied will be copied with the store in it. */
+    if (page->state == PAGE_DIRTY || (page->state == PAGE_AWAITING_CLEAN && !page->copied) ||
+        !has_changed(page))
+        return 0;
+    int error = pages_dirty(object, page->index, page->index + 1, CHARGE_NONE);
+    if (error)
+        return error;
+    page->charge = (uint8_t)charge_afterwards(object, page->index);
+    page->hollow = false;
+    object->modified = true;
+    return 0;
+}
+
+bool stores_confirm_clean(struct page *page)
+{
+    if (stores_check(page) == 0)
+        return page->state == PAGE_CLEAN;
+    cache_touch(page);
+    return false;
+}
+
+/* Takes back a guess if the page has not changed. It is protected, or else untrapped. */
+static void settle_guess(struct page *page)
+{
+    struct object *object = page->object;
+    uint64_t index = page->index;
+    page->ahead = false;
+    if (has_changed(page)) {
+        object->modified = true;
+        return;
+    }
+    if (page->was_zero && intervals_set(&object->zeros, index, index + 1, ZERO_DIRTY))
+        return;
+    if (page->was_reserved && object->writers && !reservation_at(object, index).purpose &&
+        reservation_set(object, index, index + 1, PURPOSE_ONCE, page->charge) == 0)
+        page->charge = CHARGE_NONE;
+    page_set_state(page, PAGE_CLEAN);
+}
+
+static int check_dirty_pages(struct object *object, uint64_t first, uint64_t end)
+{
+    int error = 0;
+    protect_pages(object, first, end, true);
+    FOR_DIRTY_PAGES (page, object, first, end) {
+        if (page->ahead)
+            settle_guess(page);
+        else if (page->leaky && !error)
+            error = stores_check(page);
+    }
+    return error;
+}
+
+/* Checks the oldest suspect of a list, which then leaves it: Dirty, `checked`, or cleared. */
+static int check_suspect(struct object *object, struct page *page, bool clear)
+{
+    int error = stores_check(page);
+    if (error || page->state != PAGE_CLEAN)
+        return error;
+    TAILQ_REMOVE(&object->suspects[page->checked], page, by_suspicion);
+    page->leaky = !clear;
+    page->checked = !clear;
+    if (!clear)
+        TAILQ_INSERT_TAIL(&object->suspects[true], page, by_suspicion);
+    return 0;
+}
+
+/* A sync must not use up the check of a page outside its range, where I/O may be in flight. */
+static int check_fresh_suspects_in(struct object *object, uint64_t first, uint64_t end)
+{
+    FOR_PAGES (page, object, first, end) {
+        bool fresh = page->state == PAGE_CLEAN && page->leaky && !page->checked;
+        int error = fresh ? check_suspect(object, page, false) : 0;
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+/* I/O may have been in flight at their first check. */
+static int recheck_suspects(struct object *object, uint64_t first, uint64_t end)
+{
+    FOR_PAGES (page, object, first, end) {
+        bool checked = page->state == PAGE_CLEAN && page->leaky && page->checked;
+        int error = checked ? stores_check(page) : 0;
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+/*
+ * Checks the suspects of a range that have had no sync or, if the range is too long to walk, all
+ * that have had none. It drops the lock between batches.
+ */
+static int check_fresh_suspects(struct object *object, uint64_t first, uint64_t end)
+{
+    if (end - first <= LONGEST_WALK && (first > 0 || end < stream_end(object)))
+        return check_fresh_suspects_in(object, first, end);
+    int error = 0;
+    struct page *page;
+    for (size_t count = 1; !error && (page = TAILQ_FIRST(&object->suspects[false])); count++) {
+        error = check_suspect(object, page, false);
+        if (count % PAGER_BATCH_PAGES == 0)
+            object_yield(object);
+    }
+    return error;
+}
+
+/* With a `least_age`, it drops the lock between batches. */
+static int clear_suspects(struct object *object, int least_age)
+{
+    unsigned now = current_epoch(object->pager);
+    int error = 0;
+    size_t count = 0;
+    for (size_t list = 0; list < ARRAY_COUNT(object->suspects); list++) {
+        struct page *page;
+        while (!error && (page = TAILQ_FIRST(&object->suspects[list])) &&
+               (!least_age || (int)(now - page->suspected_epoch) >= least_age)) {
+            error = check_suspect(object, page, true);
+            if (least_age && ++count % PAGER_BATCH_PAGES == 0)
+                object_yield(object);
+        }
+    }
+    return error;
+}
+
+static int check_suspects(struct object *object, uint64_t first, uint64_t end, bool sync)
+{
+    if (object->client_pins || !TAILQ_EMPTY(&object->suspects[false]) ||
+        !TAILQ_EMPTY(&object->suspects[true]))
+        client_pins_refresh(object);
+    while (object->checks_outdated && !TAILQ_EMPTY(&object->suspects[true]))
+        page_suspect(TAILQ_FIRST(&object->suspects[true]));
+    object->checks_outdated = false;
+    if (!sync && !object->client_pins)
+        return clear_suspects(object, LEAK_EPOCHS);
+    bool is_short = min_u64(end, stream_end(object)) <= first + LONGEST_RECHECK;
+    int error = is_short ? recheck_suspects(object, first, end) : 0;
+    return error ? error : check_fresh_suspects(object, first, end);
+}
+
+int stores_settle(struct object *object)
+{
+    client_pins_forget(object);
+    object->stores_lost = false;
+    int error = check_dirty_pages(object, 0, NO_END);
+    if (!error)
+        error = clear_suspects(object, 0);
+    if (error)
+        return error;
+    FOR_DIRTY_PAGES (page, object, 0, NO_END)
+        page->leaky = page->exposed = false;
+    return 0;
+}
+
+/* No sync may vouch for stores that cannot be found. A loss that has ended is reported once. */
+static int vouch(struct object *object, uint64_t end)
+{
+    bool unloaded = object->writers && object->unloaded &&
+                    object->untrapped_ready < min_u64(end, stream_end(object));
+    bool lost = unloaded || object->stores_lost || object->client_pins_lost;
+    object->stores_lost = false;
+    return lost ? -EIO : 0;
+}
+
+static int collect(struct object *object, uint64_t first, uint64_t end, bool sync)
+{
+    int error = object->writers ? untrapped_scan(object, first, end) : 0;
+    if (error || !is_shared(object))
+        return error;
+    error = check_suspects(object, first, end, sync);
+    struct page *page;
+    while (!error && (page = dirty_page_from(object, first)) && page->index < end) {
+        first = min_u64(page->index + PAGER_BATCH_PAGES, end);
+        error = check_dirty_pages(object, page->index, first);
+        object_yield(object);
+    }
+    return error;
+}
+
+int vmo_collect_stores(struct vmo *vmo, uint64_t offset, uint64_t length, bool sync)
+{
+    struct access access;
+    access_begin(&access, vmo->object);
+    int error = check_whole(vmo, offset, length);
+    if (!error)
+        error = collect(vmo->object, pages_down(offset), pages_up(offset + length), sync);
+    if (!error && sync)
+        error = vouch(vmo->object, pages_up(offset + length));
+    access_end(&access);
+    return error;
+}

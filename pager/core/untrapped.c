@@ -1,0 +1,279 @@
+/*
+ * Pages that stay resident and writable: all of an untrapped VMO's, and those that a client holds.
+ */
+#include "pager/base/cache.h"
+#include "pager/base/object.h"
+#include "pager/core/charge.h"
+#include "pager/core/mappings.h"
+#include "pager/core/memfd.h"
+#include "pager/core/page.h"
+#include "pager/core/stores.h"
+#include "pager/mapping.h"
+
+/* ---- Making pages untrapped ---- */
+
+int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end)
+{
+    struct object *object = access->object;
+    int64_t count = access_make_resident(access, first, end);
+    if (count <= 0)
+        return count;
+    end = first + (uint64_t)count;
+    uint64_t added = 0;
+    FOR_PAGES (page, object, first, end)
+        added += !page->untrapped;
+    int error = cache_can_hold(object->pager, added) ? 0 : -ENOSPC;
+    if (!error)
+        error = intervals_set(&object->scanned, first, end, 1);
+    FOR_PAGES (page, object, first, end) {
+        if (!error)
+            error = stores_start_watching(page);
+        if (error || page->untrapped)
+            continue;
+        page->untrapped = true;
+        object->untrapped_pages++;
+        cache_place(page, page->state);
+    }
+    return error ? error : count;
+}
+
+static bool fits_untrapped(struct object *object, uint64_t end)
+{
+    return cache_can_hold(object->pager, end - min_u64(end, object->untrapped_pages));
+}
+
+int64_t untrapped_extend(struct access *access, uint64_t end)
+{
+    struct object *object = access->object;
+    if (!object->untrapped)
+        return 1;
+    if (!fits_untrapped(object, end))
+        return -ENOSPC;
+    if (object->writers && !reservations_kept(object, 0, end))
+        return reservations_make(access, 0, end, true);
+    while (object->untrapped_ready < end) {
+        int64_t count = untrapped_add(access, object->untrapped_ready, end);
+        if (count <= 0)
+            return count;
+        object->untrapped_ready += (uint64_t)count;
+    }
+    return 1;
+}
+
+/* Covers the stream, and `size` bytes if that is more. */
+static int extend_fully(struct access *access, uint64_t size)
+{
+    struct object *object = access->object;
+    int64_t step = 0;
+    while (step == 0)
+        step = untrapped_extend(access, max_u64(pages_up(size), stream_end(object)));
+    bool unloaded = step < 0 && object->stale && object->untrapped_ready < stream_end(object);
+    /* Loading has overwritten whatever was stored since the failure. */
+    object->stores_lost |= object->unloaded && !unloaded && object->writers;
+    object->unloaded = unloaded;
+    return step < 0 ? (int)step : 0;
+}
+
+int vmo_untrapped_prepare(struct vmo *vmo, uint64_t size)
+{
+    struct access access;
+    access_begin(&access, vmo->object);
+    int error = check_whole(vmo, 0, size);
+    if (!error)
+        error = extend_fully(&access, size);
+    access_end(&access);
+    return error;
+}
+
+int vmo_untrapped_reload(struct vmo *vmo)
+{
+    return vmo_untrapped_prepare(vmo, 0);
+}
+
+static void end_untrapped(struct object *object, bool writable)
+{
+    object->untrapped--;
+    object->untrapped_writers -= writable;
+    untrapped_mapping_ended(object, writable);
+}
+
+int vmo_untrapped_begin(struct vmo *vmo, bool writable)
+{
+    struct object *object = vmo->object;
+    if (!vmo->whole)
+        return -EINVAL;
+    struct access access;
+    access_begin(&access, object);
+    int error = fits_untrapped(object, stream_end(object)) ? memfd_share(object) : -EFBIG;
+    /* New pages are untrapped from now on, wherever they are. */
+    if (!error)
+        error = intervals_set(&object->scanned, 0, NO_END, 1);
+    if (!error) {
+        object->untrapped++;
+        object->untrapped_writers += writable;
+        object->writers += writable;
+        error = extend_fully(&access, 0);
+        if (error == -ENOSPC && !fits_untrapped(object, stream_end(object)))
+            error = -EFBIG;
+        if (error)
+            end_untrapped(object, writable);
+    }
+    access_end(&access);
+    return error;
+}
+
+bool untrapped_stays_writable(const struct page *page)
+{
+    return page->untrapped &&
+           (page->object->untrapped || mappings_hold(page->object, page->index, true));
+}
+
+/* ---- Scanning ---- */
+
+static bool has_print_of_zeros(const struct page *page)
+{
+    struct fingerprint zeros = fingerprint_of_zeros();
+    return page->print.low == zeros.low && page->print.high == zeros.high;
+}
+
+/* Checks a batch of pages from `*first` on, and moves that past them. */
+static int scan_batch(struct object *object, uint64_t *first, uint64_t end)
+{
+    uint64_t run_end;
+    uint64_t start = *first;
+    bool scanned = intervals_get(&object->scanned, start, &run_end);
+    *first = run_end;
+    if (!scanned)
+        return 0;
+    size_t count = 0;
+    uint64_t data = 0;
+    FOR_PAGES (page, object, start, min_u64(end, run_end)) {
+        if (count++ == PAGER_BATCH_PAGES) {
+            *first = page->index;
+            break;
+        }
+        /* A hole that nobody has touched need not be read. */
+        if (page->hollow && page->index >= data)
+            data = memfd_next_data(object, page->index);
+        if (page->hollow && page->index < data && has_print_of_zeros(page))
+            continue;
+        int error = page->untrapped ? stores_check(page) : 0;
+        if (error)
+            return error;
+    }
+    return 0;
+}
+
+int untrapped_scan(struct object *object, uint64_t first, uint64_t end)
+{
+    int error = 0;
+    while (!error && first < end && object->untrapped_pages) {
+        error = scan_batch(object, &first, end);
+        object_yield(object);
+    }
+    return error;
+}
+
+/* ---- Trapping them again ---- */
+
+/* The page is protected in every mapping. If it cannot be checked now, it stays a suspect. */
+static void retrap(struct page *page, bool stored_to)
+{
+    struct object *object = page->object;
+    if ((stored_to && stores_check(page) != 0) || page->exposed)
+        page_suspect(page);
+    page->untrapped = page->exposed = page->hollow = false;
+    object->untrapped_pages--;
+    cache_place(page, page->state);
+}
+
+/* Restores I7. */
+static void punch_stale_slots(struct object *object)
+{
+    for (uint64_t index = 0; index < stream_end(object);) {
+        struct page *page = page_from(object, index);
+        uint64_t end = page ? min_u64(page->index, stream_end(object)) : stream_end(object);
+        if (end > index)
+            memfd_punch(object, to_bytes(index), to_bytes(end - index));
+        index = end + 1;
+    }
+    object->stores_lost |= object->unloaded && object->writers;
+    object->stale = object->unloaded = false;
+}
+
+static void retrap_unheld(struct object *object, bool stored_to)
+{
+    FOR_PAGES (page, object, 0, NO_END) {
+        if (!page->untrapped || mappings_hold(object, page->index, false))
+            continue;
+        if (page->exposed)
+            mappings_protect(object, page->index, page->index + 1);
+        retrap(page, stored_to);
+    }
+}
+
+static void retrap_all(struct object *object, bool stored_to)
+{
+    if (object->untrapped_pages)
+        retrap_unheld(object, stored_to);
+    if (!object->untrapped_pages)
+        intervals_clear(&object->scanned);
+    object->untrapped_ready = 0;
+    if (object->stale)
+        punch_stale_slots(object);
+}
+
+/* With the last writer gone, nothing scans the pages that stay untrapped: this is the last look. */
+static void check_all(struct object *object)
+{
+    if (!object->untrapped_pages)
+        return;
+    FOR_PAGES (page, object, 0, NO_END) {
+        if (page->untrapped && stores_check(page) != 0)
+            object->memfd_error = -ENOMEM;
+    }
+}
+
+void untrapped_mapping_ended(struct object *object, bool writable)
+{
+    if (!object->untrapped && (object->untrapped_pages || object->scanned.count))
+        retrap_all(object, object->writers > 0);
+    if (writable && --object->writers == 0) {
+        check_all(object);
+        reservations_end(object);
+    }
+}
+
+void vmo_untrapped_end(struct vmo *vmo, bool writable)
+{
+    object_lock(vmo->object);
+    if (vmo->object->untrapped)
+        end_untrapped(vmo->object, writable);
+    object_unlock(vmo->object);
+}
+
+int vmo_get_mapping_stats(struct vmo *vmo, struct vmo_mapping_stats *stats)
+{
+    struct object *object = vmo->object;
+    if (!vmo->whole)
+        return -EINVAL;
+    object_lock(object);
+    *stats = (struct vmo_mapping_stats){
+        .shared = is_shared(object),
+        .pinned = object->client_pins,
+        .untrapped = object->untrapped,
+        .untrapped_writable = object->untrapped_writers,
+    };
+    const struct mapping *mapping;
+    LIST_FOREACH (mapping, &object->mappings, by_object) {
+        stats->trapped++;
+        stats->trapped_writable += mapping->writable;
+    }
+    for (uint64_t index = 0; index < NO_END;) {
+        struct reservation run = reservation_at(object, index);
+        stats->reserved_pages += run.purpose >= PURPOSE_ONCE ? run.end - index : 0;
+        index = run.end;
+    }
+    object_unlock(object);
+    return 0;
+}
