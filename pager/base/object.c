@@ -78,9 +78,9 @@ void object_release(struct object *object)
         return;
     }
     LIST_REMOVE(object, link);
-    pthread_cond_destroy(&object->turn);
+    pthread_cond_destroy(&object->turns.changed);
     pthread_mutex_destroy(&object->lock);
-    free(object->farewell);
+    free(object->delivery.farewell);
     free(object);
     unlock_and_release_pager(pager);
 }

@@ -62,23 +62,23 @@ static void deliver(struct object *object, struct pager_request request, struct 
         pthread_cond_signal(&pager->port_changed);
         return;
     }
-    object->delivering++;
+    object->delivery.delivering++;
     pager->delivering++;
     pager_unlock(pager);
     pager->config.handler(pager->config.context, &request);
     pager_lock(pager);
-    object->delivering--;
+    object->delivery.delivering--;
     if (--pager->delivering == 0 && pager->destroyed)
         pthread_cond_broadcast(&pager->port_changed);
 }
 
 static void deliver_complete_if_due(struct object *object)
 {
-    if (!object->complete_due || object->delivering || object->pager->destroyed)
+    if (!object->delivery.complete_due || object->delivery.delivering || object->pager->destroyed)
         return;
-    struct packet *packet = object->farewell;
-    object->farewell = NULL;
-    object->complete_due = false;
+    struct packet *packet = object->delivery.farewell;
+    object->delivery.farewell = NULL;
+    object->delivery.complete_due = false;
     deliver(object, (struct pager_request){.command = PAGER_COMPLETE, .key = object->key}, packet);
 }
 
@@ -89,7 +89,7 @@ int port_raise(struct object *object, enum pager_command command, uint64_t first
     if (!packet && port_reserve_packet(pager, &packet))
         return -ENOMEM;
     pager_lock(pager);
-    bool open = !object->complete && !pager->destroyed;
+    bool open = !object->delivery.complete && !pager->destroyed;
     if (open) {
         deliver(
             object,
@@ -106,8 +106,8 @@ int port_raise(struct object *object, enum pager_command command, uint64_t first
 void port_complete(struct object *object)
 {
     pager_lock(object->pager);
-    object->complete_due |= !object->complete;
-    object->complete = true;
+    object->delivery.complete_due |= !object->delivery.complete;
+    object->delivery.complete = true;
     deliver_complete_if_due(object);
     pager_unlock(object->pager);
 }

@@ -209,57 +209,86 @@ struct object {
     /* Under the pager's lock. */
     LIST_ENTRY(object) link;
     size_t references;
-    LIST_HEAD(, request) requests; /* changed under both locks */
-    size_t delivering;
-    bool complete_due;
-    bool complete;           /* no further request may be raised */
-    struct packet *farewell; /* kept for COMPLETE */
 
+    /* Under the pager's lock: its requests (request.c, port.c). */
+    struct {
+        LIST_HEAD(, request) requests; /* changed under both locks */
+        size_t delivering;
+        bool complete_due;
+        bool complete;           /* no further request may be raised */
+        struct packet *farewell; /* kept for COMPLETE */
+    } delivery;
+
+    /* Guards all that follows. */
     pthread_mutex_t lock;
     atomic_uint contenders;
-    pthread_cond_t turn; /* for `stream_writers`, `resizing` and `reserving` */
-    uint64_t pages;      /* the size */
+    uint64_t pages; /* the size */
     uint64_t stream_size;
     bool detached;
     bool modified;
     bool written_past_end; /* vmo_write may have left bytes past the stream size */
-    bool resizing;
-    bool reserving;
-    size_t stream_writers;
 
-    struct page_tree tree;
-    struct dirty_tree dirty;
-    struct page *finger; /* the page last found */
-    uint64_t resident_pages;
-    uint64_t dirty_pages;
-    uint64_t pins;
-    struct intervals zeros;        /* an enum zero_state */
-    struct intervals markers;      /* holes that the user pager has supplied */
-    struct intervals modes;        /* an enum vmo_dirty_mode */
-    struct intervals reservations; /* see reservation_at */
     LIST_HEAD(, fill) fills;
     LIST_HEAD(, vmo) clones;
 
-    int memfd;       /* or -1 */
-    int memfd_error; /* a dirty page was lost */
-    bool stale;      /* see I7 */
-    bool unloaded;   /* the last reload failed to bring back what was discarded */
-    uint64_t drops;  /* counts punches */
     void (*recall)(void *, uint64_t, uint64_t, uint64_t); /* set once pages have been lent */
     void *recall_context;
     LIST_HEAD(, mapping) mappings;
-    size_t writers;   /* writable mappings of both kinds */
-    size_t untrapped; /* vmo_untrapped_begin calls not yet ended */
-    size_t untrapped_writers;
-    uint64_t untrapped_pages;
-    uint64_t untrapped_ready;     /* every page before it is untrapped */
-    struct intervals scanned;     /* covers the untrapped pages */
-    struct page_list suspects[2]; /* by `checked` */
-    bool checks_outdated;         /* every `checked` suspect is due to be fresh again */
-    bool stores_lost;             /* perhaps, and no sync has said so yet */
-    bool client_pins;             /* a process that can store to it had some, when last asked */
-    bool client_pins_left;        /* some may have outlasted their mapping */
-    bool client_pins_lost;        /* some may lie on pages that were not kept */
+    size_t writers; /* writable mappings of both kinds */
+
+    /* Calls that must not overlap, though they drop the lock (stream.c, reserve.c). */
+    struct {
+        pthread_cond_t changed; /* for `stream_writers`, `resizing` and `reserving` */
+        bool resizing;
+        bool reserving;
+        size_t stream_writers;
+    } turns;
+
+    /* What each slot has (page.c). */
+    struct {
+        struct page_tree tree;
+        struct dirty_tree dirty;
+        struct page *finger; /* the page last found */
+        uint64_t resident_pages;
+        uint64_t dirty_pages;
+        uint64_t pins;
+        struct intervals zeros;   /* an enum zero_state */
+        struct intervals markers; /* holes that the user pager has supplied */
+    } slots;
+
+    /* How each slot pays for being dirtied (charge.c, reserve.c). */
+    struct {
+        struct intervals modes;        /* an enum vmo_dirty_mode */
+        struct intervals reservations; /* see reservation_at */
+    } charges;
+
+    /* The memfd (memfd.c). */
+    struct {
+        int memfd;      /* or -1 */
+        int error;      /* a dirty page was lost */
+        bool stale;     /* see I7 */
+        uint64_t drops; /* counts punches */
+    } shared;
+
+    /* Pages that stay resident and writable (untrapped.c). */
+    struct {
+        size_t count; /* vmo_untrapped_begin calls not yet ended */
+        size_t writers;
+        uint64_t pages;
+        uint64_t ready;           /* every page before it is untrapped */
+        struct intervals scanned; /* covers the untrapped pages */
+        bool unloaded;            /* the last reload failed to bring back what was discarded */
+    } untrapped;
+
+    /* Pages that may change with no trap (stores.c, client_pins.c). */
+    struct {
+        struct page_list suspects[2]; /* by `checked` */
+        bool checks_outdated;         /* every `checked` suspect is due to be fresh again */
+        bool stores_lost;             /* perhaps, and no sync has said so yet */
+        bool client_pins;             /* a process that can store to it had some, when last asked */
+        bool client_pins_left;        /* some may have outlasted their mapping */
+        bool client_pins_lost;        /* some may lie on pages that were not kept */
+    } watch;
 };
 
 static inline uint64_t to_bytes(uint64_t pages)
@@ -285,7 +314,7 @@ static inline uint64_t stream_end(const struct object *object)
 
 static inline bool is_shared(const struct object *object)
 {
-    return object->memfd >= 0;
+    return object->shared.memfd >= 0;
 }
 
 /* As of the last cache_tick. */

@@ -41,7 +41,7 @@ void access_end(struct access *access)
 void access_await_turn(struct access *access)
 {
     return_credit(access);
-    pthread_cond_wait(&access->object->turn, &access->object->lock);
+    pthread_cond_wait(&access->object->turns.changed, &access->object->lock);
 }
 
 /* ---- Memory ---- */
@@ -106,7 +106,7 @@ static int clear_page(struct access *access, struct page *page, uint64_t index, 
     page->blank = kind == SLOT_ABSENT || (kind == SLOT_PAST_END && is_blind(access, index));
     page->hollow = true;
     page->print = fingerprint_of_zeros();
-    if (!object->stale || page->blank || kind == SLOT_PAST_END)
+    if (!object->shared.stale || page->blank || kind == SLOT_PAST_END)
         return 0;
     uint64_t offset = to_bytes(index);
     return memfd_write(object, NULL, offset,

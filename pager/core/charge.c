@@ -69,7 +69,7 @@ int vmo_set_dirty_mode(struct vmo *vmo, uint64_t offset, uint64_t length, enum v
     if (!error && !(object->options & VMO_TRAP_DIRTY))
         error = -EOPNOTSUPP;
     if (!error)
-        error = intervals_set(&object->modes, first, end, mode);
+        error = intervals_set(&object->charges.modes, first, end, mode);
     trace_reply(object, "SET_DIRTY_MODE", offset, length, error);
     if (!error)
         requests_answer(object, PAGER_DIRTY_MODE, first, end);
@@ -86,7 +86,7 @@ int64_t charge_obtain(struct access *access, uint64_t first, uint64_t end, uint6
 {
     struct object *object = access->object;
     uint64_t mode_end;
-    unsigned mode = intervals_get(&object->modes, first, &mode_end);
+    unsigned mode = intervals_get(&object->charges.modes, first, &mode_end);
     uint64_t count = min_u64(end, mode_end) - first;
     *charge = mode == VMO_POOLED ? CHARGE_POOL : CHARGE_NONE;
 
@@ -136,7 +136,7 @@ enum charge charge_afterwards(struct object *object, uint64_t index)
     uint64_t mode_end;
     if (reservation.purpose != PURPOSE_NONE)
         (void)use_reservation(object, index, index + 1, reservation, &payment);
-    else if (intervals_get(&object->modes, index, &mode_end) == VMO_POOLED &&
+    else if (intervals_get(&object->charges.modes, index, &mode_end) == VMO_POOLED &&
              pool_take(object->pager, 1))
         payment.charge = CHARGE_POOL;
     return payment.charge;

@@ -29,7 +29,7 @@ int memfd_read(struct object *object, void *to, uint64_t offset, size_t length)
     size_t done = 0;
     while (done < readable) {
         ssize_t got =
-            pread(object->memfd, (char *)to + done, readable - done, (off_t)(offset + done));
+            pread(object->shared.memfd, (char *)to + done, readable - done, (off_t)(offset + done));
         if (got == 0)
             break;
         if (got < 0 && errno != EINTR)
@@ -44,7 +44,7 @@ int memfd_write(struct object *object, const void *from, uint64_t offset, size_t
 {
     static const char zeros[PAGER_PAGE_SIZE];
     for (size_t done = 0; done < length;) {
-        ssize_t put = pwrite(object->memfd, from ? (const char *)from + done : zeros,
+        ssize_t put = pwrite(object->shared.memfd, from ? (const char *)from + done : zeros,
                              from ? length - done : min_u64(length - done, sizeof(zeros)),
                              (off_t)(offset + done));
         if (put < 0 && errno != EINTR)
@@ -63,9 +63,10 @@ int memfd_write_frames(struct object *object, struct page **pages, uint64_t firs
         parts[i] = (struct iovec){arena_frame(&object->pager->arena, pages[i]), length};
         total += length;
     }
-    if (pwritev(object->memfd, parts, (int)(end - first), (off_t)to_bytes(first)) == (ssize_t)total)
+    if (pwritev(object->shared.memfd, parts, (int)(end - first), (off_t)to_bytes(first)) ==
+        (ssize_t)total)
         return 0;
-    if (!object->untrapped)
+    if (!object->untrapped.count)
         memfd_punch(object, to_bytes(first), to_bytes(end - first)); /* I7 */
     return -ENOMEM;
 }
@@ -73,7 +74,8 @@ int memfd_write_frames(struct object *object, struct page **pages, uint64_t firs
 static int change_space(struct object *object, int mode, uint64_t offset, uint64_t length)
 {
     length = min_u64(length, INT64_MAX - offset);
-    while (fallocate(object->memfd, mode | FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)length)) {
+    while (
+        fallocate(object->shared.memfd, mode | FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)length)) {
         if (errno != EINTR)
             return last_error();
     }
@@ -82,7 +84,7 @@ static int change_space(struct object *object, int mode, uint64_t offset, uint64
 
 void memfd_punch(struct object *object, uint64_t offset, uint64_t length)
 {
-    object->drops++;
+    object->shared.drops++;
     /* Only a seal could refuse it, and this memfd takes none. */
     (void)change_space(object, FALLOC_FL_PUNCH_HOLE, offset, length);
 }
@@ -94,7 +96,7 @@ int memfd_allocate(struct object *object, uint64_t first, uint64_t end)
 
 uint64_t memfd_next_data(struct object *object, uint64_t index)
 {
-    off_t found = lseek(object->memfd, (off_t)to_bytes(index), SEEK_DATA);
+    off_t found = lseek(object->shared.memfd, (off_t)to_bytes(index), SEEK_DATA);
     if (found < 0)
         return errno == ENXIO ? NO_END : index;
     return pages_down((uint64_t)found);
@@ -104,7 +106,7 @@ int memfd_resize(struct object *object, uint64_t size)
 {
     if (size > INT64_MAX)
         return -EFBIG;
-    return ftruncate(object->memfd, (off_t)size) ? last_error() : 0;
+    return ftruncate(object->shared.memfd, (off_t)size) ? last_error() : 0;
 }
 
 void memfd_close(struct object *object)
@@ -112,9 +114,9 @@ void memfd_close(struct object *object)
     if (!is_shared(object))
         return;
     (void)memfd_resize(object, 0);
-    close(object->memfd);
-    object->memfd = -1;
-    object->stale = false;
+    close(object->shared.memfd);
+    object->shared.memfd = -1;
+    object->shared.stale = false;
 }
 
 /* ---- Moving pages in and out ---- */
@@ -146,7 +148,7 @@ static void move_all_out(struct object *object)
         int error = memfd_read(object, arena_frame(&pager->arena, page), to_bytes(page->index),
                                PAGER_PAGE_SIZE);
         if (error)
-            object->memfd_error = error;
+            object->shared.error = error;
         page->in_memfd = page->hollow = false;
         if (++moved % PAGER_BATCH_PAGES == 0)
             memfd_punch(object, 0, to_bytes(page->index + 1));
@@ -163,10 +165,11 @@ int memfd_share(struct object *object)
     if (pages_pinned(object, stream_end(object), NO_END))
         return -EBADFD;
     pages_drop(object, stream_end(object), NO_END);
-    object->memfd = memfd_create("pagerfs", MFD_CLOEXEC);
-    if (object->memfd < 0)
+    object->shared.memfd = memfd_create("pagerfs", MFD_CLOEXEC);
+    if (object->shared.memfd < 0)
         return -errno;
-    int error = fchmod(object->memfd, S_IRUSR) ? -errno : memfd_resize(object, object->stream_size);
+    int error =
+        fchmod(object->shared.memfd, S_IRUSR) ? -errno : memfd_resize(object, object->stream_size);
     for (struct page *page = page_from(object, 0); page && !error; page = page_after(page))
         error = move_in(page);
     if (error)
@@ -188,7 +191,8 @@ int vmo_unshare(struct vmo *vmo)
     if (!vmo->whole)
         return -EINVAL;
     object_lock(object);
-    int error = object->untrapped || object->writers || !LIST_EMPTY(&object->mappings) ? -EBUSY : 0;
+    int error =
+        object->untrapped.count || object->writers || !LIST_EMPTY(&object->mappings) ? -EBUSY : 0;
     if (!error && is_shared(object))
         error = stores_settle(object);
     if (!error && is_shared(object))
@@ -205,14 +209,14 @@ static int reopen(struct object *object, bool writable)
     if (!is_shared(object))
         return -EBADFD;
     char path[32];
-    (void)snprintf(path, sizeof(path), "/proc/self/fd/%d", object->memfd);
+    (void)snprintf(path, sizeof(path), "/proc/self/fd/%d", object->shared.memfd);
     /* O_NONBLOCK: a holder's lease must not make us wait. */
     int flags = (writable ? O_RDWR : O_RDONLY) | O_CLOEXEC | O_NONBLOCK;
     int fd = open(path, flags);
-    if (fd < 0 && errno == EACCES && fchmod(object->memfd, S_IRUSR | S_IWUSR) == 0) {
+    if (fd < 0 && errno == EACCES && fchmod(object->shared.memfd, S_IRUSR | S_IWUSR) == 0) {
         fd = open(path, flags);
         int saved = errno;
-        (void)fchmod(object->memfd, S_IRUSR);
+        (void)fchmod(object->shared.memfd, S_IRUSR);
         errno = saved;
     }
     return fd < 0 ? -errno : fd;

@@ -24,17 +24,17 @@ RB_GENERATE_INTERNAL(dirty_tree, page, by_dirty, compare_pages, __attribute__((u
 
 struct page *page_after(struct page *page)
 {
-    return RB_NEXT(page_tree, &page->object->tree, page);
+    return RB_NEXT(page_tree, &page->object->slots.tree, page);
 }
 
 struct page *page_from(struct object *object, uint64_t index)
 {
-    struct page *found = object->finger;
+    struct page *found = object->slots.finger;
     if (found && found->index + 1 == index) {
         found = page_after(found);
     } else if (!found || found->index != index) {
         found = NULL;
-        for (struct page *page = RB_ROOT(&object->tree);
+        for (struct page *page = RB_ROOT(&object->slots.tree);
              page && (!found || found->index > index);) {
             if (page->index >= index)
                 found = page;
@@ -42,19 +42,19 @@ struct page *page_from(struct object *object, uint64_t index)
         }
     }
     if (found && found->index == index)
-        object->finger = found;
+        object->slots.finger = found;
     return found;
 }
 
 struct page *dirty_page_from(struct object *object, uint64_t index)
 {
     struct page key = {.index = index};
-    return RB_NFIND(dirty_tree, &object->dirty, &key);
+    return RB_NFIND(dirty_tree, &object->slots.dirty, &key);
 }
 
 struct page *dirty_page_after(struct page *page)
 {
-    return RB_NEXT(dirty_tree, &page->object->dirty, page);
+    return RB_NEXT(dirty_tree, &page->object->slots.dirty, page);
 }
 
 struct slot slot_at(struct object *object, uint64_t index)
@@ -68,9 +68,9 @@ struct slot slot_at(struct object *object, uint64_t index)
     uint64_t markers_end;
     if (index >= stream_end(object))
         return (struct slot){SLOT_PAST_END, NULL, end};
-    if (intervals_get(&object->zeros, index, &zeros_end))
+    if (intervals_get(&object->slots.zeros, index, &zeros_end))
         return (struct slot){SLOT_ZERO, NULL, min_u64(end, zeros_end)};
-    bool marker = intervals_get(&object->markers, index, &markers_end);
+    bool marker = intervals_get(&object->slots.markers, index, &markers_end);
     end = min_u64(min_u64(end, stream_end(object)), min_u64(zeros_end, markers_end));
     return (struct slot){marker ? SLOT_MARKER : SLOT_ABSENT, NULL, end};
 }
@@ -79,14 +79,14 @@ struct slot slot_look_under(struct object *object, uint64_t index)
 {
     struct slot slot = slot_at(object, index);
     uint64_t end;
-    if (slot.page && intervals_get(&object->zeros, index, &end))
+    if (slot.page && intervals_get(&object->slots.zeros, index, &end))
         slot.kind = SLOT_ZERO;
     return slot;
 }
 
 bool pages_pinned(struct object *object, uint64_t first, uint64_t end)
 {
-    if (!object->pins)
+    if (!object->slots.pins)
         return false;
     FOR_PAGES (page, object, first, end) {
         if (page->pins)
@@ -100,19 +100,19 @@ bool pages_pinned(struct object *object, uint64_t first, uint64_t end)
 int markers_add(struct object *object, uint64_t first, uint64_t end)
 {
     fills_spoil(object, first, end);
-    return intervals_set(&object->markers, first, end, 1);
+    return intervals_set(&object->slots.markers, first, end, 1);
 }
 
 void markers_limit(struct object *object)
 {
-    if (object->markers.count > object->resident_pages + SPARE_MARKER_RUNS)
-        intervals_clear(&object->markers);
+    if (object->slots.markers.count > object->slots.resident_pages + SPARE_MARKER_RUNS)
+        intervals_clear(&object->slots.markers);
 }
 
 static void markers_forget(struct object *object, uint64_t first, uint64_t end)
 {
-    if (intervals_set(&object->markers, first, end, 0))
-        intervals_clear(&object->markers);
+    if (intervals_set(&object->slots.markers, first, end, 0))
+        intervals_clear(&object->slots.markers);
 }
 
 /* ---- Changing ---- */
@@ -120,11 +120,11 @@ static void markers_forget(struct object *object, uint64_t first, uint64_t end)
 void page_insert(struct object *object, struct page *page, uint64_t index)
 {
     page->index = index;
-    page->untrapped = object->untrapped > 0;
-    object->untrapped_pages += page->untrapped;
-    RB_INSERT(page_tree, &object->tree, page);
-    object->finger = page;
-    object->resident_pages++;
+    page->untrapped = object->untrapped.count > 0;
+    object->untrapped.pages += page->untrapped;
+    RB_INSERT(page_tree, &object->slots.tree, page);
+    object->slots.finger = page;
+    object->slots.resident_pages++;
     fills_spoil(object, index, index + 1);
     cache_admit(page, object, PAGE_CLEAN);
 }
@@ -135,11 +135,11 @@ static void leave_state(struct page *page)
     struct object *object = page->object;
     if (page->state == PAGE_CLEAN) {
         if (page->leaky)
-            TAILQ_REMOVE(&object->suspects[page->checked], page, by_suspicion);
+            TAILQ_REMOVE(&object->watch.suspects[page->checked], page, by_suspicion);
         return;
     }
-    RB_REMOVE(dirty_tree, &object->dirty, page);
-    object->dirty_pages--;
+    RB_REMOVE(dirty_tree, &object->slots.dirty, page);
+    object->slots.dirty_pages--;
     charge_release(object->pager, page->charge, 1);
     charge_release(object->pager, page->flush_charge, 1);
     page->charge = page->flush_charge = CHARGE_NONE;
@@ -151,7 +151,7 @@ static void enlist_suspect(struct page *page)
         cache_tick(page->object->pager); /* an idle pager's epoch is stale */
     page->checked = false;
     page->suspected_epoch = current_epoch(page->object->pager);
-    TAILQ_INSERT_TAIL(&page->object->suspects[false], page, by_suspicion);
+    TAILQ_INSERT_TAIL(&page->object->watch.suspects[false], page, by_suspicion);
 }
 
 void page_suspect(struct page *page)
@@ -170,8 +170,8 @@ void page_set_state(struct page *page, enum page_state state)
     if (was_clean != (state == PAGE_CLEAN))
         leave_state(page);
     if (was_clean && state != PAGE_CLEAN) {
-        RB_INSERT(dirty_tree, &object->dirty, page);
-        object->dirty_pages++;
+        RB_INSERT(dirty_tree, &object->slots.dirty, page);
+        object->slots.dirty_pages++;
     } else if (!was_clean && state == PAGE_CLEAN && page->leaky) {
         enlist_suspect(page);
     }
@@ -181,7 +181,7 @@ void page_set_state(struct page *page, enum page_state state)
 
 int pages_dirty(struct object *object, uint64_t first, uint64_t end, enum charge charge)
 {
-    int error = intervals_set(&object->zeros, first, end, 0);
+    int error = intervals_set(&object->slots.zeros, first, end, 0);
     if (error)
         return error;
     markers_forget(object, first, end);
@@ -200,12 +200,12 @@ static void page_free(struct page *page)
 {
     struct object *object = page->object;
     leave_state(page);
-    RB_REMOVE(page_tree, &object->tree, page);
-    if (object->finger == page)
-        object->finger = NULL;
-    object->resident_pages--;
-    object->untrapped_pages -= page->untrapped;
-    object->pins -= page->pins;
+    RB_REMOVE(page_tree, &object->slots.tree, page);
+    if (object->slots.finger == page)
+        object->slots.finger = NULL;
+    object->slots.resident_pages--;
+    object->untrapped.pages -= page->untrapped;
+    object->slots.pins -= page->pins;
     cache_remove(page);
 }
 
@@ -248,10 +248,10 @@ void pages_drop(struct object *object, uint64_t first, uint64_t end)
     struct page *page = page_from(object, first);
     if (!page || page->index >= end)
         return;
-    object->untrapped_ready = min_u64(object->untrapped_ready, first);
+    object->untrapped.ready = min_u64(object->untrapped.ready, first);
     /* An untrapped mapping would read a punched page as zeros. */
-    if (object->untrapped)
-        object->stale = true;
+    if (object->untrapped.count)
+        object->shared.stale = true;
     else if (is_shared(object) && first < stream_end(object))
         punch_pages(object, first, min_u64(end, stream_end(object)));
     while (page && page->index < end) {
@@ -263,7 +263,7 @@ void pages_drop(struct object *object, uint64_t first, uint64_t end)
 
 int slots_drop(struct object *object, uint64_t first, uint64_t end)
 {
-    int error = intervals_set(&object->zeros, first, end, 0);
+    int error = intervals_set(&object->slots.zeros, first, end, 0);
     if (error)
         return error;
     markers_forget(object, first, end);

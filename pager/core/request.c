@@ -46,7 +46,7 @@ static const struct request *find_pending(struct object *object, enum pager_comm
                                           uint64_t index)
 {
     const struct request *request;
-    LIST_FOREACH (request, &object->requests, by_object) {
+    LIST_FOREACH (request, &object->delivery.requests, by_object) {
         if (is_pending(request, command, index))
             return request;
     }
@@ -58,7 +58,8 @@ static uint64_t unasked_end(struct object *object, enum pager_command command, u
                             uint64_t end)
 {
     end = min_u64(end, first + PAGER_BATCH_PAGES);
-    for (uint64_t index = first + 1; index < end && !LIST_EMPTY(&object->requests); index++) {
+    for (uint64_t index = first + 1; index < end && !LIST_EMPTY(&object->delivery.requests);
+         index++) {
         if (find_pending(object, command, index))
             return index;
     }
@@ -83,7 +84,7 @@ static bool link_request(struct object *object, struct request *request, enum pa
     }
     pthread_cond_init(&request->changed, NULL);
     LIST_INSERT_HEAD(&object->pager->requests, request, by_pager);
-    LIST_INSERT_HEAD(&object->requests, request, by_object);
+    LIST_INSERT_HEAD(&object->delivery.requests, request, by_object);
     return !shared && !arriving;
 }
 
@@ -112,8 +113,8 @@ int request_ask(struct access *access, enum pager_command command, uint64_t firs
     if (object->detached)
         return -EBADFD;
     uint64_t mode_end;
-    bool pooled =
-        command == PAGER_DIRTY && intervals_get(&object->modes, first, &mode_end) == VMO_POOLED;
+    bool pooled = command == PAGER_DIRTY &&
+                  intervals_get(&object->charges.modes, first, &mode_end) == VMO_POOLED;
 
     pager_lock(object->pager);
     bool is_new =
@@ -150,7 +151,7 @@ void requests_answer(struct object *object, enum pager_command command, uint64_t
 {
     struct request *request;
     pager_lock(object->pager);
-    LIST_FOREACH (request, &object->requests, by_object) {
+    LIST_FOREACH (request, &object->delivery.requests, by_object) {
         if (request->command == command)
             mark_answered(request, first, end);
     }
@@ -166,7 +167,7 @@ static bool is_meant_for_another(struct object *object, const struct request *wa
     if (waiter->command != PAGER_READ)
         return (error == -EIO || error == -EBADMSG) && fills_cover(object, waiter->need);
     const struct request *other;
-    LIST_FOREACH (other, &object->requests, by_object) {
+    LIST_FOREACH (other, &object->delivery.requests, by_object) {
         if (other->command == PAGER_DIRTY && waiter->need >= other->first &&
             waiter->need < other->end)
             return error == -ENOSPC;
@@ -178,7 +179,7 @@ void requests_fail(struct object *object, uint64_t first, uint64_t end, int erro
 {
     struct request *request;
     pager_lock(object->pager);
-    LIST_FOREACH (request, &object->requests, by_object) {
+    LIST_FOREACH (request, &object->delivery.requests, by_object) {
         if (request->need >= first && request->need < end && !is_answered(request, request->need) &&
             !is_meant_for_another(object, request, error))
             request->error = error;
@@ -191,7 +192,7 @@ static void retire_touching(struct object *object, uint64_t first, uint64_t end,
 {
     struct request *request;
     pager_lock(object->pager);
-    LIST_FOREACH (request, &object->requests, by_object) {
+    LIST_FOREACH (request, &object->delivery.requests, by_object) {
         if (request->first < end && request->end > first &&
             (!only_reads || request->command == PAGER_READ))
             retire(request);
@@ -221,7 +222,7 @@ void requests_retire_pooled(struct pager *pager)
 bool requests_want_ticket(struct object *object, uint64_t index, bool absent)
 {
     struct request *request;
-    LIST_FOREACH (request, &object->requests, by_object) {
+    LIST_FOREACH (request, &object->delivery.requests, by_object) {
         if (request->command != PAGER_DIRTY || index < request->first || index >= request->end)
             continue;
         const struct access *access = CONTAINER_OF(request, struct access, request);

@@ -8,14 +8,15 @@
 struct reservation reservation_at(struct object *object, uint64_t index)
 {
     uint64_t end;
-    unsigned value = intervals_get(&object->reservations, index, &end);
+    unsigned value = intervals_get(&object->charges.reservations, index, &end);
     return (struct reservation){value >> CHARGE_BITS, value % (1U << CHARGE_BITS), end};
 }
 
 int reservation_set(struct object *object, uint64_t first, uint64_t end, enum purpose purpose,
                     enum charge charge)
 {
-    return intervals_set(&object->reservations, first, end, purpose << CHARGE_BITS | charge);
+    return intervals_set(&object->charges.reservations, first, end,
+                         purpose << CHARGE_BITS | charge);
 }
 
 bool reservations_kept(struct object *object, uint64_t first, uint64_t end)
@@ -44,7 +45,7 @@ static void release_touching(struct object *object, uint64_t first, uint64_t end
     while (first < end) {
         struct reservation run = reservation_at(object, first);
         if (run.purpose == purpose)
-            release_run(object, intervals_start(&object->reservations, first), run, 0);
+            release_run(object, intervals_start(&object->charges.reservations, first), run, 0);
         first = run.end;
     }
 }
@@ -145,17 +146,17 @@ int reservations_make(struct access *access, uint64_t first, uint64_t end, bool 
     struct object *object = access->object;
     if (!(object->options & VMO_TRAP_DIRTY))
         return 0;
-    while (object->reserving)
+    while (object->turns.reserving)
         access_await_turn(access);
-    object->reserving = access->wants_tickets = true;
+    object->turns.reserving = access->wants_tickets = true;
     int error = cover(access, first, end, keep);
     if (error)
         release_touching(object, first, end, PURPOSE_PENDING);
     else
         confirm(object, first, end, keep ? PURPOSE_KEEP : PURPOSE_ONCE);
     request_leave(access);
-    object->reserving = access->wants_tickets = false;
-    pthread_cond_broadcast(&object->turn);
+    object->turns.reserving = access->wants_tickets = false;
+    pthread_cond_broadcast(&object->turns.changed);
     return error;
 }
 

@@ -92,7 +92,7 @@ int stores_note_before_guess(struct object *object, uint64_t first, uint64_t end
 {
     FOR_PAGES (page, object, first, end) {
         uint64_t run_end;
-        page->was_zero = intervals_get(&object->zeros, page->index, &run_end);
+        page->was_zero = intervals_get(&object->slots.zeros, page->index, &run_end);
         int error = stores_start_watching(page);
         if (error)
             return error;
@@ -195,7 +195,7 @@ static void settle_guess(struct page *page)
         object->modified = true;
         return;
     }
-    if (page->was_zero && intervals_set(&object->zeros, index, index + 1, ZERO_DIRTY))
+    if (page->was_zero && intervals_set(&object->slots.zeros, index, index + 1, ZERO_DIRTY))
         return;
     if (page->was_reserved && object->writers && !reservation_at(object, index).purpose &&
         reservation_set(object, index, index + 1, PURPOSE_ONCE, page->charge) == 0)
@@ -222,11 +222,11 @@ static int check_suspect(struct object *object, struct page *page, bool clear)
     int error = stores_check(page);
     if (error || page->state != PAGE_CLEAN)
         return error;
-    TAILQ_REMOVE(&object->suspects[page->checked], page, by_suspicion);
+    TAILQ_REMOVE(&object->watch.suspects[page->checked], page, by_suspicion);
     page->leaky = !clear;
     page->checked = !clear;
     if (!clear)
-        TAILQ_INSERT_TAIL(&object->suspects[true], page, by_suspicion);
+        TAILQ_INSERT_TAIL(&object->watch.suspects[true], page, by_suspicion);
     return 0;
 }
 
@@ -264,7 +264,8 @@ static int check_fresh_suspects(struct object *object, uint64_t first, uint64_t 
         return check_fresh_suspects_in(object, first, end);
     int error = 0;
     struct page *page;
-    for (size_t count = 1; !error && (page = TAILQ_FIRST(&object->suspects[false])); count++) {
+    for (size_t count = 1; !error && (page = TAILQ_FIRST(&object->watch.suspects[false]));
+         count++) {
         error = check_suspect(object, page, false);
         if (count % PAGER_BATCH_PAGES == 0)
             object_yield(object);
@@ -278,9 +279,9 @@ static int clear_suspects(struct object *object, int least_age)
     unsigned now = current_epoch(object->pager);
     int error = 0;
     size_t count = 0;
-    for (size_t list = 0; list < ARRAY_COUNT(object->suspects); list++) {
+    for (size_t list = 0; list < ARRAY_COUNT(object->watch.suspects); list++) {
         struct page *page;
-        while (!error && (page = TAILQ_FIRST(&object->suspects[list])) &&
+        while (!error && (page = TAILQ_FIRST(&object->watch.suspects[list])) &&
                (!least_age || (int)(now - page->suspected_epoch) >= least_age)) {
             error = check_suspect(object, page, true);
             if (least_age && ++count % PAGER_BATCH_PAGES == 0)
@@ -292,13 +293,13 @@ static int clear_suspects(struct object *object, int least_age)
 
 static int check_suspects(struct object *object, uint64_t first, uint64_t end, bool sync)
 {
-    if (object->client_pins || !TAILQ_EMPTY(&object->suspects[false]) ||
-        !TAILQ_EMPTY(&object->suspects[true]))
+    if (object->watch.client_pins || !TAILQ_EMPTY(&object->watch.suspects[false]) ||
+        !TAILQ_EMPTY(&object->watch.suspects[true]))
         client_pins_refresh(object);
-    while (object->checks_outdated && !TAILQ_EMPTY(&object->suspects[true]))
-        page_suspect(TAILQ_FIRST(&object->suspects[true]));
-    object->checks_outdated = false;
-    if (!sync && !object->client_pins)
+    while (object->watch.checks_outdated && !TAILQ_EMPTY(&object->watch.suspects[true]))
+        page_suspect(TAILQ_FIRST(&object->watch.suspects[true]));
+    object->watch.checks_outdated = false;
+    if (!sync && !object->watch.client_pins)
         return clear_suspects(object, LEAK_EPOCHS);
     bool is_short = min_u64(end, stream_end(object)) <= first + LONGEST_RECHECK;
     int error = is_short ? recheck_suspects(object, first, end) : 0;
@@ -308,7 +309,7 @@ static int check_suspects(struct object *object, uint64_t first, uint64_t end, b
 int stores_settle(struct object *object)
 {
     client_pins_forget(object);
-    object->stores_lost = false;
+    object->watch.stores_lost = false;
     int error = check_dirty_pages(object, 0, NO_END);
     if (!error)
         error = clear_suspects(object, 0);
@@ -322,10 +323,10 @@ int stores_settle(struct object *object)
 /* No sync may vouch for stores that cannot be found. A loss that has ended is reported once. */
 static int vouch(struct object *object, uint64_t end)
 {
-    bool unloaded = object->writers && object->unloaded &&
-                    object->untrapped_ready < min_u64(end, stream_end(object));
-    bool lost = unloaded || object->stores_lost || object->client_pins_lost;
-    object->stores_lost = false;
+    bool unloaded = object->writers && object->untrapped.unloaded &&
+                    object->untrapped.ready < min_u64(end, stream_end(object));
+    bool lost = unloaded || object->watch.stores_lost || object->watch.client_pins_lost;
+    object->watch.stores_lost = false;
     return lost ? -EIO : 0;
 }
 

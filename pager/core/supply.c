@@ -156,7 +156,7 @@ static int install_pages(struct object *object, struct page **pages, uint64_t fi
     for (size_t i = 0; i < end - first; i++) {
         struct page *page = pages[i];
         struct fingerprint print = {0};
-        if (object->untrapped)
+        if (object->untrapped.count)
             print = fingerprint_of(arena_frame(arena, page));
         if (is_shared(object))
             page = cache_shed_frame(object->pager, page);

@@ -24,14 +24,14 @@ int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end)
         added += !page->untrapped;
     int error = cache_can_hold(object->pager, added) ? 0 : -ENOSPC;
     if (!error)
-        error = intervals_set(&object->scanned, first, end, 1);
+        error = intervals_set(&object->untrapped.scanned, first, end, 1);
     FOR_PAGES (page, object, first, end) {
         if (!error)
             error = stores_start_watching(page);
         if (error || page->untrapped)
             continue;
         page->untrapped = true;
-        object->untrapped_pages++;
+        object->untrapped.pages++;
         cache_place(page, page->state);
     }
     return error ? error : count;
@@ -39,23 +39,23 @@ int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end)
 
 static bool fits_untrapped(struct object *object, uint64_t end)
 {
-    return cache_can_hold(object->pager, end - min_u64(end, object->untrapped_pages));
+    return cache_can_hold(object->pager, end - min_u64(end, object->untrapped.pages));
 }
 
 int64_t untrapped_extend(struct access *access, uint64_t end)
 {
     struct object *object = access->object;
-    if (!object->untrapped)
+    if (!object->untrapped.count)
         return 1;
     if (!fits_untrapped(object, end))
         return -ENOSPC;
     if (object->writers && !reservations_kept(object, 0, end))
         return reservations_make(access, 0, end, true);
-    while (object->untrapped_ready < end) {
-        int64_t count = untrapped_add(access, object->untrapped_ready, end);
+    while (object->untrapped.ready < end) {
+        int64_t count = untrapped_add(access, object->untrapped.ready, end);
         if (count <= 0)
             return count;
-        object->untrapped_ready += (uint64_t)count;
+        object->untrapped.ready += (uint64_t)count;
     }
     return 1;
 }
@@ -67,10 +67,11 @@ static int extend_fully(struct access *access, uint64_t size)
     int64_t step = 0;
     while (step == 0)
         step = untrapped_extend(access, max_u64(pages_up(size), stream_end(object)));
-    bool unloaded = step < 0 && object->stale && object->untrapped_ready < stream_end(object);
+    bool unloaded =
+        step < 0 && object->shared.stale && object->untrapped.ready < stream_end(object);
     /* Loading has overwritten whatever was stored since the failure. */
-    object->stores_lost |= object->unloaded && !unloaded && object->writers;
-    object->unloaded = unloaded;
+    object->watch.stores_lost |= object->untrapped.unloaded && !unloaded && object->writers;
+    object->untrapped.unloaded = unloaded;
     return step < 0 ? (int)step : 0;
 }
 
@@ -92,8 +93,8 @@ int vmo_untrapped_reload(struct vmo *vmo)
 
 static void end_untrapped(struct object *object, bool writable)
 {
-    object->untrapped--;
-    object->untrapped_writers -= writable;
+    object->untrapped.count--;
+    object->untrapped.writers -= writable;
     untrapped_mapping_ended(object, writable);
 }
 
@@ -107,10 +108,10 @@ int vmo_untrapped_begin(struct vmo *vmo, bool writable)
     int error = fits_untrapped(object, stream_end(object)) ? memfd_share(object) : -EFBIG;
     /* New pages are untrapped from now on, wherever they are. */
     if (!error)
-        error = intervals_set(&object->scanned, 0, NO_END, 1);
+        error = intervals_set(&object->untrapped.scanned, 0, NO_END, 1);
     if (!error) {
-        object->untrapped++;
-        object->untrapped_writers += writable;
+        object->untrapped.count++;
+        object->untrapped.writers += writable;
         object->writers += writable;
         error = extend_fully(&access, 0);
         if (error == -ENOSPC && !fits_untrapped(object, stream_end(object)))
@@ -125,7 +126,7 @@ int vmo_untrapped_begin(struct vmo *vmo, bool writable)
 bool untrapped_stays_writable(const struct page *page)
 {
     return page->untrapped &&
-           (page->object->untrapped || mappings_hold(page->object, page->index, true));
+           (page->object->untrapped.count || mappings_hold(page->object, page->index, true));
 }
 
 /* ---- Scanning ---- */
@@ -141,7 +142,7 @@ static int scan_batch(struct object *object, uint64_t *first, uint64_t end)
 {
     uint64_t run_end;
     uint64_t start = *first;
-    bool scanned = intervals_get(&object->scanned, start, &run_end);
+    bool scanned = intervals_get(&object->untrapped.scanned, start, &run_end);
     *first = run_end;
     if (!scanned)
         return 0;
@@ -167,7 +168,7 @@ static int scan_batch(struct object *object, uint64_t *first, uint64_t end)
 int untrapped_scan(struct object *object, uint64_t first, uint64_t end)
 {
     int error = 0;
-    while (!error && first < end && object->untrapped_pages) {
+    while (!error && first < end && object->untrapped.pages) {
         error = scan_batch(object, &first, end);
         object_yield(object);
     }
@@ -183,7 +184,7 @@ static void retrap(struct page *page, bool stored_to)
     if ((stored_to && stores_check(page) != 0) || page->exposed)
         page_suspect(page);
     page->untrapped = page->exposed = page->hollow = false;
-    object->untrapped_pages--;
+    object->untrapped.pages--;
     cache_place(page, page->state);
 }
 
@@ -197,8 +198,8 @@ static void punch_stale_slots(struct object *object)
             memfd_punch(object, to_bytes(index), to_bytes(end - index));
         index = end + 1;
     }
-    object->stores_lost |= object->unloaded && object->writers;
-    object->stale = object->unloaded = false;
+    object->watch.stores_lost |= object->untrapped.unloaded && object->writers;
+    object->shared.stale = object->untrapped.unloaded = false;
 }
 
 static void retrap_unheld(struct object *object, bool stored_to)
@@ -214,29 +215,29 @@ static void retrap_unheld(struct object *object, bool stored_to)
 
 static void retrap_all(struct object *object, bool stored_to)
 {
-    if (object->untrapped_pages)
+    if (object->untrapped.pages)
         retrap_unheld(object, stored_to);
-    if (!object->untrapped_pages)
-        intervals_clear(&object->scanned);
-    object->untrapped_ready = 0;
-    if (object->stale)
+    if (!object->untrapped.pages)
+        intervals_clear(&object->untrapped.scanned);
+    object->untrapped.ready = 0;
+    if (object->shared.stale)
         punch_stale_slots(object);
 }
 
 /* With the last writer gone, nothing scans the pages that stay untrapped: this is the last look. */
 static void check_all(struct object *object)
 {
-    if (!object->untrapped_pages)
+    if (!object->untrapped.pages)
         return;
     FOR_PAGES (page, object, 0, NO_END) {
         if (page->untrapped && stores_check(page) != 0)
-            object->memfd_error = -ENOMEM;
+            object->shared.error = -ENOMEM;
     }
 }
 
 void untrapped_mapping_ended(struct object *object, bool writable)
 {
-    if (!object->untrapped && (object->untrapped_pages || object->scanned.count))
+    if (!object->untrapped.count && (object->untrapped.pages || object->untrapped.scanned.count))
         retrap_all(object, object->writers > 0);
     if (writable && --object->writers == 0) {
         check_all(object);
@@ -247,7 +248,7 @@ void untrapped_mapping_ended(struct object *object, bool writable)
 void vmo_untrapped_end(struct vmo *vmo, bool writable)
 {
     object_lock(vmo->object);
-    if (vmo->object->untrapped)
+    if (vmo->object->untrapped.count)
         end_untrapped(vmo->object, writable);
     object_unlock(vmo->object);
 }
@@ -260,9 +261,9 @@ int vmo_get_mapping_stats(struct vmo *vmo, struct vmo_mapping_stats *stats)
     object_lock(object);
     *stats = (struct vmo_mapping_stats){
         .shared = is_shared(object),
-        .pinned = object->client_pins,
-        .untrapped = object->untrapped,
-        .untrapped_writable = object->untrapped_writers,
+        .pinned = object->watch.client_pins,
+        .untrapped = object->untrapped.count,
+        .untrapped_writable = object->untrapped.writers,
     };
     const struct mapping *mapping;
     LIST_FOREACH (mapping, &object->mappings, by_object) {

@@ -77,12 +77,13 @@ static int map_unlocked(struct access *access, const struct mapping *mapping, ui
                         uint64_t end)
 {
     struct object *object = mapping->object;
-    uint64_t drops = object->drops;
+    uint64_t drops = object->shared.drops;
     access_unlock(access);
     int error = uffd_map(mapping->space->uffd, mapping_address(mapping, first),
                          to_bytes(end - first), false);
     object_lock(object);
-    for (uint64_t index = first; object->drops != drops && !object->untrapped && index < end;) {
+    for (uint64_t index = first;
+         object->shared.drops != drops && !object->untrapped.count && index < end;) {
         struct slot slot = slot_at(object, index);
         if (!slot.page)
             memfd_punch(object, to_bytes(index), to_bytes(min_u64(slot.end, end) - index));
@@ -251,7 +252,7 @@ static bool unmap_everywhere(struct page *page)
     memfd_punch(object, offset, sizeof(bytes));
     int error = memfd_write(object, bytes, offset, length);
     if (error)
-        object->memfd_error = error;
+        object->shared.error = error;
     return true;
 }
 

@@ -89,10 +89,10 @@ int vmo_write(struct vmo *vmo, const void *buffer, uint64_t offset, size_t lengt
  */
 static uint64_t freeable_end(struct object *object, uint64_t first, uint64_t end)
 {
-    if (!object->pins && !object->untrapped_pages && !object->untrapped)
+    if (!object->slots.pins && !object->untrapped.pages && !object->untrapped.count)
         return end;
     FOR_PAGES (page, object, first, end) {
-        if (page->pins || page->untrapped || object->untrapped)
+        if (page->pins || page->untrapped || object->untrapped.count)
             return page->index;
     }
     return end;
@@ -103,9 +103,9 @@ static int64_t free_to_zeros(struct object *object, uint64_t first, uint64_t end
 {
     uint64_t run_end = NO_END;
     if (first < stream_end(object)) {
-        bool marker = intervals_get(&object->markers, first, &run_end);
+        bool marker = intervals_get(&object->slots.markers, first, &run_end);
         run_end = min_u64(min_u64(run_end, end), stream_end(object));
-        int error = marker ? 0 : intervals_set(&object->zeros, first, run_end, ZERO_DIRTY);
+        int error = marker ? 0 : intervals_set(&object->slots.zeros, first, run_end, ZERO_DIRTY);
         if (error)
             return error;
     }
@@ -159,7 +159,7 @@ static int64_t commit_pages(struct operation *operation, uint64_t first, uint64_
     if (operation->target->origin)
         return clone_fork(&operation->access, operation->target, first);
     uint64_t run_end;
-    bool zero = intervals_get(&object->zeros, first, &run_end);
+    bool zero = intervals_get(&object->slots.zeros, first, &run_end);
     if (operation->for_write)
         return access_make_dirty(&operation->access, first, end);
     if (zero)
@@ -195,7 +195,7 @@ static int64_t pin_step(struct operation *operation, uint64_t offset, uint64_t l
         page->pins++;
         page->write_pins += operation->for_write;
         page->ahead &= !operation->for_write;
-        object->pins++;
+        object->slots.pins++;
         cache_place(page, page->state);
     }
     object->modified |= operation->for_write;
@@ -223,7 +223,7 @@ void vmo_unpin(struct vmo *vmo, uint64_t offset, uint64_t length, bool for_write
             continue;
         page->pins--;
         page->write_pins -= for_write && page->write_pins;
-        object->pins--;
+        object->slots.pins--;
         cache_place(page, page->state);
     }
     object_unlock(object);

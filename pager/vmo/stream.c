@@ -19,26 +19,26 @@
 
 static void await_resizers(struct access *access)
 {
-    while (access->object->resizing)
+    while (access->object->turns.resizing)
         access_await_turn(access);
 }
 
 static void begin_turn(struct access *access, bool resizes)
 {
     struct object *object = access->object;
-    object->resizing = resizes;
-    while (resizes && object->stream_writers)
+    object->turns.resizing = resizes;
+    while (resizes && object->turns.stream_writers)
         access_await_turn(access);
-    object->stream_writers++;
+    object->turns.stream_writers++;
 }
 
 static void end_turn(struct object *object, bool resizes)
 {
-    object->stream_writers--;
-    if (object->resizing)
-        pthread_cond_broadcast(&object->turn);
+    object->turns.stream_writers--;
+    if (object->turns.resizing)
+        pthread_cond_broadcast(&object->turns.changed);
     if (resizes)
-        object->resizing = false;
+        object->turns.resizing = false;
 }
 
 /* ---- Moving the end ---- */
@@ -72,7 +72,7 @@ static int64_t write_tail(struct access *access, uint64_t size)
 /* Drops what lies past the end. Untrapped pages there are the ones prepared for growth. */
 static void drop_past_end(struct object *object)
 {
-    if (!object->untrapped)
+    if (!object->untrapped.count)
         (void)slots_drop(object, stream_end(object), NO_END);
 }
 
@@ -81,10 +81,10 @@ static int shrink(struct object *object, uint64_t size)
     int error = is_shared(object) ? memfd_resize(object, size) : 0;
     if (error)
         return error;
-    bool stale = object->stale;
+    bool stale = object->shared.stale;
     object->stream_size = size;
     (void)slots_drop(object, stream_end(object), NO_END);
-    object->stale = stale; /* the memfd has lost those pages too */
+    object->shared.stale = stale; /* the memfd has lost those pages too */
     reservations_truncate(object, stream_end(object));
     return 0;
 }
@@ -93,11 +93,11 @@ static int grow(struct object *object, uint64_t size, bool dirty)
 {
     uint64_t first = stream_end(object);
     drop_past_end(object);
-    int error = dirty ? intervals_set(&object->zeros, first, pages_up(size), ZERO_DIRTY) : 0;
+    int error = dirty ? intervals_set(&object->slots.zeros, first, pages_up(size), ZERO_DIRTY) : 0;
     if (!error && is_shared(object))
         error = memfd_resize(object, size);
     if (error)
-        (void)intervals_set(&object->zeros, first, NO_END, 0);
+        (void)intervals_set(&object->slots.zeros, first, NO_END, 0);
     else
         object->stream_size = size;
     return error;
@@ -236,7 +236,7 @@ static int store_and_extend(struct access *access, const void *from, uint64_t of
     uint64_t old_end = stream_end(object);
     if (offset > object->stream_size)
         wipe_tail(object, object->stream_size);
-    int error = intervals_set(&object->zeros, old_end, pages_down(offset), ZERO_DIRTY);
+    int error = intervals_set(&object->slots.zeros, old_end, pages_down(offset), ZERO_DIRTY);
     if (!error)
         error = access_store(access, from, offset, length);
     if (error) {
@@ -269,7 +269,7 @@ static int64_t clear_gap(struct object *object, uint64_t offset)
 {
     uint64_t first = stream_end(object);
     uint64_t end = pages_down(offset);
-    if (first >= end || object->untrapped)
+    if (first >= end || object->untrapped.count)
         return 1;
     if (pages_pinned(object, first, end))
         return -EBADFD;

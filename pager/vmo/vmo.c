@@ -29,16 +29,16 @@ int vmo_create(struct pager *pager, unsigned options, uint64_t key, uint64_t siz
         .references = 1,
         .pages = pages_up(options & VMO_UNBOUNDED ? PAGER_MAX_SIZE : size),
         .stream_size = size,
-        .memfd = -1,
+        .shared.memfd = -1,
     };
-    if (port_reserve_packet(pager, &object->farewell)) {
+    if (port_reserve_packet(pager, &object->delivery.farewell)) {
         free(object);
         return -ENOMEM;
     }
     pthread_mutex_init(&object->lock, NULL);
-    pthread_cond_init(&object->turn, NULL);
-    TAILQ_INIT(&object->suspects[false]);
-    TAILQ_INIT(&object->suspects[true]);
+    pthread_cond_init(&object->turns.changed, NULL);
+    TAILQ_INIT(&object->watch.suspects[false]);
+    TAILQ_INIT(&object->watch.suspects[true]);
 
     pager_lock(pager);
     pager->references++;
@@ -120,8 +120,8 @@ size_t vmo_child_count(struct vmo *vmo)
 static void stop_paging(struct object *object)
 {
     object->detached = true;
-    intervals_clear(&object->markers);
-    intervals_clear(&object->modes);
+    intervals_clear(&object->slots.markers);
+    intervals_clear(&object->charges.modes);
     requests_retire(object, 0, NO_END);
 }
 
@@ -151,7 +151,7 @@ void object_abandon(struct object *object)
         (void)memfd_resize(object, 0);
     (void)slots_drop(object, 0, NO_END);
     reservations_truncate(object, 0);
-    intervals_clear(&object->scanned);
+    intervals_clear(&object->untrapped.scanned);
 }
 
 static void destroy_root(struct object *object)
@@ -228,7 +228,8 @@ int vmo_query_stats(struct vmo *vmo, bool reset, struct vmo_stats *stats)
     if (!vmo->whole)
         return -EINVAL;
     object_lock(object);
-    *stats = (struct vmo_stats){object->modified, object->resident_pages, object->dirty_pages};
+    *stats = (struct vmo_stats){object->modified, object->slots.resident_pages,
+                                object->slots.dirty_pages};
     object->modified &= !reset;
     object_unlock(object);
     return 0;

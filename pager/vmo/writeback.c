@@ -15,12 +15,12 @@
 static uint64_t next_zero_run(struct object *object, uint64_t *first, uint64_t end)
 {
     uint64_t run_end;
-    if (!intervals_get(&object->zeros, *first, &run_end))
+    if (!intervals_get(&object->slots.zeros, *first, &run_end))
         *first = run_end;
     if (*first >= end)
         return 0;
     uint64_t index = *first;
-    while (index < end && intervals_get(&object->zeros, index, &run_end))
+    while (index < end && intervals_get(&object->slots.zeros, index, &run_end))
         index = run_end;
     return min_u64(index, end);
 }
@@ -68,8 +68,8 @@ static int change_zeros(struct object *object, uint64_t first, uint64_t end, uns
 {
     int error = 0;
     for (uint64_t run_end; !error && first < end; first = run_end) {
-        if (intervals_get(&object->zeros, first, &run_end) == from)
-            error = intervals_set(&object->zeros, first, min_u64(run_end, end), to);
+        if (intervals_get(&object->slots.zeros, first, &run_end) == from)
+            error = intervals_set(&object->slots.zeros, first, min_u64(run_end, end), to);
     }
     return error;
 }
@@ -136,7 +136,7 @@ int vmo_writeback_copy(struct vmo *vmo, void *buffer, uint64_t offset, size_t le
     object_lock(object);
     int64_t step = check_whole(vmo, offset, length);
     if (step == 0)
-        step = object->memfd_error;
+        step = object->shared.error;
     for (size_t done = 0; step >= 0 && done < length; done += (size_t)step)
         step = copy_run(object, (char *)buffer + done, offset + done, length - done);
     object_unlock(object);
@@ -202,10 +202,10 @@ static int forget_zeros(struct object *object, uint64_t first, uint64_t end)
          first = run_end) {
         error = markers_add(object, first, run_end);
         if (!error)
-            error = intervals_set(&object->zeros, first, run_end, 0);
+            error = intervals_set(&object->slots.zeros, first, run_end, 0);
         /* A marker under a dirty zero would make the next zeroing of it look clean. */
         if (error)
-            intervals_clear(&object->markers);
+            intervals_clear(&object->slots.markers);
     }
     return error;
 }
