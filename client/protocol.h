@@ -48,7 +48,7 @@ struct pagerfs_ioc_range {
  * pages and waits for them, and the daemon, committing nothing, answers EINPROGRESS. If that fsync
  * fails in any other way it may not have arrived, and the thread must cancel.
  *
- * Gives the descriptor's ticket, a secret that stands for it until it is closed.
+ * Gives the descriptor's voucher, a secret that stands for it until it is closed.
  */
 #define PAGERFS_IOC_BEGIN_HANDOVER _IOR(PAGERFS_IOC_TYPE, 0x02, uint64_t)
 #define PAGERFS_IOC_CANCEL_HANDOVER _IO(PAGERFS_IOC_TYPE, 0x03)
@@ -56,12 +56,12 @@ struct pagerfs_ioc_range {
 struct pagerfs_ioc_commit {
     uint64_t count;
     struct pagerfs_ioc_span {
-        uint64_t ticket;
+        uint64_t voucher;
         struct pagerfs_ioc_range range;
     } spans[PAGERFS_COMMIT_RANGES_MAX];
 };
 
-/* Makes what the daemon has of the spans durable as one. EXDEV for a ticket of another mount. */
+/* Makes what the daemon has of the spans durable as one. EXDEV for a voucher of another mount. */
 #define PAGERFS_IOC_COMMIT _IOW(PAGERFS_IOC_TYPE, 0x04, struct pagerfs_ioc_commit)
 
 /* These two need a descriptor that is open for writing. */
@@ -186,7 +186,7 @@ enum pagerfs_request_type {
     PAGERFS_REQUEST_DETACH = 5,  /* session, address, length */
     PAGERFS_REQUEST_SYNC = 6,    /* session or zeros, ticket, offset, length */
     PAGERFS_REQUEST_RESERVE = 7, /* likewise */
-    PAGERFS_REQUEST_HOLD = 8,    /* session, address, length: for use by system calls */
+    PAGERFS_REQUEST_ANCHOR = 8,  /* session, address, length: for use by system calls */
     PAGERFS_REQUEST_ADVISE = 9,  /* ticket, offset, length; argument is a pagerfs_advice */
 };
 

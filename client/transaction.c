@@ -34,9 +34,9 @@ static int control_range(int fd, unsigned long command, uint64_t offset, uint64_
  * Brings the daemon every page of the file that is dirty in the kernel's cache, and commits
  * nothing. It fails if the kernel has lost a page since this descriptor last reported that.
  */
-static int hand_over(int fd, uint64_t *ticket)
+static int hand_over(int fd, uint64_t *voucher)
 {
-    int rc = control(fd, PAGERFS_IOC_BEGIN_HANDOVER, ticket);
+    int rc = control(fd, PAGERFS_IOC_BEGIN_HANDOVER, voucher);
 
     if (rc < 0)
         return rc;
@@ -59,10 +59,10 @@ int pagerfs_get_flags(int fd, unsigned *flags)
 int pagerfs_change_flags(int fd, unsigned set, unsigned clear)
 {
     struct pagerfs_flag_change change = {.set = set, .clear = clear};
-    uint64_t ticket;
+    uint64_t voucher;
 
     if ((set | clear) & PAGERFS_FILE_ATOMIC) {
-        int rc = hand_over(fd, &ticket);
+        int rc = hand_over(fd, &voucher);
 
         if (rc < 0 && rc != -EISDIR)
             return rc;
@@ -106,11 +106,11 @@ int pagerfs_commit(const struct pagerfs_range *ranges, size_t count)
         return -E2BIG;
     for (size_t i = 0; i < count; i++) {
         size_t first = first_of_file(ranges, i);
-        int rc = first == i ? hand_over(ranges[i].fd, &commit.spans[i].ticket) : 0;
+        int rc = first == i ? hand_over(ranges[i].fd, &commit.spans[i].voucher) : 0;
 
         if (rc < 0)
             return rc;
-        commit.spans[i].ticket = commit.spans[first].ticket;
+        commit.spans[i].voucher = commit.spans[first].voucher;
         commit.spans[i].range.offset = ranges[i].offset;
         commit.spans[i].range.length = ranges[i].length;
     }
@@ -120,13 +120,13 @@ int pagerfs_commit(const struct pagerfs_range *ranges, size_t count)
 int pagerfs_discard(int fd, uint64_t offset, uint64_t length)
 {
     struct stat attr;
-    uint64_t ticket;
+    uint64_t voucher;
 
     /*
      * No error of this transaction may be left in the kernel to fail the next: the daemon remembers
      * a lost write by itself. Outside a transaction the error is still the caller's to hear.
      */
-    int lost = hand_over(fd, &ticket);
+    int lost = hand_over(fd, &voucher);
     int rc = control_range(fd, PAGERFS_IOC_DISCARD, offset, length);
 
     if (rc == -EINVAL && lost < 0)
@@ -138,8 +138,8 @@ int pagerfs_discard(int fd, uint64_t offset, uint64_t length)
 
 int pagerfs_forget_writes(int fd, uint64_t offset, uint64_t length)
 {
-    uint64_t ticket;
-    int rc = hand_over(fd, &ticket); /* or a later writeback would dirty the pages again */
+    uint64_t voucher;
+    int rc = hand_over(fd, &voucher); /* or a later writeback would dirty the pages again */
 
     return rc < 0 ? rc : control_range(fd, PAGERFS_IOC_FORGET_WRITES, offset, length);
 }

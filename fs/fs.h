@@ -228,7 +228,7 @@ int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs
 void fs_file_closing(struct fs_file *file);
 
 /* Another reference to the same open, for a mapping: the open ends with its last reference. */
-struct fs_file *fs_file_hold(struct fs_file *file);
+struct fs_file *fs_file_ref(struct fs_file *file);
 
 /* Drops a reference. The last one does fs_file_end too. */
 void fs_file_close(struct fs_file *file);

@@ -58,7 +58,7 @@ static void add(struct content *content, bool pressed)
 {
     struct fs *fs = content->inode->fs;
     struct flusher *flusher = &fs->flusher;
-    struct inode *spare = inode_hold(content->inode);
+    struct inode *spare = inode_ref(content->inode);
 
     pthread_mutex_lock(&flusher->lock);
     if (!content->listed) {
@@ -263,7 +263,7 @@ void flush_behind(struct content *content, uint64_t offset, uint64_t length)
 void flush_on_close(struct content *content)
 {
     struct flusher *flusher = &content->inode->fs->flusher;
-    struct inode *spare = inode_hold(content->inode);
+    struct inode *spare = inode_ref(content->inode);
 
     pthread_mutex_lock(&flusher->lock);
     if (!content->closed_at) {

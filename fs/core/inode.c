@@ -197,7 +197,7 @@ int inode_get(struct fs *fs, uint64_t ino, struct inode **found)
     return 0;
 }
 
-struct inode *inode_hold(struct inode *inode)
+struct inode *inode_ref(struct inode *inode)
 {
     pthread_mutex_lock(&inode->fs->inodes.lock);
     inode->references++;

@@ -65,7 +65,7 @@ struct inode *inode_find(struct fs *fs, uint64_t ino);
 
 /* Takes a reference. -ESTALE if there is no such inode. May be called inside a transaction. */
 int inode_get(struct fs *fs, uint64_t ino, struct inode **found);
-struct inode *inode_hold(struct inode *inode);
+struct inode *inode_ref(struct inode *inode);
 void inode_put(struct inode *inode); /* accepts NULL */
 
 bool inode_is_deleted(struct inode *inode);

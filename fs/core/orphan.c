@@ -195,7 +195,7 @@ static void count_reclaim(struct orphans *orphans, bool finished)
 
 void orphan_adopt(struct inode *inode)
 {
-    inode_hold(inode);
+    inode_ref(inode);
     pthread_mutex_lock(&inode->lock);
     inode->orphan = true;
     if (!is_open_locked(inode))

@@ -19,7 +19,7 @@ void prefetch(struct inode *inode, uint64_t offset, uint64_t end)
 
     if (offset >= end || inode->fs->options.journal.manual)
         return;
-    spare = inode_hold(inode);
+    spare = inode_ref(inode);
     pthread_mutex_lock(&prefetcher->lock);
     if (prefetcher->count < PREFETCH_QUEUE) {
         prefetcher->queue[(prefetcher->head + prefetcher->count++) % PREFETCH_QUEUE] =
@@ -46,7 +46,7 @@ static bool take_step(struct prefetcher *prefetcher, struct prefetch *step)
         *step = *first;
         step->end = first->offset = min_u64(first->end, first->offset + STEP);
         if (first->offset < first->end) {
-            inode_hold(first->inode);
+            inode_ref(first->inode);
         } else {
             prefetcher->head = (prefetcher->head + 1) % PREFETCH_QUEUE;
             prefetcher->count--;

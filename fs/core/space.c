@@ -13,9 +13,9 @@
 /* Other writers may take the standing pool as fast as a flush returns it. */
 #define REPLACE_TRIES 1000
 
-void space_init(struct space *space)
+void pool_init(struct pool *pool)
 {
-    pthread_mutex_init(&space->lock, NULL);
+    pthread_mutex_init(&pool->lock, NULL);
 }
 
 static uint64_t pool_used(struct fs *fs)
@@ -40,28 +40,28 @@ static uint64_t without_rows(uint64_t pages)
 /* Pages already in the pool keep their reservation until they are cleaned. */
 static void close_pool_locked(struct fs *fs)
 {
-    struct space *space = &fs->space;
+    struct pool *pool = &fs->pool;
     uint64_t used;
 
-    if (space->open)
+    if (pool->open)
         pager_set_dirty_limit(fs->pager, 0);
-    space->open = false;
-    used = min_u64(space->pool, with_rows(pool_used(fs)));
-    journal_release(fs->journal, space->pool - used);
-    space->pool = used;
+    pool->open = false;
+    used = min_u64(pool->pool, with_rows(pool_used(fs)));
+    journal_release(fs->journal, pool->pool - used);
+    pool->pool = used;
 }
 
 static void fit_pool_locked(struct fs *fs)
 {
-    struct space *space = &fs->space;
+    struct pool *pool = &fs->pool;
     struct journal_space room;
     uint64_t wanted;
     uint64_t more;
 
     journal_get_space(fs->journal, &room);
     wanted = min_u64(with_rows(fs->options.cache_size / FS_PAGE_SIZE),
-                     (room.available + space->pool) / 4);
-    more = wanted > space->pool ? wanted - space->pool : 0;
+                     (room.available + pool->pool) / 4);
+    more = wanted > pool->pool ? wanted - pool->pool : 0;
 
     /* One page more than is needed proves that the pool is still backed, in the index too. */
     if (wanted < POOL_MIN_PAGES || volume_writable(fs) ||
@@ -70,25 +70,25 @@ static void fit_pool_locked(struct fs *fs)
         return;
     }
     journal_release(fs->journal, 1);
-    space->pool += more;
-    space->open = true;
-    pager_set_dirty_limit(fs->pager, without_rows(space->pool));
+    pool->pool += more;
+    pool->open = true;
+    pager_set_dirty_limit(fs->pager, without_rows(pool->pool));
 }
 
-void space_balance(struct fs *fs)
+void pool_balance(struct fs *fs)
 {
     if (fs->options.no_pool)
         return;
-    pthread_mutex_lock(&fs->space.lock);
+    pthread_mutex_lock(&fs->pool.lock);
     fit_pool_locked(fs);
-    pthread_mutex_unlock(&fs->space.lock);
+    pthread_mutex_unlock(&fs->pool.lock);
 }
 
 static void close_pool(struct fs *fs)
 {
-    pthread_mutex_lock(&fs->space.lock);
+    pthread_mutex_lock(&fs->pool.lock);
     close_pool_locked(fs);
-    pthread_mutex_unlock(&fs->space.lock);
+    pthread_mutex_unlock(&fs->pool.lock);
 }
 
 void space_gather(struct fs *fs)
@@ -210,10 +210,10 @@ int fs_statfs(struct fs *fs, struct statvfs *space)
     uint64_t available;
 
     orphan_wait(fs);
-    pthread_mutex_lock(&fs->space.lock);
+    pthread_mutex_lock(&fs->pool.lock);
     journal_get_space(fs->journal, &room);
-    available = room.available + fs->space.pool - min_u64(fs->space.pool, pool_used(fs));
-    pthread_mutex_unlock(&fs->space.lock);
+    available = room.available + fs->pool.pool - min_u64(fs->pool.pool, pool_used(fs));
+    pthread_mutex_unlock(&fs->pool.lock);
     *space = (struct statvfs){
         .f_bsize = FS_PAGE_SIZE,
         .f_frsize = FS_PAGE_SIZE,

@@ -9,19 +9,19 @@
 
 #include "fs/core/inode.h"
 
-struct space {
+struct pool {
     pthread_mutex_t lock;
     uint64_t pool; /* pages reserved for the pool, and for its pages' rows */
     bool open;     /* the pager's dirty limit follows `pool`, and is not 0 */
 };
 
-void space_init(struct space *space);
+void pool_init(struct pool *pool);
 
 /*
  * Fits the pool to the room that is left. Pages that were written back take room of their own, so
  * call it before WRITEBACK_END returns their place in the pool, and again after.
  */
-void space_balance(struct fs *fs);
+void pool_balance(struct fs *fs);
 
 /* Frees the room that is only set aside: the pool, dirty pages' reservations, deleted files. */
 void space_gather(struct fs *fs);

@@ -37,7 +37,7 @@ struct fs {
 
     struct inode_cache inodes;
     struct orphans orphans;
-    struct space space;
+    struct pool pool;
     struct flusher flusher;
     struct prefetcher prefetcher;
     struct pressure_watch pressure;

@@ -51,7 +51,7 @@ static struct update_edit *edit_inode(struct update *update, struct inode *inode
 {
     struct update_edit *edit = find_edit(update, inode->ino);
 
-    return edit ? edit : add_edit(update, inode_hold(inode));
+    return edit ? edit : add_edit(update, inode_ref(inode));
 }
 
 int update_edit(struct update *update, uint64_t ino, struct inode_row **row)

@@ -177,11 +177,11 @@ void writeback_release(struct writeback *writeback)
 /* Piece by piece: between them may lie zeros that a failed commit left AwaitingClean. */
 static void end_pieces(struct content *content, const struct piece *pieces, size_t count)
 {
-    space_balance(content->inode->fs);
+    pool_balance(content->inode->fs);
     for (size_t i = 0; i < count; i++)
         vmo_writeback_end(content->vmo, pieces[i].extent.start * FS_PAGE_SIZE,
                           extent_pages(&pieces[i].extent) * FS_PAGE_SIZE);
-    space_balance(content->inode->fs);
+    pool_balance(content->inode->fs);
 }
 
 void writeback_end(struct content *content, uint64_t offset, uint64_t end)

@@ -46,7 +46,7 @@ int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs
     return 0;
 }
 
-struct fs_file *fs_file_hold(struct fs_file *file)
+struct fs_file *fs_file_ref(struct fs_file *file)
 {
     file->references++;
     return file;

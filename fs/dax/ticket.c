@@ -70,7 +70,7 @@ static struct fs_file *file_for(const struct dax_inode *inode, uint64_t serial, 
 
 static void link_use(struct dax_use *use)
 {
-    fs_file_hold(use->file);
+    fs_file_ref(use->file);
     use->inode->references++;
     LIST_INSERT_HEAD(&use->inode->uses, use, link);
 }

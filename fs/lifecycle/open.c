@@ -60,7 +60,7 @@ static struct fs *volume_new(const struct fs_options *options)
     pthread_mutex_init(&fs->files_lock, NULL);
     inode_cache_init(&fs->inodes);
     orphans_init(&fs->orphans);
-    space_init(&fs->space);
+    pool_init(&fs->pool);
     flusher_init(&fs->flusher);
     prefetcher_init(&fs->prefetcher);
     return fs;
@@ -209,7 +209,7 @@ static int start(struct fs *fs, struct error *error)
     if (rc)
         return error_errno(error, rc, "cannot finish interrupted deletes");
     if (writable)
-        space_balance(fs);
+        pool_balance(fs);
     if (fs->options.journal.manual)
         return 0;
     rc = prefetcher_start(&fs->prefetcher);

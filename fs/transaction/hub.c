@@ -72,7 +72,7 @@ struct transaction *hub_get(struct content *content, bool create)
 
     pthread_mutex_unlock(&hub->lock);
     if (first)
-        inode_hold(content->inode);
+        inode_ref(content->inode);
     return transaction;
 }
 

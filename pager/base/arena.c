@@ -1,8 +1,8 @@
 /*
- * A page that lives in a memfd takes a struct whose frame has no memory. So frames and memfd pages
- * together can never outnumber the structs, however the cache is divided between them.
+ * A page that lives in a memfd takes a struct whose buffer has no memory. So buffers and memfd
+ * pages together can never outnumber the structs, however the cache is divided between them.
  *
- * The system takes memory back only in whole host pages, so a frame that is not wanted keeps its
+ * The system takes memory back only in whole host pages, so a buffer that is not wanted keeps its
  * memory until the others in its host page are not wanted either.
  */
 #include "pager/base/arena.h"
@@ -21,7 +21,7 @@
 #define HUGE_PAGES 512
 #define TRIM_PAGES 256
 
-/* Keeps the frames that fills borrow warm when memfd pages take the whole cache. */
+/* Keeps the buffers that fills borrow warm when memfd pages take the whole cache. */
 #define SPARE_PAGES 1024
 
 static void *map_anonymous(size_t size)
@@ -35,7 +35,7 @@ static void *map_anonymous(size_t size)
     return memory;
 }
 
-static char *map_frames(uint64_t count)
+static char *map_buffers(uint64_t count)
 {
     size_t alignment = to_bytes(HUGE_PAGES);
     char *memory = map_anonymous(to_bytes(count) + alignment);
@@ -68,8 +68,8 @@ int arena_init(struct arena *arena, uint64_t capacity)
     if (!arena->pages)
         return -ENOMEM;
     arena->wanted = (bool *)(arena->pages + count);
-    arena->frames = map_frames(count);
-    if (!arena->frames) {
+    arena->buffers = map_buffers(count);
+    if (!arena->buffers) {
         munmap(arena->pages, records_size(count));
         return -ENOMEM;
     }
@@ -78,14 +78,14 @@ int arena_init(struct arena *arena, uint64_t capacity)
 
 void arena_destroy(struct arena *arena)
 {
-    munmap(arena->frames, to_bytes(arena->count));
+    munmap(arena->buffers, to_bytes(arena->count));
     munmap(arena->pages, records_size(arena->count));
 }
 
-/* A huge page would put memory back under frames that must have none. */
+/* A huge page would put memory back under buffers that must have none. */
 static void forbid_huge_pages(struct arena *arena, uint64_t first, uint64_t end)
 {
-    (void)madvise(arena->frames + to_bytes(first), to_bytes(end - first), MADV_NOHUGEPAGE);
+    (void)madvise(arena->buffers + to_bytes(first), to_bytes(end - first), MADV_NOHUGEPAGE);
 }
 
 static void free_host_pages(struct arena *arena, uint64_t first, uint64_t end)
@@ -94,22 +94,22 @@ static void free_host_pages(struct arena *arena, uint64_t first, uint64_t end)
         arena->split_low = min_u64(align_up(arena->low, HUGE_PAGES), arena->count);
         forbid_huge_pages(arena, 0, arena->split_low);
     }
-    char *start = arena->frames + to_bytes(first);
+    char *start = arena->buffers + to_bytes(first);
     size_t size = to_bytes(end - first);
     if (madvise(start, size, MADV_DONTNEED_LOCKED) == 0)
         return;
     /* Before Linux 5.18, locked memory cannot be given back. */
-    munlock(arena->frames, to_bytes(arena->count));
+    munlock(arena->buffers, to_bytes(arena->count));
     (void)madvise(start, size, MADV_DONTNEED);
 }
 
-/* Whether any frame is wanted in the host page that starts with frame `first`. */
+/* Whether any buffer is wanted in the host page that starts with buffer `first`. */
 static bool group_is_wanted(const struct arena *arena, uint64_t first)
 {
     return memchr(arena->wanted + first, true, arena->group) != NULL;
 }
 
-static void drop_frames(struct arena *arena, uint64_t first, uint64_t end)
+static void drop_buffers(struct arena *arena, uint64_t first, uint64_t end)
 {
     memset(arena->wanted + first, false, end - first);
     first = align_down(first, arena->group);
@@ -122,15 +122,15 @@ static void drop_frames(struct arena *arena, uint64_t first, uint64_t end)
         free_host_pages(arena, first, end);
 }
 
-void arena_claim_frame(struct arena *arena, const struct page *page)
+void arena_claim_buffer(struct arena *arena, const struct page *page)
 {
     arena->wanted[page - arena->pages] = true;
 }
 
-void arena_drop_frame(struct arena *arena, const struct page *page)
+void arena_drop_buffer(struct arena *arena, const struct page *page)
 {
     uint64_t number = (uint64_t)(page - arena->pages);
-    drop_frames(arena, number, number + 1);
+    drop_buffers(arena, number, number + 1);
 }
 
 bool arena_trim(struct arena *arena)
@@ -146,7 +146,7 @@ bool arena_trim(struct arena *arena)
     qsort(numbers, count, sizeof(numbers[0]), array_compare);
     for (size_t start = 0, i = 0; i < count; i++) {
         if (i + 1 == count || numbers[i + 1] != numbers[i] + 1) {
-            drop_frames(arena, numbers[start], numbers[i] + 1);
+            drop_buffers(arena, numbers[start], numbers[i] + 1);
             start = i + 1;
         }
     }
@@ -160,7 +160,7 @@ static struct page *pop(struct page_list *list)
     return page;
 }
 
-static struct page *take_with_frame(struct arena *arena)
+static struct page *take_with_buffer(struct arena *arena)
 {
     if (!TAILQ_EMPTY(&arena->warm))
         return pop(&arena->warm);
@@ -169,7 +169,7 @@ static struct page *take_with_frame(struct arena *arena)
     return pop(&arena->cold);
 }
 
-static struct page *take_without_frame(struct arena *arena)
+static struct page *take_without_buffer(struct arena *arena)
 {
     if (TAILQ_EMPTY(&arena->cold) && arena->low < arena->high) {
         if (--arena->high < arena->split_high) {
@@ -185,11 +185,11 @@ static struct page *take_without_frame(struct arena *arena)
 
 struct page *arena_take(struct arena *arena, bool in_memfd)
 {
-    struct page *page = in_memfd ? take_without_frame(arena) : take_with_frame(arena);
+    struct page *page = in_memfd ? take_without_buffer(arena) : take_with_buffer(arena);
     memset(page, 0, sizeof(*page));
     page->in_memfd = in_memfd;
     if (!in_memfd)
-        arena_claim_frame(arena, page);
+        arena_claim_buffer(arena, page);
     return page;
 }
 

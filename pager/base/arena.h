@@ -1,4 +1,4 @@
-/* The memory of the cache. The pager's lock guards all of it but the bytes in the frames. */
+/* The memory of the cache. The pager's lock guards all of it but the bytes in the buffers. */
 #ifndef PAGER_BASE_ARENA_H
 #define PAGER_BASE_ARENA_H
 
@@ -11,16 +11,16 @@ void arena_destroy(struct arena *arena);
 struct page *arena_take(struct arena *arena, bool in_memfd);
 void arena_give(struct arena *arena, struct page *page);
 
-/* For a page that moves to a memfd, and back. A frame must be claimed before it is written. */
-void arena_drop_frame(struct arena *arena, const struct page *page);
-void arena_claim_frame(struct arena *arena, const struct page *page);
+/* For a page that moves to a memfd, and back. A buffer must be claimed before it is written. */
+void arena_drop_buffer(struct arena *arena, const struct page *page);
+void arena_claim_buffer(struct arena *arena, const struct page *page);
 
-/* Gives back the memory of a batch of free frames. Returns false if there was none. */
+/* Gives back the memory of a batch of free buffers. Returns false if there was none. */
 bool arena_trim(struct arena *arena);
 
-static inline char *arena_frame(const struct arena *arena, const struct page *page)
+static inline char *arena_buffer(const struct arena *arena, const struct page *page)
 {
-    return arena->frames + to_bytes((uint64_t)(page - arena->pages));
+    return arena->buffers + to_bytes((uint64_t)(page - arena->pages));
 }
 
 #endif

@@ -60,7 +60,7 @@ static int compare_addresses(const void *a, const void *b)
     return (left > right) - (left < right);
 }
 
-/* In order, neighbouring frames make one piece of memory, which a disk fills much faster. */
+/* In order, neighbouring buffers make one piece of memory, which a disk fills much faster. */
 void cache_borrow(struct pager *pager, struct page **pages, size_t count, bool in_memfd)
 {
     pager_lock(pager);
@@ -79,7 +79,7 @@ void cache_return(struct pager *pager, struct page *page)
     pager_unlock(pager);
 }
 
-struct page *cache_shed_frame(struct pager *pager, struct page *page)
+struct page *cache_shed_buffer(struct pager *pager, struct page *page)
 {
     pager_lock(pager);
     arena_give(&pager->arena, page);
@@ -91,9 +91,9 @@ struct page *cache_shed_frame(struct pager *pager, struct page *page)
 static enum page_queue queue_for(const struct page *page)
 {
     if (page->pins || page->client_pinned || page->untrapped || page->state == PAGE_FORKED)
-        return QUEUE_HELD;
+        return QUEUE_UNEVICTABLE;
     if (page->state != PAGE_CLEAN && page->object->detached)
-        return QUEUE_HELD;
+        return QUEUE_UNEVICTABLE;
     if (page->state != PAGE_CLEAN)
         return page->state == PAGE_DIRTY ? QUEUE_DIRTY : QUEUE_FLUSHING;
     if (page->always_need)
@@ -145,7 +145,7 @@ void cache_place(struct page *page, enum page_state state)
     struct pager *pager = page->object->pager;
     pager_lock(pager);
     bool cleaned = state == PAGE_CLEAN && page->state != PAGE_CLEAN;
-    bool was_held = page->queue == QUEUE_HELD;
+    bool was_held = page->queue == QUEUE_UNEVICTABLE;
     dequeue(pager, page);
     page->state = (uint8_t)state;
     enqueue(pager, page);
@@ -162,10 +162,10 @@ void cache_touch(struct page *page)
         cache_place(page, PAGE_CLEAN);
 }
 
-bool cache_can_hold(struct pager *pager, uint64_t count)
+bool cache_fits_unevictable(struct pager *pager, uint64_t count)
 {
     pager_lock(pager);
-    uint64_t held = pager->queue_lengths[QUEUE_HELD];
+    uint64_t held = pager->queue_lengths[QUEUE_UNEVICTABLE];
     pager_unlock(pager);
     return count == 0 || held + count <= pager->capacity - pager->capacity / 8;
 }

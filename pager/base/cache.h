@@ -23,8 +23,8 @@ void cache_return_credit(struct pager *pager, uint64_t count);
 void cache_borrow(struct pager *pager, struct page **pages, size_t count, bool in_memfd);
 void cache_return(struct pager *pager, struct page *page);
 
-/* Trades a borrowed page that has a frame for one that has none. */
-struct page *cache_shed_frame(struct pager *pager, struct page *page);
+/* Trades a borrowed page that has a buffer for one that has none. */
+struct page *cache_shed_buffer(struct pager *pager, struct page *page);
 
 /* Queues a borrowed page. */
 void cache_admit(struct page *page, struct object *object, enum page_state state);
@@ -37,7 +37,7 @@ void cache_place(struct page *page, enum page_state state);
 void cache_touch(struct page *page);
 
 /* Whether so many more pages may be kept from eviction. */
-bool cache_can_hold(struct pager *pager, uint64_t count);
+bool cache_fits_unevictable(struct pager *pager, uint64_t count);
 
 /* Whether to evict DONT_NEED pages before taking more memory. The caller has the pager's lock. */
 bool cache_should_recycle(const struct pager *pager);

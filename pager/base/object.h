@@ -23,7 +23,7 @@ uint64_t handle_pages(const struct vmo *vmo);
 /* -ERANGE unless the bytes lie inside the handle. */
 int check_bytes(const struct vmo *vmo, uint64_t offset, uint64_t length);
 
-/* As check_bytes, and -EINVAL for a clone or a slice. */
+/* As check_bytes, and -EINVAL for a copy-on-write child or a slice. */
 int check_whole(const struct vmo *vmo, uint64_t offset, uint64_t length);
 
 /* As check_whole, and -EINVAL for an unaligned range. */

@@ -3,7 +3,7 @@
  * pages. Ranges inside the library are page numbers, [first, end), unless they are called `offset`.
  *
  * Invariants
- *   I1  Pages, frames lent to fills and credit together never exceed the cache's capacity.
+ *   I1  Pages, buffers lent to fills and credit together never exceed the cache's capacity.
  *   I2  Only a Clean page is evicted, and never one that is pinned, untrapped or `client_pinned`.
  *   I3  A slot with no page is a dirty zero, a marker, past the stream size (all three read as
  *       zeros), or absent. A Clean page may lie over a zero or a marker, and then holds zeros. A
@@ -39,7 +39,7 @@ enum page_state {
     PAGE_CLEAN,
     PAGE_DIRTY,
     PAGE_AWAITING_CLEAN,
-    PAGE_FORKED, /* a clone's own */
+    PAGE_FORKED, /* a copy-on-write child's own */
     PAGE_STATES,
 };
 
@@ -56,7 +56,7 @@ enum page_queue {
     QUEUE_NEEDED,
     QUEUE_DIRTY,
     QUEUE_FLUSHING,
-    QUEUE_HELD, /* neither eviction nor WRITEBACK can free these */
+    QUEUE_UNEVICTABLE, /* neither eviction nor WRITEBACK can free these */
     QUEUES,
 };
 
@@ -80,21 +80,21 @@ struct page {
     RB_ENTRY(page) by_index;
     union {
         RB_ENTRY(page) by_dirty;        /* Dirty or AwaitingClean */
-        TAILQ_ENTRY(page) by_suspicion; /* Clean and `leaky` */
+        TAILQ_ENTRY(page) by_suspicion; /* Clean and `watched` */
     };
     struct fingerprint print; /* of the bytes that the user pager has, where stores.c needs it */
     uint32_t pins;
     uint32_t write_pins;
     uint32_t suspected_epoch; /* when it joined `suspects` */
     bool in_memfd : 1;
-    bool hollow : 1; /* zeros, for which the memfd may have no memory yet */
-    bool blank : 1;  /* has no contents until the write that made it has stored them */
+    bool unallocated : 1; /* zeros, for which the memfd may have no memory yet */
+    bool unfilled : 1;    /* has no contents until the write that made it has stored them */
     bool always_need : 1;
     bool dont_need : 1;
     bool exposed : 1;       /* writable in some trapped mapping (I6) */
     bool untrapped : 1;     /* kept resident; only its fingerprint may show a store */
-    bool leaky : 1;         /* was exposed lately, so I/O that pinned it may still store to it */
-    bool checked : 1;       /* leaky, but unchanged at a sync */
+    bool watched : 1;       /* was exposed lately, so I/O that pinned it may still store to it */
+    bool checked : 1;       /* watched, but unchanged at a sync */
     bool client_pinned : 1; /* see client_pins.h */
     bool copied : 1;        /* since WRITEBACK_BEGIN */
     bool ahead : 1;         /* Dirty on a guess, and perhaps unchanged */
@@ -106,12 +106,12 @@ TAILQ_HEAD(page_list, page);
 RB_HEAD(page_tree, page);
 RB_HEAD(dirty_tree, page);
 
-/* Each page struct has a frame of its own, which takes memory only while it is warm or in use. */
+/* Each page struct has a buffer of its own, which takes memory only while it is warm or in use. */
 struct arena {
     struct page *pages;
-    char *frames;
-    bool *wanted;   /* for each frame: it is warm or in use */
-    uint64_t group; /* how many frames share a host page */
+    char *buffers;
+    bool *wanted;   /* for each buffer: it is warm or in use */
+    uint64_t group; /* how many buffers share a host page */
     uint64_t count; /* a multiple of `group` */
     uint64_t low;   /* [low, high) was never used */
     uint64_t high;
@@ -146,7 +146,7 @@ struct pager {
 
     struct arena arena;
     uint64_t used;       /* pages, and `in_transit` */
-    uint64_t in_transit; /* credit, and frames lent to fills */
+    uint64_t in_transit; /* credit, and buffers lent to fills */
     struct page_list queues[QUEUES];
     uint64_t queue_lengths[QUEUES];
     uint64_t state_counts[PAGE_STATES];
@@ -177,20 +177,22 @@ struct vmo {
     size_t users; /* the handle, children and mappings */
     bool whole;   /* the root or a reference to it, whose size is the object's */
 
-    /* It shows `pages` pages of `target`, which is the root or a clone, from `base` on. */
+    /* It shows `pages` pages of `target`, which is the root or a copy-on-write child, from `base`
+     * on. */
     struct vmo *target;
     uint64_t base;
     uint64_t pages;
 
     /*
-     * A clone sees `visible` pages of `origin` from `origin_base` on, but for its forks and zeros.
+     * A copy-on-write child sees `visible` pages of `origin` from `origin_base` on, but for its
+     * forks and zeros.
      */
     struct vmo *origin;
     uint64_t origin_base;
     uint64_t visible;
     struct page_tree forks;
     struct intervals zeros;
-    LIST_ENTRY(vmo) clone_link;
+    LIST_ENTRY(vmo) cow_child_link;
 
     struct packet *farewell; /* kept for NO_CLONES, so that closing cannot fail */
 };
@@ -229,7 +231,7 @@ struct object {
     bool written_past_end; /* vmo_write may have left bytes past the stream size */
 
     LIST_HEAD(, fill) fills;
-    LIST_HEAD(, vmo) clones;
+    LIST_HEAD(, vmo) cow_children;
 
     void (*recall)(void *, uint64_t, uint64_t, uint64_t); /* set once pages have been lent */
     void *recall_context;

@@ -34,7 +34,7 @@ void access_unlock(struct access *access)
 void access_end(struct access *access)
 {
     request_leave(access);
-    tickets_drop(access->object, access->tickets_first, access->tickets_end);
+    earmarks_drop(access->object, access->earmarks_first, access->earmarks_end);
     access_unlock(access);
 }
 
@@ -98,15 +98,16 @@ static int clear_page(struct access *access, struct page *page, uint64_t index, 
 {
     struct object *object = access->object;
     if (!page->in_memfd) {
-        page->blank = is_blind(access, index);
-        if (!page->blank)
-            memset(arena_frame(&object->pager->arena, page), 0, PAGER_PAGE_SIZE);
+        page->unfilled = overwrites_whole(access, index);
+        if (!page->unfilled)
+            memset(arena_buffer(&object->pager->arena, page), 0, PAGER_PAGE_SIZE);
         return 0;
     }
-    page->blank = kind == SLOT_ABSENT || (kind == SLOT_PAST_END && is_blind(access, index));
-    page->hollow = true;
+    page->unfilled =
+        kind == SLOT_ABSENT || (kind == SLOT_PAST_END && overwrites_whole(access, index));
+    page->unallocated = true;
     page->print = fingerprint_of_zeros();
-    if (!object->shared.stale || page->blank || kind == SLOT_PAST_END)
+    if (!object->shared.stale || page->unfilled || kind == SLOT_PAST_END)
         return 0;
     uint64_t offset = to_bytes(index);
     return memfd_write(object, NULL, offset,
@@ -145,11 +146,11 @@ static int fill_empty_slots(struct access *access, uint64_t first, uint64_t end)
     return error;
 }
 
-static void drop_blank_pages(struct object *object, uint64_t first, uint64_t end)
+static void drop_unfilled_pages(struct object *object, uint64_t first, uint64_t end)
 {
     for (uint64_t index = first; index < end; index++) {
         const struct page *page = slot_at(object, index).page;
-        if (page && page->blank)
+        if (page && page->unfilled)
             pages_drop(object, index, index + 1);
     }
 }
@@ -177,7 +178,7 @@ int64_t access_make_resident(struct access *access, uint64_t first, uint64_t end
         count = access_credit_slots(access, first, first + (uint64_t)count);
     if (count <= 0)
         return count;
-    access->blind_first = access->blind_end = 0;
+    access->whole_first = access->whole_end = 0;
     int error = fill_empty_slots(access, first, first + (uint64_t)count);
     if (error)
         return error;
@@ -226,9 +227,9 @@ static uint64_t dirtiable_end(struct access *access, uint64_t first, uint64_t en
         if (slot.page && slot.page->state != PAGE_CLEAN &&
             (slot.page->state == PAGE_DIRTY || access->ahead))
             break;
-        if (slot.kind == SLOT_ABSENT && !is_blind(access, index))
+        if (slot.kind == SLOT_ABSENT && !overwrites_whole(access, index))
             break;
-        index = slot.kind == SLOT_ABSENT ? min_u64(slot.end, access->blind_end) : slot.end;
+        index = slot.kind == SLOT_ABSENT ? min_u64(slot.end, access->whole_end) : slot.end;
     }
     return min_u64(index, end);
 }
@@ -257,7 +258,7 @@ int access_dirty_slots(struct access *access, uint64_t first, uint64_t end, enum
     if (!error)
         error = pages_dirty(object, first, end, charge);
     if (error)
-        drop_blank_pages(object, first, end);
+        drop_unfilled_pages(object, first, end);
     return error;
 }
 
@@ -297,9 +298,9 @@ int64_t access_make_dirty(struct access *access, uint64_t first, uint64_t end)
     struct slot slot = slot_at(object, first);
     if (slot.page && slot.page->state == PAGE_DIRTY)
         return (int64_t)count_dirty(slot.page, first, end);
-    if (slot.kind == SLOT_ABSENT && !is_blind(access, first)) {
-        bool blind_follows = access->blind_first > first && access->blind_first < access->blind_end;
-        end = min_u64(slot.end, blind_follows ? access->blind_first : end);
+    if (slot.kind == SLOT_ABSENT && !overwrites_whole(access, first)) {
+        bool whole_follows = access->whole_first > first && access->whole_first < access->whole_end;
+        end = min_u64(slot.end, whole_follows ? access->whole_first : end);
         return request_ask(access, PAGER_READ, first, end);
     }
     if (object->detached && (slot.kind == SLOT_ABSENT || object->options & VMO_TRAP_DIRTY))
@@ -312,8 +313,8 @@ int64_t access_make_dirty(struct access *access, uint64_t first, uint64_t end)
 
 int64_t access_prepare_store(struct access *access, uint64_t offset, uint64_t length)
 {
-    access->blind_first = pages_up(offset);
-    access->blind_end = pages_down(offset + length);
+    access->whole_first = pages_up(offset);
+    access->whole_end = pages_down(offset + length);
     uint64_t first = pages_down(offset);
     int64_t count = access_make_dirty(access, first, pages_up(offset + length));
     if (count <= 0)
@@ -326,11 +327,11 @@ int access_store(struct access *access, const void *from, uint64_t offset, uint6
     struct object *object = access->object;
     int error = pages_write(object, from, offset, length);
     if (error) {
-        drop_blank_pages(object, pages_down(offset), pages_up(offset + length));
+        drop_unfilled_pages(object, pages_down(offset), pages_up(offset + length));
         return error;
     }
     FOR_PAGES (page, object, pages_down(offset), pages_up(offset + length))
-        page->blank = page->hollow = page->ahead = page->dont_need = false;
+        page->unfilled = page->unallocated = page->ahead = page->dont_need = false;
     object->modified = true;
     return 0;
 }

@@ -34,18 +34,18 @@ struct access {
     bool paced; /* it has been slowed for the run that it is about to dirty */
 
     /* Pages that the caller will overwrite whole, before it drops the lock. They need no READ. */
-    uint64_t blind_first;
-    uint64_t blind_end;
+    uint64_t whole_first;
+    uint64_t whole_end;
 
-    bool ahead;             /* it dirties pages on a guess */
-    bool wants_tickets;     /* OP_DIRTY must hand it charges, and leave the pages alone */
-    uint64_t tickets_first; /* where it may have been handed some */
-    uint64_t tickets_end;
+    bool ahead;              /* it dirties pages on a guess */
+    bool wants_earmarks;     /* OP_DIRTY must hand it charges, and leave the pages alone */
+    uint64_t earmarks_first; /* where it may have been handed some */
+    uint64_t earmarks_end;
 };
 
-static inline bool is_blind(const struct access *access, uint64_t index)
+static inline bool overwrites_whole(const struct access *access, uint64_t index)
 {
-    return index >= access->blind_first && index < access->blind_end;
+    return index >= access->whole_first && index < access->whole_end;
 }
 
 /* These take and drop the object's lock. */
@@ -107,6 +107,6 @@ void requests_retire_reads(struct object *object, uint64_t first, uint64_t end);
 void requests_retire_pooled(struct pager *pager);
 
 /* Whether OP_DIRTY should hand a waiter a charge for the slot, rather than dirty it. */
-bool requests_want_ticket(struct object *object, uint64_t index, bool absent);
+bool requests_want_earmark(struct object *object, uint64_t index, bool absent);
 
 #endif

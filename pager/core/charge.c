@@ -111,7 +111,7 @@ static int64_t use_reservation(struct object *object, uint64_t first, uint64_t e
     int error = reservation_set(object, first, end, PURPOSE_NONE, CHARGE_NONE);
     if (error)
         return error;
-    *payment = (struct payment){reservation.charge, reservation.purpose != PURPOSE_TICKET};
+    *payment = (struct payment){reservation.charge, reservation.purpose != PURPOSE_EARMARK};
     return (int64_t)(end - first);
 }
 
@@ -146,7 +146,7 @@ enum charge charge_afterwards(struct object *object, uint64_t index)
 
 enum grant {
     GRANT_NOTHING, /* it has a charge */
-    GRANT_TICKET,
+    GRANT_EARMARK,
     GRANT_PAGE,
     GRANT_IMPOSSIBLE,
 };
@@ -155,8 +155,8 @@ static enum grant grant_for(struct object *object, uint64_t index)
 {
     struct slot slot = slot_at(object, index);
     bool absent = slot.kind == SLOT_ABSENT || slot.kind == SLOT_PAST_END;
-    if (requests_want_ticket(object, index, absent))
-        return reservation_at(object, index).purpose ? GRANT_NOTHING : GRANT_TICKET;
+    if (requests_want_earmark(object, index, absent))
+        return reservation_at(object, index).purpose ? GRANT_NOTHING : GRANT_EARMARK;
     if (absent)
         return GRANT_IMPOSSIBLE;
     return slot.page && slot.page->state == PAGE_DIRTY ? GRANT_NOTHING : GRANT_PAGE;
@@ -167,7 +167,7 @@ static bool can_grant(struct object *object, uint64_t first, uint64_t end)
     for (uint64_t index = first; index < end;) {
         struct slot slot = slot_at(object, index);
         bool absent = slot.kind == SLOT_ABSENT || slot.kind == SLOT_PAST_END;
-        if (absent && !requests_want_ticket(object, index, true))
+        if (absent && !requests_want_earmark(object, index, true))
             return false;
         index = absent ? index + 1 : slot.end;
     }
@@ -193,7 +193,7 @@ static int64_t grant_run(struct access *access, uint64_t first, uint64_t end, ui
     end = first + (uint64_t)count;
     int error = grant == GRANT_PAGE
                     ? access_dirty_slots(access, first, end, CHARGE_GRANT)
-                    : reservation_set(object, first, end, PURPOSE_TICKET, CHARGE_GRANT);
+                    : reservation_set(object, first, end, PURPOSE_EARMARK, CHARGE_GRANT);
     if (error)
         return error;
     pager_lock(object->pager);

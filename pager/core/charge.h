@@ -11,7 +11,7 @@
 /* Why a slot of `reservations` holds a charge. */
 enum purpose {
     PURPOSE_NONE,
-    PURPOSE_TICKET,  /* granted to a waiting access, which drops it if it does not use it */
+    PURPOSE_EARMARK, /* granted to a waiting access, which drops it if it does not use it */
     PURPOSE_PENDING, /* for a reservation that is not yet complete */
     PURPOSE_ONCE,
     PURPOSE_KEEP, /* stays where it is, and covers every version */
@@ -60,7 +60,7 @@ void reservations_end(struct object *object);
 /* Releases all that is set aside from `first` on. */
 void reservations_truncate(struct object *object, uint64_t first);
 
-/* Releases every run of tickets that touches the range. Their other waiters ask again. */
-void tickets_drop(struct object *object, uint64_t first, uint64_t end);
+/* Releases every run of earmarks that touches the range. Their other waiters ask again. */
+void earmarks_drop(struct object *object, uint64_t first, uint64_t end);
 
 #endif

@@ -6,19 +6,19 @@
 /* Pins are counted only once all of them are taken, which is allowed at least one whole epoch. */
 #define PINNING_EPOCHS 2
 
-static uint64_t pages_pinned_by(const struct address_space *space)
+static uint64_t pages_pinned_by(const struct address_space *aspace)
 {
-    return space->pin_probe ? pages_up(space->pin_probe(space->pin_context)) : 0;
+    return aspace->pin_probe ? pages_up(aspace->pin_probe(aspace->pin_context)) : 0;
 }
 
-/* Keeps a mapping's exposed pages, or else its other leaky ones. False if some did not fit. */
+/* Keeps a mapping's exposed pages, or else its other watched ones. False if some did not fit. */
 static bool keep_pages(const struct mapping *mapping, bool exposed, uint64_t *kept)
 {
     FOR_PAGES (page, mapping->object, mapping->first, mapping->end) {
-        if (page->exposed != exposed || !(page->exposed || page->leaky))
+        if (page->exposed != exposed || !(page->exposed || page->watched))
             continue;
         if (!page->client_pinned) {
-            if (!cache_can_hold(mapping->object->pager, 1))
+            if (!cache_fits_unevictable(mapping->object->pager, 1))
                 return false;
             page->client_pinned = true;
             cache_place(page, page->state);
@@ -64,9 +64,9 @@ void client_pins_refresh(struct object *object)
     LIST_FOREACH (mapping, &object->mappings, by_object) {
         if (!mapping->writable)
             continue;
-        if (mapping->space != asked)
-            pinned = pages_pinned_by(mapping->space);
-        asked = mapping->space;
+        if (mapping->aspace != asked)
+            pinned = pages_pinned_by(mapping->aspace);
+        asked = mapping->aspace;
         note_amount(mapping, pinned);
         any |= pinned > 0;
     }
@@ -86,7 +86,7 @@ void client_pins_enter(struct mapping *mapping)
 {
     if (!mapping->writable)
         return;
-    mapping->pinned = pages_pinned_by(mapping->space);
+    mapping->pinned = pages_pinned_by(mapping->aspace);
     if (mapping->pinned)
         client_pins_refresh(mapping->object);
 }
@@ -94,7 +94,7 @@ void client_pins_enter(struct mapping *mapping)
 /* A pin outlasts the mapping that it was taken through, and then its end cannot be seen. */
 void client_pins_leave(struct mapping *mapping)
 {
-    if (!mapping->writable || !pages_pinned_by(mapping->space))
+    if (!mapping->writable || !pages_pinned_by(mapping->aspace))
         return;
     client_pins_refresh(mapping->object);
     FOR_PAGES (page, mapping->object, mapping->first, mapping->end)

@@ -5,7 +5,7 @@
  *
  *   - while a process that can store to an object has any, no suspect is cleared, and every
  *     flush checks each one in its range;
- *   - pinning takes write access, so when the amount changes, the pages that are exposed or leaky
+ *   - pinning takes write access, so when the amount changes, the pages that are exposed or watched
  *     become `client_pinned`, and are kept from eviction until the amount is zero;
  *   - if pins may lie on pages that could not be kept, syncs fail for as long.
  *

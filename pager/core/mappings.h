@@ -13,18 +13,18 @@ struct streak {
     uint64_t window;
 };
 
-/* Its range and `held` change under both its space's lock and its object's. */
+/* Its range and `anchored` change under both its address space's lock and its object's. */
 struct mapping {
     RB_ENTRY(mapping) by_address;
     LIST_ENTRY(mapping) by_object;
-    struct address_space *space;
+    struct address_space *aspace;
     struct object *object;
     uint64_t address;
     uint64_t first;
     uint64_t end;
     bool writable;
-    struct store_gate gate; /* or zeros */
-    struct intervals held;  /* by address_space_hold */
+    struct store_gate gate;    /* or zeros */
+    struct intervals anchored; /* by address_space_hold */
     struct streak reads;
     struct streak writes;
 
@@ -77,6 +77,6 @@ void mapping_protect(const struct mapping *mapping, uint64_t first, uint64_t end
 void mappings_protect(struct object *object, uint64_t first, uint64_t end);
 
 /* Whether any mapping, or any writable one, holds the page by address_space_hold. */
-bool mappings_hold(struct object *object, uint64_t index, bool writable);
+bool mappings_anchor(struct object *object, uint64_t index, bool writable);
 
 #endif

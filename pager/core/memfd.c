@@ -54,13 +54,13 @@ int memfd_write(struct object *object, const void *from, uint64_t offset, size_t
     return 0;
 }
 
-int memfd_write_frames(struct object *object, struct page **pages, uint64_t first, uint64_t end)
+int memfd_write_buffers(struct object *object, struct page **pages, uint64_t first, uint64_t end)
 {
     struct iovec parts[PAGER_BATCH_PAGES];
     size_t total = 0;
     for (size_t i = 0; i < end - first; i++) {
         size_t length = min_u64(PAGER_PAGE_SIZE, object->stream_size - to_bytes(first + i));
-        parts[i] = (struct iovec){arena_frame(&object->pager->arena, pages[i]), length};
+        parts[i] = (struct iovec){arena_buffer(&object->pager->arena, pages[i]), length};
         total += length;
     }
     if (pwritev(object->shared.memfd, parts, (int)(end - first), (off_t)to_bytes(first)) ==
@@ -124,11 +124,11 @@ void memfd_close(struct object *object)
 static int move_in(struct page *page)
 {
     struct pager *pager = page->object->pager;
-    int error = memfd_write_frames(page->object, &page, page->index, page->index + 1);
+    int error = memfd_write_buffers(page->object, &page, page->index, page->index + 1);
     if (error)
         return error;
     pager_lock(pager);
-    arena_drop_frame(&pager->arena, page);
+    arena_drop_buffer(&pager->arena, page);
     pager_unlock(pager);
     page->in_memfd = true;
     return 0;
@@ -143,13 +143,13 @@ static void move_all_out(struct object *object)
         if (!page->in_memfd)
             continue;
         pager_lock(pager);
-        arena_claim_frame(&pager->arena, page);
+        arena_claim_buffer(&pager->arena, page);
         pager_unlock(pager);
-        int error = memfd_read(object, arena_frame(&pager->arena, page), to_bytes(page->index),
+        int error = memfd_read(object, arena_buffer(&pager->arena, page), to_bytes(page->index),
                                PAGER_PAGE_SIZE);
         if (error)
             object->shared.error = error;
-        page->in_memfd = page->hollow = false;
+        page->in_memfd = page->unallocated = false;
         if (++moved % PAGER_BATCH_PAGES == 0)
             memfd_punch(object, 0, to_bytes(page->index + 1));
     }

@@ -10,8 +10,8 @@ int memfd_read(struct object *object, void *to, uint64_t offset, size_t length);
 /* A NULL source is zeros. */
 int memfd_write(struct object *object, const void *from, uint64_t offset, size_t length);
 
-/* Writes the frames of borrowed pages to [first, end), as far as the stream size. */
-int memfd_write_frames(struct object *object, struct page **pages, uint64_t first, uint64_t end);
+/* Writes the buffers of borrowed pages to [first, end), as far as the stream size. */
+int memfd_write_buffers(struct object *object, struct page **pages, uint64_t first, uint64_t end);
 
 /* Frees whole pages and unmaps them everywhere, and zeroes parts of pages. */
 void memfd_punch(struct object *object, uint64_t offset, uint64_t length);

@@ -134,7 +134,7 @@ static void leave_state(struct page *page)
 {
     struct object *object = page->object;
     if (page->state == PAGE_CLEAN) {
-        if (page->leaky)
+        if (page->watched)
             TAILQ_REMOVE(&object->watch.suspects[page->checked], page, by_suspicion);
         return;
     }
@@ -160,7 +160,7 @@ void page_suspect(struct page *page)
         leave_state(page);
         enlist_suspect(page);
     }
-    page->leaky = true;
+    page->watched = true;
 }
 
 void page_set_state(struct page *page, enum page_state state)
@@ -172,7 +172,7 @@ void page_set_state(struct page *page, enum page_state state)
     if (was_clean && state != PAGE_CLEAN) {
         RB_INSERT(dirty_tree, &object->slots.dirty, page);
         object->slots.dirty_pages++;
-    } else if (!was_clean && state == PAGE_CLEAN && page->leaky) {
+    } else if (!was_clean && state == PAGE_CLEAN && page->watched) {
         enlist_suspect(page);
     }
     page->ahead = false;
@@ -215,13 +215,13 @@ size_t pages_evict(struct object *object, struct page **pages, size_t count)
     bool asked = false;
     for (size_t i = 0; i < count; i++) {
         assert(pages[i]->state == PAGE_CLEAN && !pages[i]->pins && !pages[i]->untrapped); /* I2 */
-        if (pages[i]->leaky && !asked) {
+        if (pages[i]->watched && !asked) {
             client_pins_refresh(object);
             asked = true;
         }
-        if (pages[i]->client_pinned || (pages[i]->leaky && !stores_confirm_clean(pages[i])))
+        if (pages[i]->client_pinned || (pages[i]->watched && !stores_confirm_clean(pages[i])))
             continue;
-        if (pages[i]->leaky)
+        if (pages[i]->watched)
             client_pins_note_eviction(object);
         pages[clean++] = pages[i];
     }
@@ -274,7 +274,7 @@ int slots_drop(struct object *object, uint64_t first, uint64_t end)
 /* ---- Bytes ---- */
 
 /* The bytes at `offset`, and in `length` how many of them lie together in memory. */
-static char *frame_bytes(struct object *object, uint64_t offset, size_t *length)
+static char *buffer_bytes(struct object *object, uint64_t offset, size_t *length)
 {
     uint64_t first = pages_down(offset);
     uint64_t end = first + 1;
@@ -282,7 +282,7 @@ static char *frame_bytes(struct object *object, uint64_t offset, size_t *length)
     while (to_bytes(end) < offset + *length && page_from(object, end) == page + (end - first))
         end++;
     *length = min_u64(*length, to_bytes(end) - offset);
-    return arena_frame(&object->pager->arena, page) + offset % PAGER_PAGE_SIZE;
+    return arena_buffer(&object->pager->arena, page) + offset % PAGER_PAGE_SIZE;
 }
 
 int pages_read(struct object *object, void *to, uint64_t offset, size_t length)
@@ -291,7 +291,7 @@ int pages_read(struct object *object, void *to, uint64_t offset, size_t length)
         return memfd_read(object, to, offset, length);
     for (size_t done = 0, part; done < length; done += part) {
         part = length - done;
-        const char *bytes = frame_bytes(object, offset + done, &part);
+        const char *bytes = buffer_bytes(object, offset + done, &part);
         memcpy((char *)to + done, bytes, part);
     }
     return 0;
@@ -303,7 +303,7 @@ int pages_write(struct object *object, const void *from, uint64_t offset, size_t
         return memfd_write(object, from, offset, length);
     for (size_t done = 0, part; done < length; done += part) {
         part = length - done;
-        char *bytes = frame_bytes(object, offset + done, &part);
+        char *bytes = buffer_bytes(object, offset + done, &part);
         if (from)
             memcpy(bytes, (const char *)from + done, part);
         else

@@ -54,7 +54,7 @@ void page_insert(struct object *object, struct page *page, uint64_t index);
 /* Moves a page between states, and releases the charges of a page that becomes Clean. */
 void page_set_state(struct page *page, enum page_state state);
 
-/* Makes a page leaky. If it is Clean, its checks (stores.c) start over from now. */
+/* Makes a page watched. If it is Clean, its checks (stores.c) start over from now. */
 void page_suspect(struct page *page);
 
 /* Makes the pages of a range Dirty, each with `charge`. None of them is Dirty yet. */

@@ -96,7 +96,7 @@ static bool evict(struct pager *pager, enum page_queue queue, uint64_t count, un
 /* ALWAYS_NEED shields no more than this, or nothing else could be read. */
 static uint64_t needed_limit(const struct pager *pager)
 {
-    return (pager->capacity - pager->queue_lengths[QUEUE_HELD]) * 3 / 4;
+    return (pager->capacity - pager->queue_lengths[QUEUE_UNEVICTABLE]) * 3 / 4;
 }
 
 static enum page_queue queue_to_evict(const struct pager *pager, bool skip_inactive)
@@ -236,7 +236,7 @@ int64_t reclaim_credit(struct pager *pager, uint64_t count)
 static uint64_t quarter_of_room(const struct pager *pager)
 {
     uint64_t needed = min_u64(pager->queue_lengths[QUEUE_NEEDED], needed_limit(pager));
-    return max_u64((pager->capacity - pager->queue_lengths[QUEUE_HELD] - needed) / 4, 1);
+    return max_u64((pager->capacity - pager->queue_lengths[QUEUE_UNEVICTABLE] - needed) / 4, 1);
 }
 
 bool reclaim_pace_due(struct pager *pager, uint64_t count)

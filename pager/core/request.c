@@ -88,12 +88,13 @@ static bool link_request(struct object *object, struct request *request, enum pa
     return !shared && !arriving;
 }
 
-static void note_tickets(struct access *access)
+static void note_earmarks(struct access *access)
 {
     const struct request *request = &access->request;
-    bool none = access->tickets_end == 0;
-    access->tickets_first = none ? request->first : min_u64(access->tickets_first, request->first);
-    access->tickets_end = max_u64(access->tickets_end, request->end);
+    bool none = access->earmarks_end == 0;
+    access->earmarks_first =
+        none ? request->first : min_u64(access->earmarks_first, request->first);
+    access->earmarks_end = max_u64(access->earmarks_end, request->end);
 }
 
 static int await_answer(struct pager *pager, struct request *request)
@@ -124,7 +125,7 @@ int request_ask(struct access *access, enum pager_command command, uint64_t firs
     request->pooled = pooled;
     pager_unlock(object->pager);
     if (command == PAGER_DIRTY)
-        note_tickets(access);
+        note_earmarks(access);
 
     access_unlock(access);
     int error = is_new ? port_raise(object, command, first, request->end, NULL) : 0;
@@ -219,15 +220,15 @@ void requests_retire_pooled(struct pager *pager)
     }
 }
 
-bool requests_want_ticket(struct object *object, uint64_t index, bool absent)
+bool requests_want_earmark(struct object *object, uint64_t index, bool absent)
 {
     struct request *request;
     LIST_FOREACH (request, &object->delivery.requests, by_object) {
         if (request->command != PAGER_DIRTY || index < request->first || index >= request->end)
             continue;
         const struct access *access = CONTAINER_OF(request, struct access, request);
-        if (access->wants_tickets ||
-            (absent && (is_blind(access, index) || index >= stream_end(object))))
+        if (access->wants_earmarks ||
+            (absent && (overwrites_whole(access, index) || index >= stream_end(object))))
             return true;
     }
     return false;

@@ -50,9 +50,9 @@ static void release_touching(struct object *object, uint64_t first, uint64_t end
     }
 }
 
-void tickets_drop(struct object *object, uint64_t first, uint64_t end)
+void earmarks_drop(struct object *object, uint64_t first, uint64_t end)
 {
-    release_touching(object, first, end, PURPOSE_TICKET);
+    release_touching(object, first, end, PURPOSE_EARMARK);
 }
 
 void reservations_truncate(struct object *object, uint64_t first)
@@ -91,7 +91,7 @@ void reservations_end(struct object *object)
 
 /* ---- Reserving ---- */
 
-/* A step: puts a charge that is not a ticket in each slot. */
+/* A step: puts a charge that is not an earmark in each slot. */
 static int64_t cover_run(struct access *access, uint64_t first, uint64_t end, bool keep)
 {
     struct object *object = access->object;
@@ -148,14 +148,14 @@ int reservations_make(struct access *access, uint64_t first, uint64_t end, bool 
         return 0;
     while (object->turns.reserving)
         access_await_turn(access);
-    object->turns.reserving = access->wants_tickets = true;
+    object->turns.reserving = access->wants_earmarks = true;
     int error = cover(access, first, end, keep);
     if (error)
         release_touching(object, first, end, PURPOSE_PENDING);
     else
         confirm(object, first, end, keep ? PURPOSE_KEEP : PURPOSE_ONCE);
     request_leave(access);
-    object->turns.reserving = access->wants_tickets = false;
+    object->turns.reserving = access->wants_earmarks = false;
     pthread_cond_broadcast(&object->turns.changed);
     return error;
 }

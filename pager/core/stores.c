@@ -3,9 +3,9 @@
  *
  *   ahead      Dirty, because a sequential writer seemed about to reach it. If it has not changed
  *              by the next flush, it is cleaned without being written.
- *   leaky      Clean, but lately writable. Direct I/O that pinned it then is not stopped by write
+ *   watched    Clean, but lately writable. Direct I/O that pinned it then is not stopped by write
  *              protection. It is checked at the next sync, again when it has been Clean for
- *              LEAK_EPOCHS, and before eviction. So a sync costs what was written, not the size.
+ *              WATCH_EPOCHS, and before eviction. So a sync costs what was written, not the size.
  *              A short sync checks it every time. For pins that last, see client_pins.h.
  *   untrapped  Always writable, and checked at every flush.
  */
@@ -23,7 +23,7 @@
 
 #include <string.h>
 
-#define LEAK_EPOCHS 4 /* at least 30 seconds, when the block layer gives up on a request */
+#define WATCH_EPOCHS 4 /* at least 30 seconds, when the block layer gives up on a request */
 #define LONGEST_WALK 4096
 #define LONGEST_RECHECK 256
 
@@ -69,7 +69,7 @@ static bool has_changed(const struct page *page)
 
 static bool is_watched(const struct page *page)
 {
-    return page->leaky || page->untrapped;
+    return page->watched || page->untrapped;
 }
 
 void stores_accept(struct page *page)
@@ -78,11 +78,11 @@ void stores_accept(struct page *page)
         (void)take_print(page, &page->print);
 }
 
-int stores_start_watching(struct page *page)
+int stores_take_fingerprint(struct page *page)
 {
     if (is_watched(page) || page->state == PAGE_DIRTY)
         return 0;
-    if (!page->hollow)
+    if (!page->unallocated)
         return take_print(page, &page->print);
     page->print = fingerprint_of_zeros();
     return 0;
@@ -93,7 +93,7 @@ int stores_note_before_guess(struct object *object, uint64_t first, uint64_t end
     FOR_PAGES (page, object, first, end) {
         uint64_t run_end;
         page->was_zero = intervals_get(&object->slots.zeros, page->index, &run_end);
-        int error = stores_start_watching(page);
+        int error = stores_take_fingerprint(page);
         if (error)
             return error;
     }
@@ -117,7 +117,7 @@ static void protect_pages(struct object *object, uint64_t first, uint64_t end, b
         }
         run_end = page->index + 1;
         page->exposed = false;
-        page->leaky = true;
+        page->watched = true;
     }
     mappings_protect(object, run_first, run_end);
 }
@@ -172,7 +172,7 @@ int stores_check(struct page *page)
     if (error)
         return error;
     page->charge = (uint8_t)charge_afterwards(object, page->index);
-    page->hollow = false;
+    page->unallocated = false;
     object->modified = true;
     return 0;
 }
@@ -210,7 +210,7 @@ static int check_dirty_pages(struct object *object, uint64_t first, uint64_t end
     FOR_DIRTY_PAGES (page, object, first, end) {
         if (page->ahead)
             settle_guess(page);
-        else if (page->leaky && !error)
+        else if (page->watched && !error)
             error = stores_check(page);
     }
     return error;
@@ -223,7 +223,7 @@ static int check_suspect(struct object *object, struct page *page, bool clear)
     if (error || page->state != PAGE_CLEAN)
         return error;
     TAILQ_REMOVE(&object->watch.suspects[page->checked], page, by_suspicion);
-    page->leaky = !clear;
+    page->watched = !clear;
     page->checked = !clear;
     if (!clear)
         TAILQ_INSERT_TAIL(&object->watch.suspects[true], page, by_suspicion);
@@ -234,7 +234,7 @@ static int check_suspect(struct object *object, struct page *page, bool clear)
 static int check_fresh_suspects_in(struct object *object, uint64_t first, uint64_t end)
 {
     FOR_PAGES (page, object, first, end) {
-        bool fresh = page->state == PAGE_CLEAN && page->leaky && !page->checked;
+        bool fresh = page->state == PAGE_CLEAN && page->watched && !page->checked;
         int error = fresh ? check_suspect(object, page, false) : 0;
         if (error)
             return error;
@@ -246,7 +246,7 @@ static int check_fresh_suspects_in(struct object *object, uint64_t first, uint64
 static int recheck_suspects(struct object *object, uint64_t first, uint64_t end)
 {
     FOR_PAGES (page, object, first, end) {
-        bool checked = page->state == PAGE_CLEAN && page->leaky && page->checked;
+        bool checked = page->state == PAGE_CLEAN && page->watched && page->checked;
         int error = checked ? stores_check(page) : 0;
         if (error)
             return error;
@@ -300,7 +300,7 @@ static int check_suspects(struct object *object, uint64_t first, uint64_t end, b
         page_suspect(TAILQ_FIRST(&object->watch.suspects[true]));
     object->watch.checks_outdated = false;
     if (!sync && !object->watch.client_pins)
-        return clear_suspects(object, LEAK_EPOCHS);
+        return clear_suspects(object, WATCH_EPOCHS);
     bool is_short = min_u64(end, stream_end(object)) <= first + LONGEST_RECHECK;
     int error = is_short ? recheck_suspects(object, first, end) : 0;
     return error ? error : check_fresh_suspects(object, first, end);
@@ -316,7 +316,7 @@ int stores_settle(struct object *object)
     if (error)
         return error;
     FOR_DIRTY_PAGES (page, object, 0, NO_END)
-        page->leaky = page->exposed = false;
+        page->watched = page->exposed = false;
     return 0;
 }
 

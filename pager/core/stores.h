@@ -16,19 +16,19 @@ void stores_protect(struct object *object, uint64_t first, uint64_t end);
 /* pages_read for writeback. It fingerprints the copy, as a store may land while it is taken. */
 int stores_copy(struct object *object, char *to, uint64_t offset, size_t length);
 
-/* Takes a leaky or untrapped page's present bytes as the ones that the user pager has. */
+/* Takes a watched or untrapped page's present bytes as the ones that the user pager has. */
 void stores_accept(struct page *page);
 
 /* Fingerprints a page that is not Dirty and whose stores have all been trapped so far. */
-int stores_start_watching(struct page *page);
+int stores_take_fingerprint(struct page *page);
 
 /* Records what Clean pages hold, before they are dirtied on a guess. */
 int stores_note_before_guess(struct object *object, uint64_t first, uint64_t end);
 
-/* Makes a leaky or untrapped page Dirty if it has changed. */
+/* Makes a watched or untrapped page Dirty if it has changed. */
 int stores_check(struct page *page);
 
-/* Whether a leaky Clean page may be evicted. If not, it has left the head of its queue. */
+/* Whether a watched Clean page may be evicted. If not, it has left the head of its queue. */
 bool stores_confirm_clean(struct page *page);
 
 /* Settles every doubt, for an object that is mapped no more. It keeps the lock. */

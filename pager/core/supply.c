@@ -54,8 +54,8 @@ static uint64_t count_absent(struct object *object, uint64_t first, uint64_t end
     return count;
 }
 
-/* Lends a frame for each absent slot, and ends the fill where the credit does. */
-static void lend_frames(struct access *access, struct fill *fill)
+/* Lends a buffer for each absent slot, and ends the fill where the credit does. */
+static void lend_buffers(struct access *access, struct fill *fill)
 {
     struct object *object = access->object;
     for (uint64_t index = fill->first; index < fill->end;) {
@@ -75,7 +75,7 @@ static void lend_frames(struct access *access, struct fill *fill)
     fill->lent.count = fill->end - fill->first;
     for (size_t i = 0; i < fill->lent.count; i++) {
         if (fill->pages[i])
-            fill->lent.pages[i] = arena_frame(&object->pager->arena, fill->pages[i]);
+            fill->lent.pages[i] = arena_buffer(&object->pager->arena, fill->pages[i]);
     }
     LIST_INSERT_HEAD(&object->fills, fill, link);
 }
@@ -100,7 +100,7 @@ static int start_fill(struct access *access, struct vmo *vmo, uint64_t offset, u
     fill->first = first;
     fill->end = end;
     fill->asked_end = pages_down(offset + length);
-    lend_frames(access, fill);
+    lend_buffers(access, fill);
     *result = fill;
     return 0;
 }
@@ -148,18 +148,18 @@ static int install_pages(struct object *object, struct page **pages, uint64_t fi
     const struct arena *arena = &object->pager->arena;
     if (to_bytes(end) > object->stream_size) {
         size_t kept = object->stream_size % PAGER_PAGE_SIZE;
-        memset(arena_frame(arena, pages[end - first - 1]) + kept, 0, PAGER_PAGE_SIZE - kept);
+        memset(arena_buffer(arena, pages[end - first - 1]) + kept, 0, PAGER_PAGE_SIZE - kept);
     }
-    int error = is_shared(object) ? memfd_write_frames(object, pages, first, end) : 0;
+    int error = is_shared(object) ? memfd_write_buffers(object, pages, first, end) : 0;
     if (error)
         return error;
     for (size_t i = 0; i < end - first; i++) {
         struct page *page = pages[i];
         struct fingerprint print = {0};
         if (object->untrapped.count)
-            print = fingerprint_of(arena_frame(arena, page));
+            print = fingerprint_of(arena_buffer(arena, page));
         if (is_shared(object))
-            page = cache_shed_frame(object->pager, page);
+            page = cache_shed_buffer(object->pager, page);
         page->print = print;
         page_insert(object, page, first + i);
         pages[i] = NULL;
@@ -198,7 +198,7 @@ static int end_fill(struct object *object, struct fill *fill, bool whole_answer)
     object_lock(object);
     LIST_REMOVE(fill, link);
     int error = install(object, fill);
-    /* Backwards, so that the next fill gets the frames in the same order. */
+    /* Backwards, so that the next fill gets the buffers in the same order. */
     for (size_t i = fill->end - fill->first; i-- > 0;) {
         if (fill->pages[i])
             cache_return(object->pager, fill->pages[i]);

@@ -22,12 +22,12 @@ int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end)
     uint64_t added = 0;
     FOR_PAGES (page, object, first, end)
         added += !page->untrapped;
-    int error = cache_can_hold(object->pager, added) ? 0 : -ENOSPC;
+    int error = cache_fits_unevictable(object->pager, added) ? 0 : -ENOSPC;
     if (!error)
         error = intervals_set(&object->untrapped.scanned, first, end, 1);
     FOR_PAGES (page, object, first, end) {
         if (!error)
-            error = stores_start_watching(page);
+            error = stores_take_fingerprint(page);
         if (error || page->untrapped)
             continue;
         page->untrapped = true;
@@ -39,7 +39,7 @@ int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end)
 
 static bool fits_untrapped(struct object *object, uint64_t end)
 {
-    return cache_can_hold(object->pager, end - min_u64(end, object->untrapped.pages));
+    return cache_fits_unevictable(object->pager, end - min_u64(end, object->untrapped.pages));
 }
 
 int64_t untrapped_extend(struct access *access, uint64_t end)
@@ -126,7 +126,7 @@ int vmo_untrapped_begin(struct vmo *vmo, bool writable)
 bool untrapped_stays_writable(const struct page *page)
 {
     return page->untrapped &&
-           (page->object->untrapped.count || mappings_hold(page->object, page->index, true));
+           (page->object->untrapped.count || mappings_anchor(page->object, page->index, true));
 }
 
 /* ---- Scanning ---- */
@@ -154,9 +154,9 @@ static int scan_batch(struct object *object, uint64_t *first, uint64_t end)
             break;
         }
         /* A hole that nobody has touched need not be read. */
-        if (page->hollow && page->index >= data)
+        if (page->unallocated && page->index >= data)
             data = memfd_next_data(object, page->index);
-        if (page->hollow && page->index < data && has_print_of_zeros(page))
+        if (page->unallocated && page->index < data && has_print_of_zeros(page))
             continue;
         int error = page->untrapped ? stores_check(page) : 0;
         if (error)
@@ -183,7 +183,7 @@ static void retrap(struct page *page, bool stored_to)
     struct object *object = page->object;
     if ((stored_to && stores_check(page) != 0) || page->exposed)
         page_suspect(page);
-    page->untrapped = page->exposed = page->hollow = false;
+    page->untrapped = page->exposed = page->unallocated = false;
     object->untrapped.pages--;
     cache_place(page, page->state);
 }
@@ -202,10 +202,10 @@ static void punch_stale_slots(struct object *object)
     object->shared.stale = object->untrapped.unloaded = false;
 }
 
-static void retrap_unheld(struct object *object, bool stored_to)
+static void retrap_unanchored(struct object *object, bool stored_to)
 {
     FOR_PAGES (page, object, 0, NO_END) {
-        if (!page->untrapped || mappings_hold(object, page->index, false))
+        if (!page->untrapped || mappings_anchor(object, page->index, false))
             continue;
         if (page->exposed)
             mappings_protect(object, page->index, page->index + 1);
@@ -216,7 +216,7 @@ static void retrap_unheld(struct object *object, bool stored_to)
 static void retrap_all(struct object *object, bool stored_to)
 {
     if (object->untrapped.pages)
-        retrap_unheld(object, stored_to);
+        retrap_unanchored(object, stored_to);
     if (!object->untrapped.pages)
         intervals_clear(&object->untrapped.scanned);
     object->untrapped.ready = 0;

@@ -39,15 +39,15 @@ static int compare(const struct mapping *a, const struct mapping *b)
 RB_GENERATE_INTERNAL(mapping_tree, mapping, by_address, compare, __attribute__((unused)) static)
 
 /* The mapping that has `address`, or else the next one. */
-static struct mapping *mapping_from(struct address_space *space, uint64_t address)
+static struct mapping *mapping_from(struct address_space *aspace, uint64_t address)
 {
     struct mapping key = {.address = address, .end = 1};
-    return RB_NFIND(mapping_tree, &space->mappings, &key);
+    return RB_NFIND(mapping_tree, &aspace->mappings, &key);
 }
 
-struct mapping *mapping_at(struct address_space *space, uint64_t address)
+struct mapping *mapping_at(struct address_space *aspace, uint64_t address)
 {
-    struct mapping *mapping = mapping_from(space, address);
+    struct mapping *mapping = mapping_from(aspace, address);
     return mapping && mapping->address <= address ? mapping : NULL;
 }
 
@@ -75,7 +75,7 @@ static void protect_leaving(const struct mapping *mapping)
     mapping_protect(mapping, run_first, run_end);
 }
 
-/* ---- Adding and removing. These need the space's lock. ---- */
+/* ---- Adding and removing. These need the address space's lock. ---- */
 
 /* The caller has counted the mapping among the object's writers, if it is one. */
 static void link_mapping(struct mapping *mapping)
@@ -86,8 +86,8 @@ static void link_mapping(struct mapping *mapping)
 
 static void enter_mapping(struct mapping *mapping)
 {
-    RB_INSERT(mapping_tree, &mapping->space->mappings, mapping);
-    mapping->space->mapping_count++;
+    RB_INSERT(mapping_tree, &mapping->aspace->mappings, mapping);
+    mapping->aspace->mapping_count++;
 }
 
 /* Frees a mapping that is linked to its object, but is not in its space. */
@@ -95,7 +95,7 @@ static void release_mapping(struct mapping *mapping)
 {
     struct object *object = mapping->object;
     object_lock(object);
-    intervals_clear(&mapping->held);
+    intervals_clear(&mapping->anchored);
     LIST_REMOVE(mapping, by_object);
     untrapped_mapping_ended(object, mapping->writable);
     object_unlock(object);
@@ -105,8 +105,8 @@ static void release_mapping(struct mapping *mapping)
 
 static void remove_mapping(struct mapping *mapping)
 {
-    RB_REMOVE(mapping_tree, &mapping->space->mappings, mapping);
-    mapping->space->mapping_count--;
+    RB_REMOVE(mapping_tree, &mapping->aspace->mappings, mapping);
+    mapping->aspace->mapping_count--;
     object_lock(mapping->object);
     client_pins_leave(mapping);
     protect_leaving(mapping);
@@ -115,37 +115,37 @@ static void remove_mapping(struct mapping *mapping)
 }
 
 /* No mapping lies across either end. */
-static void remove_mappings(struct address_space *space, uint64_t address, uint64_t end)
+static void remove_mappings(struct address_space *aspace, uint64_t address, uint64_t end)
 {
-    struct mapping *mapping = mapping_from(space, address);
+    struct mapping *mapping = mapping_from(aspace, address);
     while (mapping && mapping->address < end) {
-        struct mapping *next = RB_NEXT(mapping_tree, &space->mappings, mapping);
+        struct mapping *next = RB_NEXT(mapping_tree, &aspace->mappings, mapping);
         remove_mapping(mapping);
         mapping = next;
     }
 }
 
-static int copy_holds(struct mapping *from, struct mapping *to)
+static int copy_anchors(struct mapping *from, struct mapping *to)
 {
     int error = 0;
     for (uint64_t index = to->first, end; !error && index < to->end; index = end) {
-        if (intervals_get(&from->held, index, &end))
-            error = intervals_set(&to->held, index, min_u64(end, to->end), 1);
+        if (intervals_get(&from->anchored, index, &end))
+            error = intervals_set(&to->anchored, index, min_u64(end, to->end), 1);
     }
     return error;
 }
 
 /* Makes sure that no mapping lies across `address`. */
-static int split_at(struct address_space *space, uint64_t address)
+static int split_at(struct address_space *aspace, uint64_t address)
 {
-    struct mapping *tail = mapping_at(space, address);
+    struct mapping *tail = mapping_at(aspace, address);
     if (!tail || tail->address == address)
         return 0;
     struct mapping *head = malloc(sizeof(*head));
     if (!head)
         return -ENOMEM;
     *head = (struct mapping){
-        .space = space,
+        .aspace = aspace,
         .object = tail->object,
         .address = tail->address,
         .first = tail->first,
@@ -153,13 +153,13 @@ static int split_at(struct address_space *space, uint64_t address)
         .writable = tail->writable,
         .gate = tail->gate,
     };
-    if (copy_holds(tail, head)) {
-        intervals_clear(&head->held);
+    if (copy_anchors(tail, head)) {
+        intervals_clear(&head->anchored);
         free(head);
         return -ENOMEM;
     }
     object_lock(tail->object);
-    (void)intervals_set(&tail->held, 0, head->end, 0);
+    (void)intervals_set(&tail->anchored, 0, head->end, 0);
     head->pinned = tail->pinned;
     head->evicted = tail->evicted;
     head->evicted_epoch = tail->evicted_epoch;
@@ -172,20 +172,20 @@ static int split_at(struct address_space *space, uint64_t address)
     return 0;
 }
 
-static int clear_range(struct address_space *space, uint64_t address, uint64_t end)
+static int clear_range(struct address_space *aspace, uint64_t address, uint64_t end)
 {
     /* Past the limit, only what leaves no more mappings than it found. */
-    struct mapping *mapping = mapping_at(space, address);
-    if (space->mapping_count >= ADDRESS_SPACE_MAX_MAPPINGS && mapping &&
+    struct mapping *mapping = mapping_at(aspace, address);
+    if (aspace->mapping_count >= ADDRESS_SPACE_MAX_MAPPINGS && mapping &&
         mapping->address < address && end_address(mapping) > end)
         return -ENOMEM;
-    int error = split_at(space, address);
+    int error = split_at(aspace, address);
     if (!error)
-        error = split_at(space, end);
+        error = split_at(aspace, end);
     if (!error)
-        error = intervals_set(&space->poisoned, pages_down(address), pages_down(end), 0);
+        error = intervals_set(&aspace->poisoned, pages_down(address), pages_down(end), 0);
     if (!error)
-        remove_mappings(space, address, end);
+        remove_mappings(aspace, address, end);
     return error;
 }
 
@@ -219,7 +219,7 @@ static int attach_mapping(struct mapping *mapping, struct vmo *vmo, uint64_t off
     /* No page of an untrapped VMO can be punched, so no store to it can be refused. */
     error = mapping->writable ? vmo_untrapped_reload(vmo) : 0;
     if (!error)
-        error = clear_range(mapping->space, mapping->address, mapping->address + length);
+        error = clear_range(mapping->aspace, mapping->address, mapping->address + length);
     if (error)
         release_mapping(mapping);
     else
@@ -227,14 +227,14 @@ static int attach_mapping(struct mapping *mapping, struct vmo *vmo, uint64_t off
     return error;
 }
 
-int address_space_map(struct address_space *space, uint64_t address, uint64_t length,
+int address_space_map(struct address_space *aspace, uint64_t address, uint64_t length,
                       struct vmo *vmo, uint64_t offset, bool writable)
 {
-    return address_space_map_gated(space, address, length, vmo, offset, writable,
+    return address_space_map_gated(aspace, address, length, vmo, offset, writable,
                                    &(struct store_gate){0});
 }
 
-int address_space_map_gated(struct address_space *space, uint64_t address, uint64_t length,
+int address_space_map_gated(struct address_space *aspace, uint64_t address, uint64_t length,
                             struct vmo *vmo, uint64_t offset, bool writable,
                             const struct store_gate *gate)
 {
@@ -244,7 +244,7 @@ int address_space_map_gated(struct address_space *space, uint64_t address, uint6
     if (!mapping)
         return -ENOMEM;
     *mapping = (struct mapping){
-        .space = space,
+        .aspace = aspace,
         .object = vmo->object,
         .address = address,
         .first = pages_down(offset),
@@ -252,140 +252,140 @@ int address_space_map_gated(struct address_space *space, uint64_t address, uint6
         .writable = writable,
         .gate = *gate,
     };
-    pthread_mutex_lock(&space->lock);
+    pthread_mutex_lock(&aspace->lock);
     int error = -ENOMEM;
-    if (space->mapping_count < ADDRESS_SPACE_MAX_MAPPINGS)
+    if (aspace->mapping_count < ADDRESS_SPACE_MAX_MAPPINGS)
         error = attach_mapping(mapping, vmo, offset, length);
     else
         free(mapping);
-    pthread_mutex_unlock(&space->lock);
-    uffd_wake(space->uffd, address, length);
+    pthread_mutex_unlock(&aspace->lock);
+    uffd_wake(aspace->uffd, address, length);
     return error;
 }
 
-int address_space_unmap(struct address_space *space, uint64_t address, uint64_t length)
+int address_space_unmap(struct address_space *aspace, uint64_t address, uint64_t length)
 {
     if (!is_valid_range(address, length))
         return -EINVAL;
-    pthread_mutex_lock(&space->lock);
-    int error = clear_range(space, address, address + length);
-    pthread_mutex_unlock(&space->lock);
-    uffd_wake(space->uffd, address, length);
+    pthread_mutex_lock(&aspace->lock);
+    int error = clear_range(aspace, address, address + length);
+    pthread_mutex_unlock(&aspace->lock);
+    uffd_wake(aspace->uffd, address, length);
     return error;
 }
 
-int address_space_hold(struct address_space *space, uint64_t address, uint64_t length)
+int address_space_hold(struct address_space *aspace, uint64_t address, uint64_t length)
 {
     if (address >= PAGER_MAX_SIZE || length > PAGER_MAX_SIZE - address)
         return -EFAULT;
     uint64_t end = length ? align_up(address + length, PAGER_PAGE_SIZE) : 0;
     int error = 0;
-    pthread_mutex_lock(&space->lock);
+    pthread_mutex_lock(&aspace->lock);
     for (address = align_down(address, PAGER_PAGE_SIZE); !error && address < end;) {
-        struct mapping *mapping = mapping_at(space, address);
+        struct mapping *mapping = mapping_at(aspace, address);
         if (!mapping) {
             error = -EFAULT;
             break;
         }
         uint64_t part_end = min_u64(end, end_address(mapping));
-        error =
-            fault_hold(mapping, mapping_index(mapping, address), mapping_index(mapping, part_end));
+        error = fault_anchor(mapping, mapping_index(mapping, address),
+                             mapping_index(mapping, part_end));
         address = part_end;
     }
-    pthread_mutex_unlock(&space->lock);
+    pthread_mutex_unlock(&aspace->lock);
     return error;
 }
 
-void address_space_watch_pins(struct address_space *space, pin_probe *probe, void *context)
+void address_space_watch_pins(struct address_space *aspace, pin_probe *probe, void *context)
 {
-    space->pin_probe = probe;
-    space->pin_context = context;
+    aspace->pin_probe = probe;
+    aspace->pin_context = context;
 }
 
-void address_space_heal(struct address_space *space)
+void address_space_heal(struct address_space *aspace)
 {
-    pthread_mutex_lock(&space->lock);
-    fault_heal(space, true);
-    pthread_mutex_unlock(&space->lock);
+    pthread_mutex_lock(&aspace->lock);
+    fault_heal(aspace, true);
+    pthread_mutex_unlock(&aspace->lock);
 }
 
-void address_space_get_stats(struct address_space *space, struct address_space_stats *stats)
+void address_space_get_stats(struct address_space *aspace, struct address_space_stats *stats)
 {
-    *stats = (struct address_space_stats){space->mapping_count, space->read_faults,
-                                          space->write_faults, space->refusals};
+    *stats = (struct address_space_stats){aspace->mapping_count, aspace->read_faults,
+                                          aspace->write_faults, aspace->refusals};
 }
 
 /* ---- The thread ---- */
 
 /* Returns false if the userfaultfd is of no more use. */
-static bool sleep_until_needed(struct address_space *space)
+static bool sleep_until_needed(struct address_space *aspace)
 {
-    struct pollfd events[] = {{space->uffd, POLLIN, 0}, {space->stop_event, POLLIN, 0}};
-    uint64_t heal_time = space->heal_time;
-    uint64_t due = heal_time && space->retry_time ? min_u64(heal_time, space->retry_time)
-                                                  : heal_time | space->retry_time;
+    struct pollfd events[] = {{aspace->uffd, POLLIN, 0}, {aspace->stop_event, POLLIN, 0}};
+    uint64_t heal_time = aspace->heal_time;
+    uint64_t due = heal_time && aspace->retry_time ? min_u64(heal_time, aspace->retry_time)
+                                                   : heal_time | aspace->retry_time;
     int timeout = due ? (int)divide_up(due - min_u64(clock_now(), due), MILLISECOND) : -1;
     return poll(events, ARRAY_COUNT(events), timeout) < 0 || !(events[0].revents & ~POLLIN);
 }
 
 /* The threads that are woken simply fault again. */
-static void retry_stores(struct address_space *space)
+static void retry_stores(struct address_space *aspace)
 {
-    if (!space->retry_time || clock_now() < space->retry_time)
+    if (!aspace->retry_time || clock_now() < aspace->retry_time)
         return;
-    space->retry_time = 0;
-    uffd_wake(space->uffd, space->retry_first,
-              space->retry_last - space->retry_first + PAGER_PAGE_SIZE);
+    aspace->retry_time = 0;
+    uffd_wake(aspace->uffd, aspace->retry_first,
+              aspace->retry_last - aspace->retry_first + PAGER_PAGE_SIZE);
 }
 
 static void *serve(void *argument)
 {
-    struct address_space *space = argument;
+    struct address_space *aspace = argument;
     uint64_t spin_end = 0;
     uint64_t busy_end = 0;
-    while (!space->stopping) {
+    while (!aspace->stopping) {
         struct uffd_fault fault;
-        retry_stores(space);
-        int error = uffd_next_fault(space->uffd, &fault);
-        bool heal = space->heal_time && clock_now() >= space->heal_time;
+        retry_stores(aspace);
+        int error = uffd_next_fault(aspace->uffd, &fault);
+        bool heal = aspace->heal_time && clock_now() >= aspace->heal_time;
         if (!error || heal) {
-            pthread_mutex_lock(&space->lock);
+            pthread_mutex_lock(&aspace->lock);
             if (heal)
-                fault_heal(space, false);
+                fault_heal(aspace, false);
             if (!error)
-                fault_serve(space, &fault);
-            pthread_mutex_unlock(&space->lock);
+                fault_serve(aspace, &fault);
+            pthread_mutex_unlock(&aspace->lock);
             spin_end = clock_now() + SPIN_TIME;
         } else if (error == -EAGAIN && clock_now() < spin_end && spin_end > busy_end) {
             sched_yield();
             if (clock_now() > spin_end + LONG_YIELD)
                 busy_end = clock_now() + BUSY_TIME;
-        } else if (error != -EAGAIN || !sleep_until_needed(space)) {
+        } else if (error != -EAGAIN || !sleep_until_needed(aspace)) {
             break;
         }
     }
     return NULL;
 }
 
-static int start_thread(struct address_space *space)
+static int start_thread(struct address_space *aspace)
 {
     sigset_t all;
     sigset_t old;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &old);
-    int error = -pthread_create(&space->thread, NULL, serve, space);
+    int error = -pthread_create(&aspace->thread, NULL, serve, aspace);
     pthread_sigmask(SIG_SETMASK, &old, NULL);
     return error;
 }
 
-static void free_space(struct address_space *space)
+static void free_aspace(struct address_space *aspace)
 {
-    if (space->stop_event >= 0)
-        close(space->stop_event);
-    close(space->uffd);
-    intervals_clear(&space->poisoned);
-    pthread_mutex_destroy(&space->lock);
-    free(space);
+    if (aspace->stop_event >= 0)
+        close(aspace->stop_event);
+    close(aspace->uffd);
+    intervals_clear(&aspace->poisoned);
+    pthread_mutex_destroy(&aspace->lock);
+    free(aspace);
 }
 
 int address_space_create(int uffd, struct address_space **result)
@@ -395,29 +395,29 @@ int address_space_create(int uffd, struct address_space **result)
         return -EOPNOTSUPP;
     }
     bool usable = uffd_is_genuine(uffd) && fcntl(uffd, F_SETFL, O_NONBLOCK) == 0;
-    struct address_space *space = usable ? calloc(1, sizeof(*space)) : NULL;
-    if (!space) {
+    struct address_space *aspace = usable ? calloc(1, sizeof(*aspace)) : NULL;
+    if (!aspace) {
         close(uffd);
         return usable ? -ENOMEM : -EINVAL;
     }
-    pthread_mutex_init(&space->lock, NULL);
-    space->uffd = uffd;
-    space->stop_event = eventfd(0, EFD_CLOEXEC);
-    int error = space->stop_event < 0 ? -errno : start_thread(space);
+    pthread_mutex_init(&aspace->lock, NULL);
+    aspace->uffd = uffd;
+    aspace->stop_event = eventfd(0, EFD_CLOEXEC);
+    int error = aspace->stop_event < 0 ? -errno : start_thread(aspace);
     if (error)
-        free_space(space);
+        free_aspace(aspace);
     else
-        *result = space;
+        *result = aspace;
     return error;
 }
 
-void address_space_destroy(struct address_space *space)
+void address_space_destroy(struct address_space *aspace)
 {
-    if (!space)
+    if (!aspace)
         return;
-    space->stopping = true;
-    (void)eventfd_write(space->stop_event, 1);
-    pthread_join(space->thread, NULL);
-    remove_mappings(space, 0, NO_END);
-    free_space(space);
+    aspace->stopping = true;
+    (void)eventfd_write(aspace->stop_event, 1);
+    pthread_join(aspace->thread, NULL);
+    remove_mappings(aspace, 0, NO_END);
+    free_aspace(aspace);
 }

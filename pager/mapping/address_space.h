@@ -4,17 +4,17 @@
 
 #include "pager/core/mappings.h"
 
-/* All of these need the space's lock. */
+/* All of these need the address space's lock. */
 
 /* The mapping that has `address`, or NULL. */
-struct mapping *mapping_at(struct address_space *space, uint64_t address);
+struct mapping *mapping_at(struct address_space *aspace, uint64_t address);
 
-void fault_serve(struct address_space *space, const struct uffd_fault *fault);
+void fault_serve(struct address_space *aspace, const struct uffd_fault *fault);
 
 /* Lifts the poison from the pages that can be read: the fresh ones, or all. */
-void fault_heal(struct address_space *space, bool all);
+void fault_heal(struct address_space *aspace, bool all);
 
 /* address_space_hold, for pages of one mapping. */
-int fault_hold(struct mapping *mapping, uint64_t first, uint64_t end);
+int fault_anchor(struct mapping *mapping, uint64_t first, uint64_t end);
 
 #endif

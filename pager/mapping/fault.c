@@ -42,18 +42,18 @@ static uint64_t widen(struct streak *streak, uint64_t index)
 
 /* ---- Mapping resident pages ---- */
 
-static int allocate_hollow(struct object *object, uint64_t first, uint64_t end)
+static int allocate_unallocated(struct object *object, uint64_t first, uint64_t end)
 {
     bool any = false;
     FOR_PAGES (page, object, first, end)
-        any |= page->hollow;
+        any |= page->unallocated;
     if (!any)
         return 0;
     int error = memfd_allocate(object, first, end);
     if (error)
         return error;
     FOR_PAGES (page, object, first, end)
-        page->hollow = false;
+        page->unallocated = false;
     return 0;
 }
 
@@ -79,7 +79,7 @@ static int map_unlocked(struct access *access, const struct mapping *mapping, ui
     struct object *object = mapping->object;
     uint64_t drops = object->shared.drops;
     access_unlock(access);
-    int error = uffd_map(mapping->space->uffd, mapping_address(mapping, first),
+    int error = uffd_map(mapping->aspace->uffd, mapping_address(mapping, first),
                          to_bytes(end - first), false);
     object_lock(object);
     for (uint64_t index = first;
@@ -96,9 +96,9 @@ static int map_unlocked(struct access *access, const struct mapping *mapping, ui
 static int map_for_reading(struct access *access, const struct mapping *mapping, uint64_t first,
                            uint64_t end)
 {
-    int error = allocate_hollow(mapping->object, first, end);
+    int error = allocate_unallocated(mapping->object, first, end);
     if (!error && mapping->writable)
-        error = uffd_map(mapping->space->uffd, mapping_address(mapping, first),
+        error = uffd_map(mapping->aspace->uffd, mapping_address(mapping, first),
                          to_bytes(end - first), true);
     else if (!error)
         error = map_unlocked(access, mapping, first, end);
@@ -112,13 +112,13 @@ static int map_for_writing(const struct mapping *mapping, uint64_t first, uint64
     uint64_t address = mapping_address(mapping, first);
     FOR_PAGES (page, object, first, end) {
         page->exposed = true;
-        mapped &= !page->hollow;
+        mapped &= !page->unallocated;
     }
-    int error = allocate_hollow(object, first, end);
+    int error = allocate_unallocated(object, first, end);
     if (!error && (mapped || end - first > 1))
-        error = uffd_unprotect(mapping->space->uffd, address, to_bytes(end - first));
+        error = uffd_unprotect(mapping->aspace->uffd, address, to_bytes(end - first));
     if (!error && !mapped)
-        error = uffd_map(mapping->space->uffd, address, to_bytes(end - first), false);
+        error = uffd_map(mapping->aspace->uffd, address, to_bytes(end - first), false);
     return judge_mapping(object, first, end, error);
 }
 
@@ -157,7 +157,7 @@ static int64_t serve_read(struct access *access, struct mapping *mapping, uint64
 static uint64_t grant_ahead(struct access *access, struct mapping *mapping, uint64_t first,
                             uint64_t end, bool mapped)
 {
-    access->ahead = access->wants_tickets = true;
+    access->ahead = access->wants_earmarks = true;
     while (first < min_u64(end, usable_end(mapping))) {
         int64_t step = access_make_dirty(access, first, min_u64(end, usable_end(mapping)));
         if (step < 0 ||
@@ -256,16 +256,16 @@ static bool unmap_everywhere(struct page *page)
     return true;
 }
 
-static void poison(struct address_space *space, uint64_t address)
+static void poison(struct address_space *aspace, uint64_t address)
 {
     uint64_t number = pages_down(address);
-    if (uffd_poison(space->uffd, address))
+    if (uffd_poison(aspace->uffd, address))
         return;
-    space->refusals++;
+    aspace->refusals++;
     /* If it cannot be recorded, it stays until the page is mapped along with another. */
-    (void)intervals_set(&space->poisoned, number, number + 1, POISON_FRESH);
-    if (!space->heal_time)
-        space->heal_time = clock_now() + POISON_TIME;
+    (void)intervals_set(&aspace->poisoned, number, number + 1, POISON_FRESH);
+    if (!aspace->heal_time)
+        aspace->heal_time = clock_now() + POISON_TIME;
 }
 
 static void refuse(struct access *access, struct mapping *mapping, uint64_t index)
@@ -274,25 +274,25 @@ static void refuse(struct access *access, struct mapping *mapping, uint64_t inde
     uint64_t address = mapping_address(mapping, index);
     if (!mapping->writable) {
         access_unlock(access);
-        poison(mapping->space, address);
+        poison(mapping->aspace, address);
         object_lock(object);
         return;
     }
     /* Poison needs an empty entry. A page that is still mapped must stay protected (I6). */
     struct page *page = slot_at(object, index).page;
     if (!page || unmap_everywhere(page))
-        (void)uffd_unprotect(mapping->space->uffd, address, PAGER_PAGE_SIZE);
-    poison(mapping->space, address);
+        (void)uffd_unprotect(mapping->aspace->uffd, address, PAGER_PAGE_SIZE);
+    poison(mapping->aspace, address);
 }
 
-static void put_off(struct address_space *space, uint64_t address)
+static void put_off(struct address_space *aspace, uint64_t address)
 {
-    if (!space->retry_time) {
-        space->retry_time = clock_now() + RETRY_TIME;
-        space->retry_first = space->retry_last = address;
+    if (!aspace->retry_time) {
+        aspace->retry_time = clock_now() + RETRY_TIME;
+        aspace->retry_first = aspace->retry_last = address;
     }
-    space->retry_first = min_u64(space->retry_first, address);
-    space->retry_last = max_u64(space->retry_last, address);
+    aspace->retry_first = min_u64(aspace->retry_first, address);
+    aspace->retry_last = max_u64(aspace->retry_last, address);
 }
 
 /* Another mapping may be storing to the page, and must stop while it is unmapped here. */
@@ -302,10 +302,10 @@ static int64_t turn_away(struct object *object, uint64_t index, int error)
     return error;
 }
 
-void fault_serve(struct address_space *space, const struct uffd_fault *fault)
+void fault_serve(struct address_space *aspace, const struct uffd_fault *fault)
 {
     /* A fault outside every mapping waits for the address_space_map that is on its way. */
-    struct mapping *mapping = mapping_at(space, fault->address);
+    struct mapping *mapping = mapping_at(aspace, fault->address);
     if (!mapping)
         return;
     uint64_t index = mapping_index(mapping, fault->address);
@@ -314,10 +314,10 @@ void fault_serve(struct address_space *space, const struct uffd_fault *fault)
     const struct store_gate *gate = write && mapping->gate.enter ? &mapping->gate : NULL;
     int refusal = gate ? gate->enter(gate->context, gate->tag) : 0;
     if (refusal == -EAGAIN) {
-        put_off(space, fault->address);
+        put_off(aspace, fault->address);
         return;
     }
-    *(write ? &space->write_faults : &space->read_faults) += 1;
+    *(write ? &aspace->write_faults : &aspace->read_faults) += 1;
 
     struct access access;
     access_begin(&access, mapping->object);
@@ -330,7 +330,7 @@ void fault_serve(struct address_space *space, const struct uffd_fault *fault)
     if (gate && !refusal)
         gate->leave(gate->context, gate->tag);
     uint64_t count = end > (int64_t)index ? (uint64_t)end - index : 1;
-    uffd_wake(space->uffd, fault->address, to_bytes(count));
+    uffd_wake(aspace->uffd, fault->address, to_bytes(count));
 }
 
 void vmo_protect(struct vmo *vmo, uint64_t offset, uint64_t length)
@@ -342,9 +342,9 @@ void vmo_protect(struct vmo *vmo, uint64_t offset, uint64_t length)
 
 /* ---- Lifting poison ---- */
 
-static bool heal_page(struct address_space *space, uint64_t address)
+static bool heal_page(struct address_space *aspace, uint64_t address)
 {
-    struct mapping *mapping = mapping_at(space, address);
+    struct mapping *mapping = mapping_at(aspace, address);
     if (!mapping)
         return true;
     uint64_t index = mapping_index(mapping, address);
@@ -355,16 +355,16 @@ static bool heal_page(struct address_space *space, uint64_t address)
     return end > (int64_t)index;
 }
 
-void fault_heal(struct address_space *space, bool all)
+void fault_heal(struct address_space *aspace, bool all)
 {
-    space->heal_time = 0;
+    aspace->heal_time = 0;
     for (uint64_t number = 0, end; number < NO_END; number = end) {
-        unsigned state = intervals_get(&space->poisoned, number, &end);
+        unsigned state = intervals_get(&aspace->poisoned, number, &end);
         if (!state || (state == POISON_LASTING && !all))
             continue;
         end = number + 1;
-        bool healed = heal_page(space, to_bytes(number));
-        (void)intervals_set(&space->poisoned, number, end, healed ? 0 : POISON_LASTING);
+        bool healed = heal_page(aspace, to_bytes(number));
+        (void)intervals_set(&aspace->poisoned, number, end, healed ? 0 : POISON_LASTING);
     }
 }
 
@@ -380,12 +380,12 @@ static int64_t hold_pages(struct access *access, struct mapping *mapping, uint64
     if (count <= 0)
         return count;
     end = first + (uint64_t)count;
-    int error = intervals_set(&mapping->held, first, end, 1);
+    int error = intervals_set(&mapping->anchored, first, end, 1);
     if (!error)
         error = memfd_allocate(mapping->object, first, end);
     if (!error && mapping->writable) {
         error = map_for_writing(mapping, first, end, false);
-        (void)uffd_unprotect(mapping->space->uffd, mapping_address(mapping, first),
+        (void)uffd_unprotect(mapping->aspace->uffd, mapping_address(mapping, first),
                              to_bytes(end - first));
     } else if (!error) {
         error = map_for_reading(access, mapping, first, end);
@@ -398,10 +398,10 @@ static bool fits_held(struct object *object, uint64_t first, uint64_t end)
     uint64_t count = end - first;
     FOR_PAGES (page, object, first, end)
         count -= page->untrapped;
-    return cache_can_hold(object->pager, count);
+    return cache_fits_unevictable(object->pager, count);
 }
 
-int fault_hold(struct mapping *mapping, uint64_t first, uint64_t end)
+int fault_anchor(struct mapping *mapping, uint64_t first, uint64_t end)
 {
     struct access access;
     access_begin(&access, mapping->object);

@@ -3,12 +3,12 @@
 #include "pager/base/object.h"
 #include "pager/core/access.h"
 #include "pager/core/page.h"
-#include "pager/vmo/clone.h"
+#include "pager/vmo/cow_child.h"
 
 /* Keeps a count of bytes inside a step's result. */
 #define LONGEST_STEP (PAGER_MAX_SIZE / 2)
 
-/* A call on a range of bytes of a root or a clone. */
+/* A call on a range of bytes of a root or a copy-on-write child. */
 struct operation {
     struct access access;
     struct vmo *target;
@@ -53,8 +53,8 @@ static int64_t in_bytes(int64_t pages, uint64_t offset, uint64_t length)
 
 static int64_t read_step(struct operation *operation, uint64_t offset, uint64_t length)
 {
-    return clone_read(&operation->access, operation->target, operation->to + operation->done,
-                      offset, length);
+    return cow_child_read(&operation->access, operation->target, operation->to + operation->done,
+                          offset, length);
 }
 
 int vmo_read(struct vmo *vmo, void *buffer, uint64_t offset, size_t length)
@@ -67,7 +67,7 @@ static int64_t write_step(struct operation *operation, uint64_t offset, uint64_t
     struct object *object = operation->access.object;
     const char *from = operation->from + operation->done;
     if (operation->target->origin)
-        return clone_write(&operation->access, operation->target, from, offset, length);
+        return cow_child_write(&operation->access, operation->target, from, offset, length);
     /* A memfd ends at the stream size (I7). */
     if (is_shared(object) && offset + length > object->stream_size)
         return -ERANGE;
@@ -134,7 +134,7 @@ static int64_t zero_step(struct operation *operation, uint64_t offset, uint64_t 
 {
     struct object *object = operation->access.object;
     if (operation->target->origin)
-        return clone_write(&operation->access, operation->target, NULL, offset, length);
+        return cow_child_write(&operation->access, operation->target, NULL, offset, length);
 
     uint64_t first = pages_down(offset);
     uint64_t end = offset % PAGER_PAGE_SIZE ? first : pages_down(offset + length);
@@ -157,7 +157,7 @@ static int64_t commit_pages(struct operation *operation, uint64_t first, uint64_
 {
     struct object *object = operation->access.object;
     if (operation->target->origin)
-        return clone_fork(&operation->access, operation->target, first);
+        return cow_child_fork(&operation->access, operation->target, first);
     uint64_t run_end;
     bool zero = intervals_get(&object->slots.zeros, first, &run_end);
     if (operation->for_write)
@@ -189,7 +189,7 @@ static int64_t pin_step(struct operation *operation, uint64_t offset, uint64_t l
     uint64_t unheld = 0;
     FOR_PAGES (page, object, first, first + (uint64_t)count)
         unheld += !page->pins && !page->untrapped;
-    if (!cache_can_hold(object->pager, unheld))
+    if (!cache_fits_unevictable(object->pager, unheld))
         return -ENOMEM;
     FOR_PAGES (page, object, first, first + (uint64_t)count) {
         page->pins++;
@@ -250,7 +250,7 @@ static int64_t hint_step(struct operation *operation, enum vmo_hint hint, uint64
                          uint64_t length)
 {
     struct source source =
-        clone_resolve(operation->target, pages_down(offset), pages_up(offset + length));
+        cow_child_resolve(operation->target, pages_down(offset), pages_up(offset + length));
     int64_t count = (int64_t)source.count;
     if (source.in_root && !operation->access.object->detached)
         count = hint_pages(&operation->access, hint, source.root_index,

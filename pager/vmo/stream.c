@@ -10,7 +10,7 @@
 #include "pager/core/memfd.h"
 #include "pager/core/page.h"
 #include "pager/core/stores.h"
-#include "pager/vmo/clone.h"
+#include "pager/vmo/cow_child.h"
 #include "util/host_page.h"
 
 #include <limits.h>
@@ -178,7 +178,7 @@ int vmo_set_size(struct vmo *vmo, uint64_t size)
     int error = resize_stream(&access, size);
     if (!error) {
         object->pages = pages_up(size);
-        clones_clip(object);
+        cow_children_clip(object);
     }
     access_end(&access);
     return error;
@@ -196,7 +196,7 @@ int vmo_adopt_stream_size(struct vmo *vmo, uint64_t size)
 
 /* ---- Reading ---- */
 
-/* A clone or a slice has no stream size of its own. */
+/* A copy-on-write child or a slice has no stream size of its own. */
 static size_t clip_to_handle(struct vmo *vmo, uint64_t offset, size_t length)
 {
     uint64_t size = to_bytes(vmo->pages);

@@ -6,7 +6,7 @@
 #include "pager/core/charge.h"
 #include "pager/core/memfd.h"
 #include "pager/core/page.h"
-#include "pager/vmo/clone.h"
+#include "pager/vmo/cow_child.h"
 #include "pager/vmo/handle.h"
 
 #include <stdlib.h>
@@ -75,7 +75,7 @@ static void adopt_child(struct vmo *parent, struct vmo *child, enum vmo_child_ki
     child->whole = kind == VMO_CHILD_REFERENCE && parent->whole;
     child->pages = kind == VMO_CHILD_REFERENCE ? parent->pages : pages;
     if (kind == VMO_CHILD_CLONE) {
-        clone_init(child, parent, first);
+        cow_child_init(child, parent, first);
     } else {
         child->target = parent->target;
         child->base = parent->base + first;
@@ -170,7 +170,7 @@ static void destroy_child(struct vmo *child)
     struct vmo *parent = child->parent;
     object_lock(object);
     if (child->origin)
-        clone_destroy(child);
+        cow_child_destroy(child);
     /* If the child is the root's last user, COMPLETE says it all. */
     bool signal = --parent->children == 0 && parent == &object->root && parent->users > 1;
     object_unlock(object);

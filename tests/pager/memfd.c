@@ -66,31 +66,31 @@ static void a_truncated_memfd_does_no_harm_to_the_pager(TEST_STATE)
     backing_flush(file, true);
 }
 
-static uint64_t frames_in_memory(void)
+static uint64_t buffers_in_memory(void)
 {
     const struct arena *arena = &backing.pager->arena;
     unsigned char *resident = malloc(arena->count);
     uint64_t count = 0;
-    assert_ok(mincore(arena->frames, arena->count * PAGE, resident));
+    assert_ok(mincore(arena->buffers, arena->count * PAGE, resident));
     for (uint64_t i = 0; i < arena->count / arena->group; i++)
         count += (resident[i] & 1) * arena->group;
     free(resident);
     return count;
 }
 
-static void frames_give_their_memory_up_to_the_memfd(TEST_STATE)
+static void buffers_give_their_memory_up_to_the_memfd(TEST_STATE)
 {
     open_file(CACHE, CACHE);
     struct backing_file *plain = backing_add(CACHE * PAGE, CACHE);
     memset(plain->bytes, 'p', CACHE * PAGE);
     memset(file->bytes, 's', CACHE * PAGE);
     assert_ok(vmo_commit(plain->vmo, 0, CACHE * PAGE));
-    assert_true(frames_in_memory() >= CACHE);
+    assert_true(buffers_in_memory() >= CACHE);
     assert_ok(vmo_commit(file->vmo, 0, CACHE * PAGE));
     assert_int_equal(memfd_status().st_blocks * 512, CACHE * PAGE);
-    assert_true(frames_in_memory() <= 4 * MIB / PAGE);
+    assert_true(buffers_in_memory() <= 4 * MIB / PAGE);
     pager_relieve_pressure(backing.pager);
-    assert_int_equal(frames_in_memory(), 0);
+    assert_int_equal(buffers_in_memory(), 0);
 }
 
 /* ---- Untrapped mappings ---- */
@@ -256,7 +256,7 @@ int main(void)
         cmocka_unit_test_teardown(the_memfd_has_the_stream_size_and_no_write_permission, teardown),
         cmocka_unit_test_teardown(a_mapping_keeps_the_memfd_in_use, teardown),
         cmocka_unit_test_teardown(a_truncated_memfd_does_no_harm_to_the_pager, teardown),
-        cmocka_unit_test_teardown(frames_give_their_memory_up_to_the_memfd, teardown),
+        cmocka_unit_test_teardown(buffers_give_their_memory_up_to_the_memfd, teardown),
         cmocka_unit_test_teardown(untrapped_stores_are_found_and_stay_reserved, teardown),
         cmocka_unit_test_teardown(a_store_that_is_undone_after_the_copy_is_found, teardown),
         cmocka_unit_test_teardown(an_untrapped_vmo_must_fit_the_cache_and_the_store, teardown),

@@ -41,7 +41,7 @@ struct handle {
     LIST_ENTRY(handle) link;
 
     /* commit.c keeps these, under `handles_lock`. They start as zeros. */
-    uint64_t ticket;
+    uint64_t voucher;
     pid_t *handovers; /* the threads whose next FSYNC commits nothing; freed with the handle */
     size_t handover_count;
 };

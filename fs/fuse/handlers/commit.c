@@ -10,17 +10,17 @@
 
 _Static_assert(PAGERFS_COMMIT_FILES_MAX <= FS_SYNC_FILES_MAX, "the protocol promises too much");
 
-/* The files that a commit's tickets stand for, each held. */
+/* The files that a commit's vouchers stand for, each held. */
 struct members {
     size_t count;
-    uint64_t tickets[PAGERFS_COMMIT_FILES_MAX];
+    uint64_t vouchers[PAGERFS_COMMIT_FILES_MAX];
     struct fs_file *files[PAGERFS_COMMIT_FILES_MAX];
 };
 
-static int give_ticket(struct handle *handle)
+static int give_voucher(struct handle *handle)
 {
-    while (handle->ticket == 0) {
-        if (getrandom(&handle->ticket, sizeof(handle->ticket), 0) < 0 && errno != EINTR)
+    while (handle->voucher == 0) {
+        if (getrandom(&handle->voucher, sizeof(handle->voucher), 0) < 0 && errno != EINTR)
             return -errno;
     }
     return 0;
@@ -43,10 +43,10 @@ int commit_begin_handover(struct ioctl_call *call)
     struct handle *handle = call->handle;
 
     pthread_mutex_lock(&call->server->handles_lock);
-    int rc = give_ticket(handle);
+    int rc = give_voucher(handle);
     if (rc == 0)
         rc = add_handover(handle, fuse_req_ctx(call->req)->pid);
-    *(uint64_t *)call->data = handle->ticket;
+    *(uint64_t *)call->data = handle->voucher;
     pthread_mutex_unlock(&call->server->handles_lock);
     return rc;
 }
@@ -72,18 +72,18 @@ int commit_cancel_handover(struct ioctl_call *call)
     return 0;
 }
 
-/* The file that a ticket stands for, held; or NULL. */
-static struct fs_file *redeem(struct server *server, uint64_t ticket)
+/* The file that a voucher stands for, held; or NULL. */
+static struct fs_file *redeem(struct server *server, uint64_t voucher)
 {
     struct fs_file *file = NULL;
     struct handle *handle;
 
-    if (ticket == 0) /* what a handle has until it is asked for one */
+    if (voucher == 0) /* what a handle has until it is asked for one */
         return NULL;
     pthread_mutex_lock(&server->handles_lock);
     LIST_FOREACH (handle, &server->handles, link) {
-        if (handle->ticket == ticket) {
-            file = fs_file_hold(handle->file);
+        if (handle->voucher == voucher) {
+            file = fs_file_ref(handle->file);
             break;
         }
     }
@@ -91,21 +91,21 @@ static struct fs_file *redeem(struct server *server, uint64_t ticket)
     return file;
 }
 
-static int find_member(struct server *server, struct members *members, uint64_t ticket,
+static int find_member(struct server *server, struct members *members, uint64_t voucher,
                        struct fs_file **file)
 {
     for (size_t i = 0; i < members->count; i++) {
-        if (members->tickets[i] == ticket) {
+        if (members->vouchers[i] == voucher) {
             *file = members->files[i];
             return 0;
         }
     }
     if (members->count == PAGERFS_COMMIT_FILES_MAX)
         return -E2BIG;
-    *file = redeem(server, ticket);
+    *file = redeem(server, voucher);
     if (!*file)
         return -EXDEV;
-    members->tickets[members->count] = ticket;
+    members->vouchers[members->count] = voucher;
     members->files[members->count++] = *file;
     return 0;
 }
@@ -122,7 +122,7 @@ int commit_spans(struct ioctl_call *call)
     for (size_t i = 0; i < commit->count && rc == 0; i++) {
         spans[i].offset = commit->spans[i].range.offset;
         spans[i].length = commit->spans[i].range.length;
-        rc = find_member(call->server, &members, commit->spans[i].ticket, &spans[i].file);
+        rc = find_member(call->server, &members, commit->spans[i].voucher, &spans[i].file);
     }
     if (rc == 0 && commit->count > 0)
         rc = fs_sync_spans(spans, commit->count);

@@ -6,7 +6,7 @@
 #include "fs/fuse/handlers/handlers.h"
 #include "fs/fuse/handlers/mapping.h"
 #include "fs/fuse/ioctl/admin.h"
-#include "fs/fuse/mount/session.h"
+#include "fs/fuse/mount/mounting.h"
 #include "util/log.h"
 
 #include <errno.h>
@@ -120,7 +120,7 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
     if (rc == 0)
         rc = find_paths(new, volume, directory, error);
     if (rc == 0)
-        rc = session_mount(new, &handlers, error);
+        rc = mounting_begin(new, &handlers, error);
     if (rc) {
         server_destroy(new);
         return rc;
@@ -207,7 +207,7 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
 
     if (rc)
         return error_errno(error, rc, "cannot start serving %s", server->directory);
-    session_tune(server);
+    mounting_tune(server);
     if (ready)
         ready(context);
     loop_supervise(loop, prepare_to_stop);
@@ -226,7 +226,7 @@ struct unmounter *server_destroy(struct server *server)
         dax_stop(server->dax);
     fs_set_kernel(server->fs, NULL);
     sentinel_stop();
-    session_end(server);
+    mounting_end(server);
     admin_destroy(server);
     while (!LIST_EMPTY(&server->handles))
         handle_close(server, LIST_FIRST(&server->handles));

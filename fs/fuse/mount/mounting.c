@@ -1,4 +1,4 @@
-#include "fs/fuse/mount/session.h"
+#include "fs/fuse/mount/mounting.h"
 
 #include "fs/fuse/channel/wire.h"
 #include "fs/fuse/mount/blkdev.h"
@@ -103,8 +103,8 @@ static int mount_session(struct server *server, struct error *error)
     return 0;
 }
 
-int session_mount(struct server *server, const struct fuse_lowlevel_ops *handlers,
-                  struct error *error)
+int mounting_begin(struct server *server, const struct fuse_lowlevel_ops *handlers,
+                   struct error *error)
 {
     fuse_set_log_func(log_for_libfuse);
     server->session = new_session(server, handlers);
@@ -120,7 +120,7 @@ int session_mount(struct server *server, const struct fuse_lowlevel_ops *handler
     return rc ? error_errno(error, rc, "cannot use /dev/fuse") : 0;
 }
 
-void session_tune(const struct server *server)
+void mounting_tune(const struct server *server)
 {
     char path[64];
 
@@ -159,7 +159,7 @@ static bool still_has_directory(const struct server *server)
            poll(&connection, 1, 0) == 0;
 }
 
-void session_end(struct server *server)
+void mounting_end(struct server *server)
 {
     if (!server->session)
         return;
