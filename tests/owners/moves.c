@@ -12,7 +12,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#define SLOW_CLOSE_BYTES (1 << 20)
+#define READ_AHEAD_BYTES (4 << 20)
 
 #define ORDER(handle, ...) actor_order(&(handle)->process->actor, __VA_ARGS__)
 #define CALL(handle, ...) actor_call(&(handle)->process->actor, __VA_ARGS__)
@@ -86,6 +86,18 @@ bool is_awaited(const struct file *file)
     return waiter.handle && waiter.handle->open->file == file;
 }
 
+/* An open that joins the transaction may tie whoever waits to the owner. */
+static bool may_admit_waiter(const struct handle *handle)
+{
+    const struct open *open = handle->open;
+
+    return is_awaited(open->file) && standing_of(handle) != STRANGER && !open->wrote &&
+           open != open->file->transaction.open &&
+           ((holders_of(open) | bit_of_process(open->opener)) &
+                bit_of_process(waiter.handle->process) ||
+            open->opener_pid == waiter.handle->open->opener_pid);
+}
+
 void require_still_waiting(void)
 {
     if (waiter.handle && actor_has_answered(&waiter.handle->process->actor)) {
@@ -139,13 +151,11 @@ static unsigned files_of(struct process *process)
 {
     unsigned files = 0;
 
-    FOR_EACH_IN(handle, process->handles)
-    {
+    FOR_EACH_IN (handle, process->handles) {
         if (handle->open)
             files |= bit_of_file(handle->open->file);
     }
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (file->transaction.phase != IDLE)
             files |= bit_of_file(file);
     }
@@ -154,8 +164,7 @@ static unsigned files_of(struct process *process)
 
 static bool is_last_handle(const struct handle *handle)
 {
-    FOR_EACH_IN(other, handle->process->handles)
-    {
+    FOR_EACH_IN (other, handle->process->handles) {
         if (other != handle && other->open == handle->open)
             return false;
     }
@@ -164,13 +173,11 @@ static bool is_last_handle(const struct handle *handle)
 
 static void forget_process(struct process *process)
 {
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->opener == process)
             open->opener = NULL;
     }
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (file->transaction.owner == process)
             file->transaction.owner = NULL;
         if (file->locking_process == process && file->lock == BY_LOCKF) {
@@ -180,8 +187,7 @@ static void forget_process(struct process *process)
             after_lock_change(file);
         }
     }
-    FOR_EACH_IN(other, world.processes)
-    {
+    FOR_EACH_IN (other, world.processes) {
         if (other->ancestors & bit_of_process(process))
             other->ancestors &= ~(bit_of_process(process) | process->ancestors);
     }
@@ -195,8 +201,7 @@ static void forget(const struct ending *ending, struct handle *handle)
         forget_process(ending->process);
     else
         *handle = (struct handle){0};
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (!(ending->opens & bit_of_open(open)))
             continue;
         if (open->file->locking_open == open)
@@ -208,8 +213,7 @@ static void forget(const struct ending *ending, struct handle *handle)
 /* Whether the observer could tell what the ending did, wherever the manual leaves that open. */
 static bool can_follow(const struct ending *ending)
 {
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (judge_ending(file, ending) != KEPT_OR_UNDONE)
             continue;
         if (file->transaction.phase == BEGUN ? !differs(file) : is_awaited(file))
@@ -221,8 +225,7 @@ static bool can_follow(const struct ending *ending)
 /* Brings the world up to date with an ending that has happened. */
 static void follow(const struct ending *ending, struct handle *handle, unsigned files)
 {
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (!(files & bit_of_file(file)))
             continue;
 
@@ -245,10 +248,11 @@ bool move_end(struct process *process, enum end how)
     struct ending ending = {process, .ends_process = true, .is_death = how != END_SUCCESS};
     unsigned files = files_of(process);
 
-    FOR_EACH_IN(handle, process->handles)
-    {
+    FOR_EACH_IN (handle, process->handles) {
         if (handle->open && holders_of(handle->open) == bit_of_process(process))
             ending.opens |= bit_of_open(handle->open);
+        if (handle->open && handle->fd >= 0 && can_write(handle->open))
+            ending.closes_descriptor |= bit_of_file(handle->open->file);
     }
     if (!can_follow(&ending) || (is_waiting(process) && how != END_KILL))
         return false;
@@ -265,8 +269,7 @@ bool move_end(struct process *process, enum end how)
 
 void clear_world(void)
 {
-    FOR_EACH_IN(process, world.processes)
-    {
+    FOR_EACH_IN (process, world.processes) {
         if (process->is_alive)
             actor_kill(&process->actor);
         *process = (struct process){0};
@@ -278,8 +281,9 @@ void clear_world(void)
 /* The ending if the handle went. */
 static struct ending ending_of(const struct handle *handle)
 {
-    return (struct ending){handle->process,
-                           .opens = is_last_handle(handle) ? bit_of_open(handle->open) : 0};
+    return (struct ending){
+        handle->process, .closes_descriptor = handle->fd >= 0 ? bit_of_file(handle->open->file) : 0,
+        .opens = is_last_handle(handle) ? bit_of_open(handle->open) : 0};
 }
 
 static void let_go(struct handle *handle)
@@ -289,8 +293,8 @@ static void let_go(struct handle *handle)
     bool shared_the_lock = file->locking_open == handle->open;
     bool keeps_file = false;
 
-    FOR_EACH_IN(other, handle->process->handles)
-    keeps_file |= other != handle && other->open && other->open->file == file;
+    FOR_EACH_IN (other, handle->process->handles)
+        keeps_file |= other != handle && other->open && other->open->file == file;
     part_of(handle->process, file)->takes_turns &= keeps_file;
     if (ending.opens) {
         follow(&ending, handle, bit_of_file(file));
@@ -334,20 +338,13 @@ bool move_close(struct handle *handle)
 
     struct file *file = concern(handle);
     succeed(CALL(handle, "close %d", handle->fd));
-    handle->fd = -1;
     if (handle->mapping == UNMAPPED)
         let_go(handle);
+    else
+        handle->fd = -1;
     if (file->lock == BY_LOCKF && file->locking_process == process)
         drop_lock(file);
     return true;
-}
-
-void move_close_slowly(struct handle *handle)
-{
-    concern(handle);
-    succeed(CALL(handle, "truncate %d %d", handle->fd, SLOW_CLOSE_BYTES));
-    move_advise(handle, POSIX_FADV_WILLNEED);
-    move_close(handle);
 }
 
 /* ---- New opens, handles and processes ---- */
@@ -356,8 +353,8 @@ bool move_fork(struct process *parent, const struct actor *ancestor)
 {
     struct process *child = NULL;
 
-    FOR_EACH_IN(process, world.processes)
-    child = process->is_alive ? child : process;
+    FOR_EACH_IN (process, world.processes)
+        child = process->is_alive ? child : process;
     if (!child)
         return false;
     trace_concern(parent ? files_of(parent) : 0);
@@ -367,10 +364,9 @@ bool move_fork(struct process *parent, const struct actor *ancestor)
         return true;
     child->ancestors = parent->ancestors | bit_of_process(parent);
     memcpy(child->handles, parent->handles, sizeof(child->handles));
-    FOR_EACH_IN(handle, child->handles)
-    handle->process = child;
-    FOR_EACH_IN(handle, child->handles)
-    {
+    FOR_EACH_IN (handle, child->handles)
+        handle->process = child;
+    FOR_EACH_IN (handle, child->handles) {
         if (handle->open && handle->open->file->locking_open == handle->open)
             after_lock_change(handle->open->file);
         if (handle->open && handle->fd < 0 && needs_descriptor(handle))
@@ -381,8 +377,7 @@ bool move_fork(struct process *parent, const struct actor *ancestor)
 
 static struct handle *free_handle(struct process *process)
 {
-    FOR_EACH_IN(handle, process->handles)
-    {
+    FOR_EACH_IN (handle, process->handles) {
         if (!handle->open)
             return handle;
     }
@@ -395,27 +390,34 @@ static bool may_shrink(const struct file *file)
     return !is_awaited(file) || waiter.span.count == 0;
 }
 
-struct handle *move_open(struct process *process, struct file *file, int flags)
+/* The process has a free handle. */
+static struct handle *new_open(struct process *process, struct file *file, int flags)
 {
     struct handle *handle = free_handle(process);
     struct open *open = world.opens;
-    bool truncates = flags & O_TRUNC;
 
-    if (!handle || (truncates && (file->now.size == 0 || !may_shrink(file))))
-        return NULL;
     while (open->file)
         open++;
-    *open = (struct open){
-        .file = file, .flags = flags, .opener = process, .opener_pid = process->actor.pid};
+    *open = (struct open){file, flags, process, .opener_pid = process->actor.pid};
     *handle = (struct handle){.process = process, .open = open};
     concern(handle);
+    return handle;
+}
 
+struct handle *move_open(struct process *process, struct file *file, int flags)
+{
+    bool truncates = flags & O_TRUNC;
+
+    if (!free_handle(process) || (truncates && (file->now.size == 0 || !may_shrink(file))))
+        return NULL;
+
+    struct handle *handle = new_open(process, file, flags);
     unsigned allowed = truncates ? expect_change(handle) : GIVES_OK;
     if (truncates && file->transaction.phase == UNOWNED)
         allowed |= GIVES_EBUSY; /* a new open has made none of the stores */
     handle->fd = (int)CALL(handle, "open %d %s", flags, file->name);
     if (expect(handle->fd, allowed) != GIVES_OK) {
-        *open = (struct open){0};
+        *handle->open = (struct open){0};
         *handle = (struct handle){0};
         return NULL;
     }
@@ -495,19 +497,26 @@ bool move_unlock(struct handle *handle)
 
 /* ---- Changes ---- */
 
-static bool has_writable_descriptor(const struct handle *handle)
+static bool may_change(const struct handle *handle)
 {
-    return handle->fd >= 0 && can_write(handle->open);
+    return handle->fd >= 0 && can_write(handle->open) && !may_admit_waiter(handle);
+}
+
+static void order_write(const struct handle *handle, struct span span, uint32_t stamp)
+{
+    if (handle->open->flags & O_APPEND)
+        ORDER(handle, "append %d %u %u", handle->fd, span.count * CELL, stamp);
+    else
+        ORDER(handle, "write %d %u %u %u", handle->fd, span.first * CELL, span.count * CELL, stamp);
 }
 
 bool move_write(struct handle *handle, struct span span)
 {
     const struct file *file = handle->open->file;
-    bool appends = handle->open->flags & O_APPEND;
 
-    if (appends)
+    if (handle->open->flags & O_APPEND)
         span.first = file->now.size;
-    if (!has_writable_descriptor(handle) || span.first + span.count > CELLS_MAX)
+    if (!may_change(handle) || span.first + span.count > CELLS_MAX)
         return false;
 
     /* As on any filesystem, a write that fails may still reach a dirty page of an ordinary file. */
@@ -517,10 +526,7 @@ bool move_write(struct handle *handle, struct span span)
         return false;
 
     uint32_t stamp = next_stamp(concern(handle));
-    if (appends)
-        ORDER(handle, "append %d %u %u", handle->fd, span.count * CELL, stamp);
-    else
-        ORDER(handle, "write %d %u %u %u", handle->fd, span.first * CELL, span.count * CELL, stamp);
+    order_write(handle, span, stamp);
 
     int64_t written = actor_answer(&handle->process->actor);
     if (expect(written, allowed) != GIVES_OK) {
@@ -556,7 +562,7 @@ static bool store_directly(struct handle *handle, struct span span)
         start_waiting(handle, span, stamp);
         return true;
     }
-    if (allowed & GIVES_EBUSY)
+    if ((allowed & GIVES_EBUSY) || may_admit_waiter(handle))
         return false;
 
     uint32_t stamp = next_stamp(concern(handle));
@@ -592,7 +598,7 @@ bool move_store(struct handle *handle, struct span span)
 
 bool move_punch(struct handle *handle, struct span span)
 {
-    if (!has_writable_descriptor(handle) || span.first + span.count > handle->open->file->now.size)
+    if (!may_change(handle) || span.first + span.count > handle->open->file->now.size)
         return false;
     concern(handle);
 
@@ -605,7 +611,7 @@ bool move_punch(struct handle *handle, struct span span)
 
 bool move_truncate(struct handle *handle, unsigned size)
 {
-    if (!has_writable_descriptor(handle) || !may_shrink(handle->open->file))
+    if (!may_change(handle) || !may_shrink(handle->open->file))
         return false;
 
     const struct file *file = concern(handle);
@@ -617,6 +623,33 @@ bool move_truncate(struct handle *handle, unsigned size)
         is_change)
         after_truncate(handle, size);
     return true;
+}
+
+/* All its orders are sent before any answer is read, so that nothing comes between them. */
+void move_overtake(struct handle *handle, int flags, struct span span)
+{
+    struct process *process = handle->process;
+    struct file *file = concern(handle);
+    int fd = handle->fd; /* the lowest that is free, so the next open gets it too */
+
+    succeed(CALL(handle, "truncate %d %d", fd, READ_AHEAD_BYTES));
+    let_go(handle);
+    handle = new_open(process, file, flags);
+    handle->fd = fd;
+    if (flags & O_APPEND)
+        span.first = file->now.size;
+
+    uint32_t stamp = next_stamp(file);
+    ORDER(handle, "advise %d 0 0 %d", fd, POSIX_FADV_WILLNEED);
+    ORDER(handle, "close %d", fd);
+    ORDER(handle, "open %d %s", flags, file->name);
+    order_write(handle, span, stamp);
+    succeed(actor_answer(&process->actor));
+    succeed(actor_answer(&process->actor));
+    require_equal(actor_answer(&process->actor), fd);
+    require_equal(actor_answer(&process->actor), span.count * CELL);
+    after_write(handle, span, stamp);
+    move_commit(handle, COMMIT_FSYNC);
 }
 
 /* ---- Reading ---- */
@@ -691,7 +724,7 @@ bool move_begin(struct handle *handle, enum begin_call call)
     bool must_wait = call != BEGIN_NOWAIT && (allowed & GIVES_EBUSY);
 
     if (handle->fd < 0 || (must_wait && (allowed != GIVES_EBUSY || waiter.handle)) ||
-        (call == BEGIN_F2FS && allowed == GIVES_EDEADLK))
+        (call == BEGIN_F2FS && allowed == GIVES_EDEADLK) || may_admit_waiter(handle))
         return false;
 
     struct file *file = concern(handle);

@@ -79,10 +79,10 @@ bool move_commit_page(struct handle *handle, unsigned page);
 bool move_discard_page(struct handle *handle, unsigned page);
 
 /*
- * Closes the only handle of an open that has written in a transaction, with so much read-ahead
- * under way that the daemon hears of its end late.
+ * Takes a new open that has written in a transaction, and closes it with so much read-ahead under
+ * way that the daemon hears of its end late. At once the process opens again, writes and syncs.
  */
-void move_close_slowly(struct handle *handle);
+void move_overtake(struct handle *handle, int flags, struct span span);
 
 /* Kills every process, once the daemon is gone, and empties the world of all but its files. */
 void clear_world(void);

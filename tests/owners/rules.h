@@ -78,8 +78,9 @@ void after_ranged_discard(const struct handle *handle, unsigned pages);
 struct ending {
     struct process *process; /* that closes or ends */
     bool ends_process;
-    bool is_death;  /* by a signal, or with a status other than 0 */
-    unsigned opens; /* a bit for each of world.opens that ends */
+    bool is_death;              /* by a signal, or with a status other than 0 */
+    unsigned closes_descriptor; /* of these files */
+    unsigned opens;             /* a bit for each of world.opens that ends */
 };
 
 /* Both come before the world loses the process, its locks and its handles. */

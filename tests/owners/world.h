@@ -9,6 +9,7 @@
 #define TESTS_OWNERS_WORLD_H
 
 #include "tests/owners/cast.h"
+#include "util/macros.h"
 
 #define PAGE 4096U
 #define CELL 1024U
@@ -137,9 +138,8 @@ extern struct world {
     uint32_t stamp; /* the last one used */
 } world;
 
-#define FOR_EACH_IN(name, array)                                                                   \
-    for (__typeof__(&(array)[0]) name = (array); name < (array) + sizeof(array) / sizeof(*name);   \
-         name++)
+#define FOR_EACH_IN(name, array) \
+    for (__typeof__ (&(array)[0])(name) = (array); (name) < (array) + ARRAY_COUNT(array); (name)++)
 
 unsigned bit_of_file(const struct file *file);
 unsigned bit_of_process(const struct process *process); /* 0 for NULL */
