@@ -458,6 +458,7 @@ bool move_map(struct handle *handle, enum mapping mapping)
               mapping == PRIVATE ? MAP_PRIVATE : MAP_SHARED);
     handle->address = (uint64_t)succeed(actor_answer(&handle->process->actor));
     handle->mapping = mapping;
+    handle->refused = 0;
     return true;
 }
 
@@ -571,6 +572,8 @@ static bool store_directly(struct handle *handle, struct span span)
     int64_t result = actor_answer(&handle->process->actor);
     if (expect(result == -EFAULT ? -EIO : result, allowed) == GIVES_OK)
         after_direct_store(handle, span, stamp);
+    else
+        handle->refused |= pages_of(span);
     return true;
 }
 
@@ -580,7 +583,7 @@ bool move_store(struct handle *handle, struct span span)
         span.first + span.count > handle->open->file->now.size)
         return false;
     if (handle->mapping == DIRECT)
-        return store_directly(handle, span);
+        return !(handle->refused & pages_of(span)) && store_directly(handle, span);
     if (is_cut_off(handle))
         return false; /* the store may be kept, or dropped at any later time */
 
@@ -678,7 +681,8 @@ bool move_read(struct handle *handle, unsigned cell)
 bool move_load(struct handle *handle, unsigned cell)
 {
     bool is_shared = handle->mapping != UNMAPPED && handle->mapping != PRIVATE;
-    const struct image *image = is_shared ? image_to_read(handle, cell) : NULL;
+    bool is_refused = handle->refused & pages_of((struct span){cell, 1});
+    const struct image *image = is_shared && !is_refused ? image_to_read(handle, cell) : NULL;
 
     if (image)
         require_equal(CALL(handle, "load %" PRIu64 " %u (at %u)", handle->address + cell * CELL,

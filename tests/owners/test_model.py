@@ -1,5 +1,6 @@
 """Runs model.c on a volume whose power it can have cut."""
 
+import contextlib
 import json
 import subprocess
 from pathlib import Path
@@ -17,7 +18,10 @@ STEPS_PER_VIEW = harness.setting("OWNERS_STEPS_PER_VIEW", 1)
 
 def describe(mount):
     """Where the daemon's threads are in the kernel, and how its log ends."""
-    stacks = {stack.read_text() for stack in Path(f"/proc/{mount.pid}/task").glob("*/stack")}
+    stacks = set()
+    for stack in Path(f"/proc/{mount.pid}/task").glob("*/stack"):
+        with contextlib.suppress(OSError):  # the thread has ended
+            stacks.add(stack.read_text())
     return "\n".join([*sorted(stacks), *mount.log().splitlines()[-10:]])
 
 

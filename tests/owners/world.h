@@ -115,6 +115,7 @@ struct handle {
     int fd;            /* or -1 */
     enum mapping mapping;
     uint64_t address;
+    unsigned refused; /* pages of a direct mapping, which go on giving SIGBUS for a while */
 };
 
 struct process {
