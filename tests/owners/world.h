@@ -139,7 +139,7 @@ extern struct world {
     uint32_t stamp; /* the last one used */
 } world;
 
-#define FOR_EACH_IN(name, array) \
+#define FOR_EACH_IN(name, array)                                                                   \
     for (__typeof__ (&(array)[0])(name) = (array); (name) < (array) + ARRAY_COUNT(array); (name)++)
 
 unsigned bit_of_file(const struct file *file);
