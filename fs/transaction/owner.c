@@ -177,6 +177,8 @@ bool owner_has_lost(struct transaction *transaction, const struct caller *caller
             continue;
         if (owner_is_spoiled(transaction, &(struct caller){party, .process = caller->process}))
             return true;
+        if (flagged && party->doubt && !owner_uses(caller, party))
+            return true; /* the caller's lock speaks for no one else */
         if (flagged && party->doubt > doubt)
             doubt = party->doubt;
     }

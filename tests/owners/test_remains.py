@@ -1,10 +1,11 @@
 """When a part of a transaction is undone, nobody can commit the rest, and no other suffers."""
 
 import errno
+import fcntl
 import os
 
 import harness
-from owners.stage import KERNEL, PAGE, StageTest, stamp
+from owners.stage import KERNEL, PAGE, TO_END, StageTest, stamp
 
 PAGERFS_NOWAIT = 1
 
@@ -49,6 +50,16 @@ class ThroughThePageCache(AnyWay, StageTest):
         self.assert_errno(errno.EBUSY, refused.write, 0, "b")
         committed = self.open(path).try_sync()
         self.assertEqual(self.saved(path), "aaoo" if committed else "oooo")
+
+    def test_the_holder_of_the_lock_cannot_commit_the_rest_of_what_it_discarded(self):
+        path = self.make()
+        writer, holder = self.open(path), self.open(path)
+        writer.put(0, "a")
+        holder.actor.flock(holder.fd, fcntl.LOCK_EX)
+        holder.discard()
+        writer.write(1, "a")
+        self.assert_errno(errno.EIO, holder.actor.commit, holder.fd, 0, TO_END)
+        self.assertEqual(self.saved(path), "oooo")
 
     def test_an_opener_that_was_killed_long_ago_costs_its_child_no_commit(self):
         path = self.make()
