@@ -272,8 +272,8 @@ static bool try_a_step(void)
     const struct step *step = steps;
     unsigned total = 0;
 
-    FOR_EACH_IN(each, steps)
-    total += each->weight;
+    FOR_EACH_IN (each, steps)
+        total += each->weight;
     for (unsigned lot = below(total); lot >= step->weight; step++)
         lot -= step->weight;
     if (step->of_process)
@@ -285,8 +285,7 @@ static bool try_a_step(void)
 
 static void check_committed(void)
 {
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (files_to_check & bit_of_file(file))
             observer_check_committed(file);
     }
@@ -325,10 +324,8 @@ static void leave(void)
 /* Starts a commit, if someone has one to make, and does not wait. Returns its file, or NULL. */
 static const struct file *start_a_commit(void)
 {
-    FOR_EACH_IN(process, world.processes)
-    {
-        FOR_EACH_IN(handle, process->handles)
-        {
+    FOR_EACH_IN (process, world.processes) {
+        FOR_EACH_IN (handle, process->handles) {
             if (!handle->open || handle->fd < 0 || is_waiting(process) ||
                 is_awaited(handle->open->file) || !differs(handle->open->file) ||
                 expect_commit(handle, BY_SYNC) != GIVES_OK)
@@ -350,8 +347,7 @@ static void cut_power(void)
     leave();
     ask_for("mount");
     arrive();
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         trace_concern(bit_of_file(file));
 
         struct image found = observer_read(file);
@@ -368,8 +364,7 @@ static void cut_power(void)
 
 static void describe(unsigned files)
 {
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (files & bit_of_file(file))
             file_trace(file);
     }
@@ -393,8 +388,7 @@ int main(int argc, char **argv)
     trace_at_failure(describe);
     world.stamp = 2;
     arrive();
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         observer_create(file);
         file->is_unsettled = true;
         observer_settle(file);

@@ -151,13 +151,11 @@ static unsigned files_of(struct process *process)
 {
     unsigned files = 0;
 
-    FOR_EACH_IN(handle, process->handles)
-    {
+    FOR_EACH_IN (handle, process->handles) {
         if (handle->open)
             files |= bit_of_file(handle->open->file);
     }
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (file->transaction.phase != IDLE)
             files |= bit_of_file(file);
     }
@@ -166,8 +164,7 @@ static unsigned files_of(struct process *process)
 
 static bool is_last_handle(const struct handle *handle)
 {
-    FOR_EACH_IN(other, handle->process->handles)
-    {
+    FOR_EACH_IN (other, handle->process->handles) {
         if (other != handle && other->open == handle->open)
             return false;
     }
@@ -176,13 +173,11 @@ static bool is_last_handle(const struct handle *handle)
 
 static void forget_process(struct process *process)
 {
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->opener == process)
             open->opener = NULL;
     }
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (file->transaction.owner == process)
             file->transaction.owner = NULL;
         if (file->locking_process == process && file->lock == BY_LOCKF) {
@@ -192,8 +187,7 @@ static void forget_process(struct process *process)
             after_lock_change(file);
         }
     }
-    FOR_EACH_IN(other, world.processes)
-    {
+    FOR_EACH_IN (other, world.processes) {
         if (other->ancestors & bit_of_process(process))
             other->ancestors &= ~(bit_of_process(process) | process->ancestors);
     }
@@ -207,8 +201,7 @@ static void forget(const struct ending *ending, struct handle *handle)
         forget_process(ending->process);
     else
         *handle = (struct handle){0};
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (!(ending->opens & bit_of_open(open)))
             continue;
         if (open->file->locking_open == open)
@@ -220,8 +213,7 @@ static void forget(const struct ending *ending, struct handle *handle)
 /* Whether the observer could tell what the ending did, wherever the manual leaves that open. */
 static bool can_follow(const struct ending *ending)
 {
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (judge_ending(file, ending) != KEPT_OR_UNDONE)
             continue;
         if (file->transaction.phase == BEGUN ? !differs(file) : is_awaited(file))
@@ -233,8 +225,7 @@ static bool can_follow(const struct ending *ending)
 /* Brings the world up to date with an ending that has happened. */
 static void follow(const struct ending *ending, struct handle *handle, unsigned files)
 {
-    FOR_EACH_IN(file, world.files)
-    {
+    FOR_EACH_IN (file, world.files) {
         if (!(files & bit_of_file(file)))
             continue;
 
@@ -246,6 +237,10 @@ static void follow(const struct ending *ending, struct handle *handle, unsigned 
             trace("%s is undone", file->name);
             after_abort(file, ending);
             tally.aborts++;
+
+            /* A death that closes no descriptor is found by looking, which a writer may not do. */
+            if (ending->ends_process && !(ending->closes_descriptor & bit_of_file(file)))
+                observer_settle(file);
         }
     }
     forget(ending, handle);
@@ -257,8 +252,7 @@ bool move_end(struct process *process, enum end how)
     struct ending ending = {process, .ends_process = true, .is_death = how != END_SUCCESS};
     unsigned files = files_of(process);
 
-    FOR_EACH_IN(handle, process->handles)
-    {
+    FOR_EACH_IN (handle, process->handles) {
         if (handle->open && holders_of(handle->open) == bit_of_process(process))
             ending.opens |= bit_of_open(handle->open);
         if (handle->open && handle->fd >= 0 && can_write(handle->open))
@@ -279,8 +273,7 @@ bool move_end(struct process *process, enum end how)
 
 void clear_world(void)
 {
-    FOR_EACH_IN(process, world.processes)
-    {
+    FOR_EACH_IN (process, world.processes) {
         if (process->is_alive)
             actor_kill(&process->actor);
         *process = (struct process){0};
@@ -304,8 +297,8 @@ static void let_go(struct handle *handle)
     bool shared_the_lock = file->locking_open == handle->open;
     bool keeps_file = false;
 
-    FOR_EACH_IN(other, handle->process->handles)
-    keeps_file |= other != handle && other->open && other->open->file == file;
+    FOR_EACH_IN (other, handle->process->handles)
+        keeps_file |= other != handle && other->open && other->open->file == file;
     part_of(handle->process, file)->takes_turns &= keeps_file;
     if (ending.opens) {
         follow(&ending, handle, bit_of_file(file));
@@ -364,8 +357,8 @@ bool move_fork(struct process *parent, const struct actor *ancestor)
 {
     struct process *child = NULL;
 
-    FOR_EACH_IN(process, world.processes)
-    child = process->is_alive ? child : process;
+    FOR_EACH_IN (process, world.processes)
+        child = process->is_alive ? child : process;
     if (!child)
         return false;
     trace_concern(parent ? files_of(parent) : 0);
@@ -375,10 +368,9 @@ bool move_fork(struct process *parent, const struct actor *ancestor)
         return true;
     child->ancestors = parent->ancestors | bit_of_process(parent);
     memcpy(child->handles, parent->handles, sizeof(child->handles));
-    FOR_EACH_IN(handle, child->handles)
-    handle->process = child;
-    FOR_EACH_IN(handle, child->handles)
-    {
+    FOR_EACH_IN (handle, child->handles)
+        handle->process = child;
+    FOR_EACH_IN (handle, child->handles) {
         if (handle->open && handle->open->file->locking_open == handle->open)
             after_lock_change(handle->open->file);
         if (handle->open && handle->fd < 0 && needs_descriptor(handle))
@@ -389,8 +381,7 @@ bool move_fork(struct process *parent, const struct actor *ancestor)
 
 static struct handle *free_handle(struct process *process)
 {
-    FOR_EACH_IN(handle, process->handles)
-    {
+    FOR_EACH_IN (handle, process->handles) {
         if (!handle->open)
             return handle;
     }

@@ -20,14 +20,14 @@ static void require_call(int rc, const char *what)
 void observer_arrive(void)
 {
     require_call(pagerfs_register(".", 0), "pagerfs_register");
-    FOR_EACH_IN(fd, descriptors)
-    *fd = -1;
+    FOR_EACH_IN (fd, descriptors)
+        *fd = -1;
 }
 
 void observer_leave(void)
 {
-    FOR_EACH_IN(file, world.files)
-    observer_let_go(file);
+    FOR_EACH_IN (file, world.files)
+        observer_let_go(file);
 }
 
 static int descriptor_of(const struct file *file)

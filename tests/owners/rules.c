@@ -12,8 +12,7 @@ static unsigned sharers_of(const struct file *file)
 {
     unsigned sharers = 0;
 
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && is_of_transaction(open))
             sharers |= holders_of(open);
     }
@@ -25,13 +24,11 @@ static unsigned kin_of(const struct file *file)
 {
     unsigned kin = sharers_of(file) | bit_of_process(file->transaction.owner);
 
-    FOR_EACH_IN(process, world.processes)
-    {
+    FOR_EACH_IN (process, world.processes) {
         if (part_of(process, file)->wrote)
             kin |= bit_of_process(process);
     }
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && is_of_transaction(open))
             kin |= bit_of_process(open->opener);
     }
@@ -45,8 +42,7 @@ static unsigned sure_locker_of(const struct file *file)
     unsigned lockers = transaction->lockers;
     bool is_one = (lockers & (lockers - 1)) == 0;
 
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && can_store(open) && bit_of_process(open->opener) == lockers &&
             is_one && !transaction->lock_has_moved)
             return lockers & holders_of(open);
@@ -110,27 +106,25 @@ static void start(struct file *file, enum phase phase, struct open *open, struct
 /* These pages no longer hold a change that was stored through the page cache. */
 static void forget_stores(const struct file *file, unsigned pages)
 {
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file)
             open->stored &= ~pages;
     }
-    FOR_EACH_IN(process, world.processes)
-    part_of(process, file)->stored &= ~pages;
+    FOR_EACH_IN (process, world.processes)
+        part_of(process, file)->stored &= ~pages;
 }
 
 static void forget_changes(struct file *file)
 {
     forget_stores(file, ~0U);
-    FOR_EACH_IN(process, world.processes)
-    part_of(process, file)->wrote = part_of(process, file)->stored_directly = false;
+    FOR_EACH_IN (process, world.processes)
+        part_of(process, file)->wrote = part_of(process, file)->stored_directly = false;
 }
 
 static void finish(struct file *file)
 {
     forget_changes(file);
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file)
             open->wrote = false;
     }
@@ -241,8 +235,7 @@ void after_refused_write(const struct handle *handle, struct span span)
     if (!file->transaction.stored || !(file->transaction.changed & pages_of(span)))
         return;
     file->transaction.is_spoiled = true;
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && can_store(open))
             open->doubt.causes |= CAUSE_STORES;
     }
@@ -296,8 +289,7 @@ static bool is_callers(const struct open *open, const struct handle *handle)
 /* The caller has said that it starts afresh. */
 static void absolve(const struct handle *handle)
 {
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (is_callers(open, handle))
             open->doubt = (struct doubt){0};
     }
@@ -315,8 +307,7 @@ static struct doubt doubt_of(const struct handle *handle)
     const struct file *file = handle->open->file;
     struct doubt doubt = handle->open->doubt;
 
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         bool is_lasting = file->is_flagged || (open->doubt.causes & CAUSE_UNDONE);
         bool is_committed = open->wrote && file->transaction.phase != BEGUN;
 
@@ -348,8 +339,7 @@ static void undo(struct file *file, struct undoing how)
     struct transaction *transaction = &file->transaction;
     unsigned stores = how.was_locked ? CAUSE_LOCKED_STORES : CAUSE_STORES;
 
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file != file || open == how.asking)
             continue;
 
@@ -521,8 +511,7 @@ unsigned expect_discard(const struct handle *handle)
     const struct file *file = handle->open->file;
     unsigned if_doubted = 0;
 
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (is_callers(open, handle))
             if_doubted |= open->doubt.causes ? GIVES_OK : 0;
     }
@@ -566,8 +555,7 @@ void after_ranged_discard(const struct handle *handle, unsigned pages)
     struct file *file = handle->open->file;
     struct image remains = file->committed;
 
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && file->transaction.stored && can_store(open) &&
             !is_callers(open, handle))
             add_doubt(&open->doubt,
@@ -588,8 +576,7 @@ static bool ends(const struct ending *ending, const struct open *open)
 
 static bool has_pending_stores(const struct file *file)
 {
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && open->stored)
             return true;
     }
@@ -602,8 +589,7 @@ static unsigned count_storing(const struct file *file, unsigned holders,
 {
     unsigned count = 0;
 
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && can_store(open) && (holders_of(open) & holders))
             count += ends(ending, open) == that_end;
     }
@@ -624,8 +610,8 @@ static enum verdict judge_unowned(const struct file *file, const struct ending *
     unsigned locker = sure_locker_of(file);
     bool dies = false;
 
-    FOR_EACH_IN(handle, ending->process->handles)
-    dies |= ending->is_death && may_have_stored(handle, file);
+    FOR_EACH_IN (handle, ending->process->handles)
+        dies |= ending->is_death && may_have_stored(handle, file);
     if (count_storing(file, ~0U, ending, false) == 0 || (dies && !(lockers & ~subject)))
         return UNDONE;
     if (!lockers)
@@ -634,8 +620,7 @@ static enum verdict judge_unowned(const struct file *file, const struct ending *
         count_storing(file, locker, ending, false) == 0)
         return UNDONE;
     if (locker && locker != subject) {
-        FOR_EACH_IN(handle, ending->process->handles)
-        {
+        FOR_EACH_IN (handle, ending->process->handles) {
             if (handle->open && handle->open->file == file &&
                 ((holders_of(handle->open) | bit_of_process(handle->open->opener)) & locker))
                 return KEPT_OR_UNDONE;
@@ -660,8 +645,7 @@ static enum verdict judge_end_of_process(const struct file *file, const struct e
         return UNDONE;
     if (part->stored_directly && has_mapping(ending->process, file, DIRECT))
         return UNDONE;
-    FOR_EACH_IN(handle, ending->process->handles)
-    {
+    FOR_EACH_IN (handle, ending->process->handles) {
         if (may_have_stored(handle, file) && standing_of(handle) == OWNER &&
             has_pending_stores(file))
             return UNDONE;
@@ -670,8 +654,7 @@ static enum verdict judge_end_of_process(const struct file *file, const struct e
         return KEPT_OR_UNDONE;
     if (!transaction->stored)
         return KEPT;
-    FOR_EACH_IN(handle, ending->process->handles)
-    {
+    FOR_EACH_IN (handle, ending->process->handles) {
         if (handle->open && handle->open->file == file && standing_of(handle) != STRANGER)
             return KEPT_OR_UNDONE;
     }
@@ -681,8 +664,7 @@ static enum verdict judge_end_of_process(const struct file *file, const struct e
 /* The daemon cannot tell whether these have a mapping: an opener, and those forked from one. */
 static bool may_have_mapping(const struct file *file, const struct process *process)
 {
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && can_store(open) &&
             (bit_of_process(open->opener) & (bit_of_process(process) | process->ancestors)))
             return file->transaction.phase == UNOWNED ||
@@ -693,8 +675,7 @@ static bool may_have_mapping(const struct file *file, const struct process *proc
 
 static enum verdict judge_owned(const struct file *file, const struct ending *ending)
 {
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && ends(ending, open) &&
             (file->transaction.phase == BEGUN ? open == file->transaction.open : open->wrote))
             return UNDONE;
@@ -723,17 +704,14 @@ static void doubt_lock_holders(const struct file *file, const struct ending *end
 
     if (ending->is_death && lockers_of(file) == subject)
         return;
-    FOR_EACH_IN(locked, world.files)
-    {
+    FOR_EACH_IN (locked, world.files) {
         if (ending->is_death || locked == file || lockers_of(file) != subject)
             holders |= lockers_of(locked);
     }
-    FOR_EACH_IN(process, world.processes)
-    {
+    FOR_EACH_IN (process, world.processes) {
         if (!(holders & bit_of_process(process)))
             continue;
-        FOR_EACH_IN(open, world.opens)
-        {
+        FOR_EACH_IN (open, world.opens) {
             if (open->file == file && (open->opener == process || (holders_of(open) & holders)))
                 open->doubt.causes |= CAUSE_LOCK;
         }

@@ -52,8 +52,7 @@ bool can_store(const struct open *open)
 
 bool has_mapping(const struct process *process, const struct file *file, enum mapping mapping)
 {
-    FOR_EACH_IN(handle, process->handles)
-    {
+    FOR_EACH_IN (handle, process->handles) {
         if (handle->open && handle->open->file == file && handle->mapping == mapping)
             return true;
     }
@@ -62,8 +61,7 @@ bool has_mapping(const struct process *process, const struct file *file, enum ma
 
 bool has_descriptor(const struct process *process, const struct file *file)
 {
-    FOR_EACH_IN(handle, process->handles)
-    {
+    FOR_EACH_IN (handle, process->handles) {
         if (handle->open && handle->open->file == file && handle->fd >= 0 &&
             can_write(handle->open))
             return true;
@@ -75,10 +73,8 @@ unsigned holders_of(const struct open *open)
 {
     unsigned holders = 0;
 
-    FOR_EACH_IN(process, world.processes)
-    {
-        FOR_EACH_IN(handle, process->handles)
-        {
+    FOR_EACH_IN (process, world.processes) {
+        FOR_EACH_IN (handle, process->handles) {
             if (handle->open == open)
                 holders |= bit_of_process(process);
         }
@@ -90,8 +86,7 @@ unsigned storers_of(const struct file *file)
 {
     unsigned storers = 0;
 
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file && can_store(open))
             storers |= holders_of(open);
     }
@@ -144,10 +139,8 @@ static void open_trace(const struct open *open)
     trace("  open %d: flags %d, opener %d, wrote %d, stored %#x, causes %#x, has lost %d",
           (int)(open - world.opens), open->flags, pid_of(open->opener), open->wrote, open->stored,
           open->doubt.causes, open->doubt.has_lost);
-    FOR_EACH_IN(process, world.processes)
-    {
-        FOR_EACH_IN(handle, process->handles)
-        {
+    FOR_EACH_IN (process, world.processes) {
+        FOR_EACH_IN (handle, process->handles) {
             if (handle->open == open)
                 trace("    in %d: descriptor %d, mapping %d at %" PRIu64 ", has begun %d",
                       pid_of(process), handle->fd, handle->mapping, handle->address,
@@ -165,8 +158,7 @@ void file_trace(const struct file *file)
           transaction->open ? (int)(transaction->open - world.opens) : -1, transaction->stored,
           transaction->is_spoiled, transaction->is_doomed, file->lock,
           pid_of(file->locking_process));
-    FOR_EACH_IN(open, world.opens)
-    {
+    FOR_EACH_IN (open, world.opens) {
         if (open->file == file)
             open_trace(open);
     }
