@@ -603,6 +603,16 @@ static bool may_have_stored(const struct handle *handle, const struct file *file
            (handle->fd >= 0 || handle->open->opener == handle->process);
 }
 
+/* Linux drops a flock that only a mapping holds before the daemon hears of the end. */
+static bool is_lock_seen(const struct file *file, const struct process *locker)
+{
+    FOR_EACH_IN (handle, locker->handles) {
+        if (handle->open && handle->open == file->locking_open && handle->fd >= 0)
+            return true;
+    }
+    return file->lock == BY_LOCKF;
+}
+
 static enum verdict judge_unowned(const struct file *file, const struct ending *ending)
 {
     unsigned subject = bit_of_process(ending->process);
@@ -616,7 +626,7 @@ static enum verdict judge_unowned(const struct file *file, const struct ending *
         return UNDONE;
     if (!lockers)
         return KEPT;
-    if (locker == subject && ending->closes_descriptor & bit_of_file(file) &&
+    if (locker == subject && is_lock_seen(file, ending->process) &&
         count_storing(file, locker, ending, false) == 0)
         return UNDONE;
     if (locker && locker != subject) {
@@ -702,7 +712,7 @@ static void doubt_lock_holders(const struct file *file, const struct ending *end
     unsigned subject = bit_of_process(ending->process);
     unsigned holders = 0;
 
-    if (ending->is_death && lockers_of(file) == subject)
+    if (ending->is_death && lockers_of(file) == subject && is_lock_seen(file, ending->process))
         return;
     FOR_EACH_IN (locked, world.files) {
         if (ending->is_death || locked == file || lockers_of(file) != subject)
@@ -720,7 +730,8 @@ static void doubt_lock_holders(const struct file *file, const struct ending *end
 
 void after_abort(struct file *file, const struct ending *ending)
 {
-    bool was_locked = file->is_flagged && lockers_of(file) == bit_of_process(ending->process) &&
+    bool was_locked = file->is_flagged && is_lock_seen(file, ending->process) &&
+                      lockers_of(file) == bit_of_process(ending->process) &&
                       !file->transaction.lock_has_moved;
     bool owner_stays = file->transaction.phase == BEGUN && !ends(ending, file->transaction.open) &&
                        !(ending->ends_process && ending->process == file->transaction.owner);
