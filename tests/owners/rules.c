@@ -348,7 +348,7 @@ static void undo(struct file *file, struct undoing how)
                                           differs(file) && !(holders & how.askers)};
         if (is_of_transaction(open) && how.owner_stays)
             doubt.has_lost = false; /* the transaction bears that */
-        else if (is_of_transaction(open))
+        else if (is_of_transaction(open) && (file->is_flagged || !(holders & how.askers)))
             doubt.causes |= CAUSE_UNDONE;
         if (transaction->stored && can_store(open))
             doubt.causes |= stores;
