@@ -87,12 +87,12 @@ int direct_map_private(const struct region *file, uintptr_t *address, size_t len
 }
 
 /* Failing the file itself, a page of the memfd makes the daemon keep the file and its tickets. */
-static int make_anchor(struct region *region, int fd)
+static int make_tether(struct region *region, int fd)
 {
-    int rc = kernel_mmap(&region->anchor, page_size(), PROT_NONE, MAP_PRIVATE, fd, 0);
+    int rc = kernel_mmap(&region->tether, page_size(), PROT_NONE, MAP_PRIVATE, fd, 0);
     if (rc != -ENODEV)
         return rc;
-    return direct_map_private(region, &region->anchor, page_size(), PROT_NONE, MAP_PRIVATE, 0);
+    return direct_map_private(region, &region->tether, page_size(), PROT_NONE, MAP_PRIVATE, 0);
 }
 
 int direct_map(struct region *region, int placement, int fd)
@@ -102,14 +102,14 @@ int direct_map(struct region *region, int placement, int fd)
     int rc = map_memfd(daemon, region, placement);
     if (rc)
         return rc;
-    direct_forget(region->start, region->end, region->anchor);
+    direct_forget(region->start, region->end, region->tether);
     rc = activate(daemon, region);
     if (rc)
         return rc;
 
     /* It comes last, so that it cannot take the place that the program asked for. */
-    if (!region->anchor)
-        rc = make_anchor(region, fd);
+    if (!region->tether)
+        rc = make_tether(region, fd);
     if (rc) {
         KERNEL(munmap, region->start, region_length(region));
         detach(region);
@@ -136,13 +136,13 @@ void direct_forget(uintptr_t start, uintptr_t end, uintptr_t kept)
 {
     table_split(start, end);
     for (struct region *region; (region = table_next(start)) && region->start < end;) {
-        uintptr_t anchor = region->anchor;
+        uintptr_t tether = region->tether;
 
         if (region->kind == REGION_DIRECT)
             detach(region);
         table_remove(region);
-        if (anchor && anchor != kept && !table_uses_anchor(anchor))
-            KERNEL(munmap, anchor, page_size());
+        if (tether && tether != kept && !table_uses_tether(tether))
+            KERNEL(munmap, tether, page_size());
     }
 }
 

@@ -7,7 +7,7 @@
 /*
  * Maps the file of `region` with its length, offset and protection, and adds it to the table. Its
  * start is a hint, or what `placement` (flags of mmap) makes of it, and is updated. If it has no
- * anchor, one is made from `fd`. The table has room.
+ * tether, one is made from `fd`. The table has room.
  */
 int direct_map(struct region *region, int placement, int fd);
 
@@ -23,7 +23,7 @@ int direct_allow_stores(struct region *region);
 
 /*
  * Takes a range, whose pages are no longer mapped as they were, out of the table and away from the
- * daemons. Anchors that are left unused go too, except `kept`. The table has room.
+ * daemons. Tethers that are left unused go too, except `kept`. The table has room.
  */
 void direct_forget(uintptr_t start, uintptr_t end, uintptr_t kept);
 

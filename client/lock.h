@@ -1,7 +1,7 @@
 /*
  * The one lock over the client's state. Signals are blocked while it is held, because handlers may
- * call open, mprotect and msync. Its holder never touches a mapping, and so never waits for a
- * fault.
+ * call open, mprotect and msync. Its holder never touches a mapping, and so never waits
+ * for a fault.
  */
 #ifndef CLIENT_LOCK_H
 #define CLIENT_LOCK_H

@@ -260,7 +260,7 @@ static int ask_daemon(const struct region *piece, enum pagerfs_request_type type
     struct daemon *daemon = daemon_named(&piece->daemon);
     int rc = daemon ? 0 : -EMFILE;
     if (!rc && type == PAGERFS_REQUEST_RESERVE && piece->kind == REGION_DIRECT && daemon->user_mode)
-        exchange.request.type = PAGERFS_REQUEST_ANCHOR;
+        exchange.request.type = PAGERFS_REQUEST_MOOR;
     if (!rc)
         rc = daemon_call_unlocked(daemon, &exchange);
     client_unlock();

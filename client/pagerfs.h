@@ -134,8 +134,8 @@ PAGERFS_API int pagerfs_begin(int fd, unsigned flags);
 /*
  * Returns a new read-only, close-on-exec descriptor that shows the file as it was at its last
  * commit, for as long as it or a mapping of it lasts. It copies no data, and holds up no writer.
- * -EBADF unless `fd` is open for reading, and -ENOENT if this process can reach no directory of the
- * mount.
+ * -EBADF unless `fd` is open for reading, and -ENOENT if this process can reach no directory
+ * of the mount.
  */
 PAGERFS_API int pagerfs_open_committed(int fd);
 

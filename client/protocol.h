@@ -186,7 +186,7 @@ enum pagerfs_request_type {
     PAGERFS_REQUEST_DETACH = 5,  /* session, address, length */
     PAGERFS_REQUEST_SYNC = 6,    /* session or zeros, ticket, offset, length */
     PAGERFS_REQUEST_RESERVE = 7, /* likewise */
-    PAGERFS_REQUEST_ANCHOR = 8,  /* session, address, length: for use by system calls */
+    PAGERFS_REQUEST_MOOR = 8,    /* session, address, length: for use by system calls */
     PAGERFS_REQUEST_ADVISE = 9,  /* ticket, offset, length; argument is a pagerfs_advice */
 };
 

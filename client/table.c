@@ -117,7 +117,7 @@ static bool continues(const struct region *left, const struct region *right)
 {
     return left->end == right->start && left->offset + region_length(left) == right->offset &&
            left->kind == right->kind && left->protection == right->protection &&
-           left->anchor == right->anchor && left->storable == right->storable &&
+           left->tether == right->tether && left->storable == right->storable &&
            left->not_forked == right->not_forked && left->open_flags == right->open_flags &&
            memcmp(&left->ticket, &right->ticket, sizeof(left->ticket)) == 0;
 }
@@ -139,10 +139,10 @@ void table_join(uintptr_t start, uintptr_t end)
     mark_change();
 }
 
-bool table_uses_anchor(uintptr_t anchor)
+bool table_uses_tether(uintptr_t tether)
 {
     for (size_t i = 0; i < count; i++)
-        if (regions[i].anchor == anchor)
+        if (regions[i].tether == tether)
             return true;
     return false;
 }

@@ -35,7 +35,7 @@ struct region {
      * mapping. It does what a mapping of the memfd cannot: it keeps the file open and the mount
      * busy, through fork too. A descriptor would not do, as closing it drops the process's locks.
      */
-    uintptr_t anchor;
+    uintptr_t tether;
     bool storable; /* the daemon knows that it may be stored to */
     bool not_forked;
 };
@@ -67,7 +67,7 @@ void table_remove(struct region *region);
 void table_split(uintptr_t start, uintptr_t end);
 void table_join(uintptr_t start, uintptr_t end);
 
-bool table_uses_anchor(uintptr_t anchor);
+bool table_uses_tether(uintptr_t tether);
 
 #define FOR_EACH_REGION(region, from, to)                                                          \
     for (struct region * (region) = table_next(from); (region) && (region)->start < (to);          \

@@ -110,7 +110,8 @@ static void store_begin(struct store *store)
         errx(EXIT_FAILURE, "%s: not a store", store->path);
 }
 
-/* Plain mmap would do too. This maps a DAX file directly where it may, and so not by passthrough.
+/*
+ * Plain mmap would do too. This maps a DAX file directly where it may, and so not by passthrough.
  */
 static struct store store_open(const char *path)
 {

@@ -118,7 +118,8 @@ static inline bool fs_looks_sparse(const struct stat *attr)
            attr->st_blocks < attr->st_size / 512 + (attr->st_size % 512 > 0);
 }
 
-/* Finds the untrapped stores to a file's holes, for st_blocks to count. It reads all those pages.
+/*
+ * Finds the untrapped stores to a file's holes, for st_blocks to count. It reads all those pages.
  */
 int fs_search_holes(struct fs *fs, uint64_t ino);
 
@@ -189,9 +190,9 @@ int fs_rename(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_di
               unsigned flags);
 
 /*
- * Renames and, in the same transaction, leaves a whiteout under the old name: a character device
- * numbered 0, with no permissions, that belongs to the given user and group. `flags` may be
- * RENAME_NOREPLACE.
+ * Renames and, in the same update, leaves a whiteout under the old name: a character device
+ * numbered 0, with no permissions, that belongs to the given user and group. `flags`
+ * may be RENAME_NOREPLACE.
  */
 int fs_rename_whiteout(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_dir,
                        const char *to, unsigned flags, uid_t uid, gid_t gid);

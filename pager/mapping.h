@@ -66,8 +66,8 @@ int vmo_reserve(struct vmo *vmo, uint64_t offset, uint64_t length, bool keep);
  * Shares and loads the whole VMO, and keeps it resident until vmo_untrapped_end is given the same
  * arguments. Calls nest. While anyone may store to it, trapped or not, it is also reserved whole.
  * Returns -EFBIG if it does not fit (pages that cannot be evicted may take 7/8 of the cache), or
- * the error of a refused READ or DIRTY. From then on, growth that does not fit is -ENOSPC. May
- * wait.
+ * the error of a refused READ or DIRTY. From then on, growth that does not fit is
+ * -ENOSPC. May wait.
  */
 int vmo_untrapped_begin(struct vmo *vmo, bool writable);
 

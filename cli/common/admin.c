@@ -25,8 +25,10 @@ int admin_call(int fd, unsigned long command, void *argument, const char *action
 
 int admin_sync(int fd, struct error *error)
 {
-    /* syncfs reaches only a blkdev mount's daemon, but it always makes the kernel send its dirty
-     * pages. */
+    /*
+     * syncfs reaches only a blkdev mount's daemon, but it always makes the kernel send
+     * its dirty pages.
+     */
     int pushed = syncfs(fd) == 0 ? 0 : -errno;
     int rc = admin_call(fd, PAGERFS_IOC_SYNC, NULL, "sync the volume", error);
 
@@ -71,7 +73,7 @@ static int start_report(int fd, const struct inspect_request *request, uint64_t 
 {
     struct pagerfs_ioc_start_report start = {
         .limit = request->limit,
-        .view = request->view,
+        .view = request->topic,
         .flags = (request->json ? PAGERFS_REPORT_JSON : 0) |
                  (request->style.color ? PAGERFS_REPORT_COLOR : 0) |
                  (request->style.unicode ? PAGERFS_REPORT_UNICODE : 0),

@@ -15,7 +15,7 @@ int admin_call(int fd, unsigned long command, void *argument, const char *action
                struct error *error);
 
 /*
- * Makes all but the transactions of atomic files durable, the kernel's dirty pages included. It
+ * Makes all but open transactions durable, the kernel's dirty pages included. It
  * fails if one of those was refused.
  */
 int admin_sync(int fd, struct error *error);

@@ -23,8 +23,8 @@ typedef bool survivor_test(void *context, pid_t process);
 
 /*
  * Gives them a moment to end by themselves, and then waits until none passes `is_at_work`. Returns
- * 0; or an exit status, if one that had passed it fails, or a signal that is blocked asks for an
- * end.
+ * 0; or an exit status, if one that had passed it fails, or a signal that is blocked asks
+ * for an end.
  */
 int survivors_await(const struct survivors *survivors, survivor_test *is_at_work, void *context);
 

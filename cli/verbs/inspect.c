@@ -6,7 +6,7 @@
 
 #define DEFAULT_COMMITS 20
 
-static const char *const view_names[] = {
+static const char *const topic_names[] = {
     [INSPECT_SUPER] = "super", [INSPECT_SEGMENTS] = "segments", [INSPECT_JOURNAL] = "journal",
     [INSPECT_TREE] = "tree",   [INSPECT_FILE] = "file",         NULL,
 };
@@ -14,16 +14,16 @@ static const char *const view_names[] = {
 static int read_request(const struct arguments *arguments, struct inspect_request *request)
 {
     const char *path = arguments->count > 2 ? arguments->operands[2] : NULL;
-    int view = INSPECT_SUPER;
+    int topic = INSPECT_SUPER;
 
     if (arguments->count > 1)
-        view = choose_word(arguments, "view", arguments->operands[1], view_names);
-    if (view < 0)
+        topic = choose_word(arguments, "view", arguments->operands[1], topic_names);
+    if (topic < 0)
         return EXIT_USAGE;
-    if (path && view != INSPECT_FILE && view != INSPECT_TREE)
+    if (path && topic != INSPECT_FILE && topic != INSPECT_TREE)
         return fail_usage(arguments, "unexpected argument '%s'", path);
     *request = (struct inspect_request){
-        .view = view,
+        .topic = topic,
         .style = style_of(stdout),
         .json = option_given(arguments, "json"),
         .top = FS_ROOT_INO,
@@ -57,8 +57,8 @@ static int inspect_target(const struct arguments *arguments, const struct target
     int rc;
 
     if (arguments->count == 1 && target->inner[0])
-        request.view = INSPECT_FILE;
-    if (request.view == INSPECT_FILE && !request.path && !target->inner[0])
+        request.topic = INSPECT_FILE;
+    if (request.topic == INSPECT_FILE && !request.path && !target->inner[0])
         return fail_usage(arguments, "the view 'file' needs a PATH");
     request.path =
         request.path ? admin_inner_path(target, request.path) ?: request.path : target->inner;

@@ -102,7 +102,8 @@ static int run(const struct arguments *arguments)
     if (rc)
         explain_standing_aside(rc);
 
-    /* On a machine that can have no direct mappings, the shim still makes msync reach the daemon.
+    /*
+     * On a machine that can have no direct mappings, the shim still makes msync reach the daemon.
      */
     if ((rc == 0 || rc == -EOPNOTSUPP) && arrange_shim() != 0)
         return EXIT_OUR_FAILURE;

@@ -20,7 +20,7 @@ static int run_trace(const struct arguments *arguments)
     const char *path = arguments->operands[0];
     struct target target;
     struct inspect_request request = {
-        .view = INSPECT_TRACE,
+        .topic = INSPECT_TRACE,
         .style = style_of(stdout),
         .json = option_given(arguments, "json"),
         .path = target.inner,

@@ -303,7 +303,8 @@ static bool report_replaced(const struct files *files, char *const *paths, size_
     return any;
 }
 
-/* What the command left running could write the rest of its work, after the first part is undone.
+/*
+ * What the command left running could write the rest of its work, after the first part is undone.
  */
 static void end_survivors(const struct survivors *survivors)
 {

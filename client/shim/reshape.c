@@ -80,14 +80,14 @@ static struct region moved(const struct region *region, uintptr_t source, uintpt
 
 static int remap_by_kernel(struct remap *remap, const struct region *source)
 {
-    uintptr_t anchor = source ? source->anchor : 0;
+    uintptr_t tether = source ? source->tether : 0;
 
     int rc = kernel_mremap(remap->from, remap->old_length, remap->length, remap->flags, &remap->to);
     if (rc)
         return rc;
     if (remap->old_length && !(remap->flags & MREMAP_DONTUNMAP))
-        direct_forget(remap->from, remap->from + remap->old_length, anchor);
-    direct_forget(remap->to, remap->to + remap->length, anchor);
+        direct_forget(remap->from, remap->from + remap->old_length, tether);
+    direct_forget(remap->to, remap->to + remap->length, tether);
     if (source) {
         struct region region = moved(source, remap->from, remap->to, remap->length);
         table_insert(&region);
@@ -121,7 +121,7 @@ static bool is_one_mapping(const struct region *first, uintptr_t end)
 {
     for (uintptr_t reached = first->end; reached < end;) {
         const struct region *next = table_find(reached);
-        if (!next || next->anchor != first->anchor || next->protection != first->protection ||
+        if (!next || next->tether != first->tether || next->protection != first->protection ||
             next->offset != first->offset + (next->start - first->start))
             return false;
         reached = next->end;

@@ -71,7 +71,7 @@ int content_drop_pages(struct content *content, uint64_t first, uint64_t end);
 /* Moves mtime if a mapping has stored since the last call. */
 void content_notice_stores(struct content *content);
 
-/* For a walk outside a transaction (C2): `map` reads through `row`, which receives a copy. */
+/* For a walk outside an update (C2): `map` reads through `row`, which receives a copy. */
 void content_read_extents(struct inode *inode, struct inode_row *row, struct extent_map *map);
 
 /* Applies to the extents a truncation that they still lack. The caller holds `writeback`. */

@@ -41,7 +41,7 @@ void flush_soon(struct fs *fs);
 void flush_list(struct content *content);
 
 /*
- * Asks for a writeback now, or for an atomic file's pages to be swapped. It does not wait, except
+ * Asks for a writeback now, or for a transaction's pages to be swapped. It does not wait, except
  * on a `manual` volume, where there is no other thread to do it.
  */
 void flush_press(struct content *content);
@@ -63,12 +63,12 @@ int flush_closed(struct fs *fs);
 
 void flush_unlist(struct content *content);
 
-/* Puts every change in the journal, except atomic files' transactions. It does not commit. */
+/* Puts every change in the journal, except those of transactions. It does not commit. */
 int flush_all(struct fs *fs);
 
 /*
  * Puts an inode's dirty pages in the journal, so that they are durable no later than the next
- * transaction. Does nothing for an atomic file. The caller holds no lock.
+ * update. Does nothing for a transactional file. The caller holds no lock.
  */
 int flush_before_rename(struct inode *inode);
 

@@ -142,13 +142,13 @@ bool inode_is_deleted(struct inode *inode)
     return deleted;
 }
 
-bool inode_is_pinned(struct fs *fs, uint64_t ino)
+bool inode_has_fixed_names(struct fs *fs, uint64_t ino)
 {
     struct inode *inode = inode_find(fs, ino);
-    bool pinned = inode && inode->pinned;
+    bool fixed = inode && inode->names_fixed;
 
     inode_put(inode);
-    return pinned;
+    return fixed;
 }
 
 void inode_note_name(struct fs *fs, uint64_t ino, const char *name)

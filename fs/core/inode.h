@@ -1,9 +1,9 @@
 /*
  * Inodes in memory: a bounded cache of their rows, counted by reference.
  *
- * `row` is what the index holds. It changes only when a transaction ends (fs/core/update.h), under
- * both the transaction lock and `lock`, so either is enough to read it. What a file has gained
- * since, its size and the time of its last write, lives beside the row until a flush.
+ * `row` is what the index holds. It changes only when an update ends (fs/core/update.h), under both
+ * the update lock and `lock`, so either is enough to read it. What a file has gained since,
+ * its size and the time of its last write, lives beside the row until a flush.
  */
 #ifndef FS_CORE_INODE_H
 #define FS_CORE_INODE_H
@@ -31,8 +31,8 @@ struct inode {
     bool deleted;            /* its rows are going or gone */
     char *name;              /* the last that it was known by, for the log; or NULL */
 
-    _Atomic bool pinned;  /* its names may not change, as a command's transaction is on it */
-    _Atomic bool is_view; /* nobody may write it */
+    _Atomic bool names_fixed; /* while a command's transaction is on it */
+    _Atomic bool is_view;     /* nobody may write it */
 
     /* Under the cache's lock. */
     unsigned references;
@@ -63,13 +63,13 @@ int inode_draw_generation(uint32_t *generation);
 /* Takes a reference if the inode is in memory, even one that is being deleted; else NULL. */
 struct inode *inode_find(struct fs *fs, uint64_t ino);
 
-/* Takes a reference. -ESTALE if there is no such inode. May be called inside a transaction. */
+/* Takes a reference. -ESTALE if there is no such inode. May be called inside an update. */
 int inode_get(struct fs *fs, uint64_t ino, struct inode **found);
 struct inode *inode_ref(struct inode *inode);
 void inode_put(struct inode *inode); /* accepts NULL */
 
 bool inode_is_deleted(struct inode *inode);
-bool inode_is_pinned(struct fs *fs, uint64_t ino);
+bool inode_has_fixed_names(struct fs *fs, uint64_t ino);
 
 /* Remembers a name of a regular file, while it is in memory. */
 void inode_note_name(struct fs *fs, uint64_t ino, const char *name);
@@ -88,10 +88,10 @@ int inode_read_row(struct fs *fs, uint64_t ino, struct inode_row *row);
 /* inode_read, with the last write's time folded in. Returns the count `writes` it covers. */
 uint64_t inode_read_current(struct inode *inode, struct inode_row *row);
 
-/* Moves mtime and ctime to now, in memory. The next transaction on the inode stores them. */
+/* Moves mtime and ctime to now, in memory. The next update on the inode stores them. */
 void inode_written(struct inode *inode);
 
-/* Moves atime if the options call for it. Call it outside a transaction; a failure is ignored. */
+/* Moves atime if the options call for it. Call it outside an update; a failure is ignored. */
 void inode_accessed(struct inode *inode);
 
 #endif

@@ -213,7 +213,7 @@ bool orphan_is_known(struct inode *inode)
     return known;
 }
 
-void orphan_disown(struct inode *inode)
+void orphan_revive(struct inode *inode)
 {
     struct orphans *orphans = &inode->fs->orphans;
 

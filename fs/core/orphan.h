@@ -23,9 +23,9 @@ void orphans_init(struct orphans *orphans);
 /* Takes note of an inode that has just lost its last link. Called as its update ends. */
 void orphan_adopt(struct inode *inode);
 
-/* An orphan that is still known by number may be given a name. update_end then disowns it. */
+/* An orphan that is still known by number may be given a name. update_end then revives it. */
 bool orphan_is_known(struct inode *inode);
-void orphan_disown(struct inode *inode);
+void orphan_revive(struct inode *inode);
 
 /* Reclaims the inode if it is a forgotten orphan that is not open. The caller holds no lock. */
 void orphan_review(struct inode *inode);

@@ -9,10 +9,10 @@
 /* Tasks stalled for 200 ms of 2 s, which is the shortest window that any user may ask for. */
 static const char TRIGGER[] = "some 200000 2000000";
 
-static void *watch_main(void *context)
+static void *monitor_main(void *context)
 {
-    struct pressure_watch *watch = context;
-    struct pollfd events[] = {{watch->trigger, POLLPRI, 0}, {watch->stop_event, POLLIN, 0}};
+    struct pressure_monitor *monitor = context;
+    struct pollfd events[] = {{monitor->trigger, POLLPRI, 0}, {monitor->stop_event, POLLIN, 0}};
 
     pthread_setname_np(pthread_self(), "pressure");
     for (;;) {
@@ -22,36 +22,36 @@ static void *watch_main(void *context)
             continue;
         if (ready < 0 || events[1].revents || events[0].revents != POLLPRI)
             return NULL;
-        pager_relieve_pressure(watch->pager);
+        pager_relieve_pressure(monitor->pager);
     }
 }
 
-static void close_descriptors(const struct pressure_watch *watch)
+static void close_descriptors(const struct pressure_monitor *monitor)
 {
-    if (watch->trigger >= 0)
-        close(watch->trigger);
-    if (watch->stop_event >= 0)
-        close(watch->stop_event);
+    if (monitor->trigger >= 0)
+        close(monitor->trigger);
+    if (monitor->stop_event >= 0)
+        close(monitor->stop_event);
 }
 
-void pressure_watch_get(struct pressure_watch *watch, struct pager *pager)
+void pressure_monitor_start(struct pressure_monitor *monitor, struct pager *pager)
 {
-    watch->pager = pager;
-    watch->trigger = open("/proc/pressure/memory", O_RDWR | O_NONBLOCK | O_CLOEXEC);
-    watch->stop_event = eventfd(0, EFD_CLOEXEC);
-    watch->started = watch->trigger >= 0 && watch->stop_event >= 0 &&
-                     write(watch->trigger, TRIGGER, sizeof(TRIGGER)) > 0 &&
-                     pthread_create(&watch->thread, NULL, watch_main, watch) == 0;
-    if (!watch->started)
-        close_descriptors(watch);
+    monitor->pager = pager;
+    monitor->trigger = open("/proc/pressure/memory", O_RDWR | O_NONBLOCK | O_CLOEXEC);
+    monitor->stop_event = eventfd(0, EFD_CLOEXEC);
+    monitor->started = monitor->trigger >= 0 && monitor->stop_event >= 0 &&
+                       write(monitor->trigger, TRIGGER, sizeof(TRIGGER)) > 0 &&
+                       pthread_create(&monitor->thread, NULL, monitor_main, monitor) == 0;
+    if (!monitor->started)
+        close_descriptors(monitor);
 }
 
-void pressure_watch_stop(struct pressure_watch *watch)
+void pressure_monitor_stop(struct pressure_monitor *monitor)
 {
-    if (!watch->started)
+    if (!monitor->started)
         return;
-    eventfd_write(watch->stop_event, 1);
-    pthread_join(watch->thread, NULL);
-    close_descriptors(watch);
-    watch->started = false;
+    eventfd_write(monitor->stop_event, 1);
+    pthread_join(monitor->thread, NULL);
+    close_descriptors(monitor);
+    monitor->started = false;
 }

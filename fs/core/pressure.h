@@ -8,7 +8,7 @@
 
 #include <pthread.h>
 
-struct pressure_watch {
+struct pressure_monitor {
     struct pager *pager;
     int trigger;
     int stop_event;
@@ -17,7 +17,7 @@ struct pressure_watch {
 };
 
 /* Does nothing where the kernel keeps no such information, or does not let this user wait on it. */
-void pressure_watch_get(struct pressure_watch *watch, struct pager *pager);
-void pressure_watch_stop(struct pressure_watch *watch);
+void pressure_monitor_start(struct pressure_monitor *monitor, struct pager *pager);
+void pressure_monitor_stop(struct pressure_monitor *monitor);
 
 #endif

@@ -40,7 +40,7 @@ struct fs {
     struct pool pool;
     struct flusher flusher;
     struct prefetcher prefetcher;
-    struct pressure_watch pressure;
+    struct pressure_monitor pressure;
     struct counters counters;
 };
 

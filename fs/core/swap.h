@@ -1,7 +1,7 @@
 /*
  * Where a transaction's pages go when memory has no room for them: the *swap inode*, an orphan,
- * which recovery deletes like any other. A commit moves its extents into the file, and copies
- * nothing.
+ * which recovery deletes like any other. A commit moves its extents into the file,
+ * and copies nothing.
  */
 #ifndef FS_CORE_SWAP_H
 #define FS_CORE_SWAP_H

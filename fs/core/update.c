@@ -181,7 +181,7 @@ static void finish(const struct update_edit *edit, bool applied)
         bool orphan = becomes_orphan(edit);
 
         if (leaves_orphans(edit))
-            orphan_disown(inode);
+            orphan_revive(inode);
         install(edit);
         if (orphan)
             orphan_adopt(inode);

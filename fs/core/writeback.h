@@ -1,6 +1,6 @@
 /*
  * Moving dirty pages from a VMO to the journal: query, WRITEBACK_BEGIN, copy, append, and then a
- * transaction that points the extents at the new chunks. The caller holds the content's `writeback`
+ * update that points the extents at the new chunks. The caller holds the content's `writeback`
  * lock throughout. Nothing here commits. After an error the pages stay AwaitingClean, and the next
  * writeback lists them again.
  */
@@ -39,7 +39,7 @@ bool writeback_has_news(const struct writeback *writeback);
 /* Puts the pieces into an inode's extents. The caller holds `map` too. */
 int writeback_apply(const struct writeback *writeback, const struct extent_map *map);
 
-/* Lets go of the pieces, after their transaction has ended. */
+/* Lets go of the pieces, after their update has ended. */
 void writeback_release(struct writeback *writeback);
 
 /* WRITEBACK_END for a page-aligned range that the journal now holds. */
@@ -51,12 +51,12 @@ int writeback_file(struct content *content);
 /* The same, but cleans nothing: the caller commits, and then ends the range up to `end`. */
 int writeback_file_for_sync(struct content *content, uint64_t *end);
 
-/* Writes an atomic file's dirty pages to its swap inode, and cleans them. */
+/* Writes a transaction's dirty pages to its swap inode, and cleans them. */
 int writeback_swap(struct content *content);
 
 /*
  * Takes `writeback`, and tries to bring the extents up to date with the VMO. Returns whether they
- * are: not after an error, nor in an atomic file's transaction. The lock is held either way.
+ * are: not after an error, nor in a transaction. The lock is held either way.
  */
 bool writeback_lock_settled(struct content *content);
 

@@ -17,7 +17,7 @@ struct copy {
     uint64_t from_offset; /* both move as the copy goes on */
     uint64_t to_offset;
     uint64_t left;
-    uint64_t step; /* the pages that the last transaction shared */
+    uint64_t step; /* the pages that the last update shared */
 };
 
 static void advance(struct copy *copy, uint64_t length)
@@ -90,8 +90,8 @@ static int share_step(struct update *update, void *context)
 /*
  * Brings the target's VMO into line with a step that its extents have taken. The part for which
  * that fails is not counted, and there the VMO prevails at the next writeback: a drop fails only
- * inside a run of zeros that is still to be written back, and the cut removes what lies past the
- * size.
+ * inside a run of zeros that is still to be written back, and the cut removes what lies
+ * past the size.
  */
 static int finish_step(struct copy *copy)
 {

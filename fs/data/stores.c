@@ -20,8 +20,10 @@ static struct fs_file *open_if_mapped(struct fs *fs, uint64_t ino)
     return file;
 }
 
-/* A store to a page that is dirty already shows nowhere, so the pages are cleaned where they can
- * be. */
+/*
+ * A store to a page that is dirty already shows nowhere, so the pages are cleaned where
+ * they can be.
+ */
 void stores_settle_times(struct fs *fs, uint64_t ino)
 {
     struct fs_file *file = open_if_mapped(fs, ino);

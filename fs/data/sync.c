@@ -336,7 +336,7 @@ static int write_and_commit(struct content *content)
 }
 
 /*
- * An ordinary file needs no single transaction, so its writers go on and its memory is bounded.
+ * An ordinary file needs no single update, so its writers go on and its memory is bounded.
  * Returns 1, and saves nothing of it, if the file is not ordinary.
  */
 static int sync_ordinary(struct fs_file *file)

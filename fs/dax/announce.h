@@ -1,7 +1,7 @@
 /*
  * Opens that the shim has announced. The kernel tells the daemon which thread opens a file, but not
- * whether the call went through the shim; and one that did not will not be mapped through it
- * either.
+ * whether the call went through the shim; and one that did not will not be mapped
+ * through it either.
  */
 #ifndef FS_DAX_ANNOUNCE_H
 #define FS_DAX_ANNOUNCE_H

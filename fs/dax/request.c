@@ -65,10 +65,10 @@ static int serve_detach(struct call *call)
     return session_detach(call->session, call->request->address, call->request->length);
 }
 
-static int serve_anchor(struct call *call)
+static int serve_moor(struct call *call)
 {
     session_heal(call->session);
-    return session_anchor(call->session, call->request->address, call->request->length);
+    return session_moor(call->session, call->request->address, call->request->length);
 }
 
 static int serve_sync(struct call *call)
@@ -151,7 +151,7 @@ static const struct service {
     [PAGERFS_REQUEST_DETACH] = {serve_detach, SESSION | ADDRESS, 0},
     [PAGERFS_REQUEST_SYNC] = {serve_sync, TICKET | OFFSET, 0},
     [PAGERFS_REQUEST_RESERVE] = {serve_reserve, TICKET | OFFSET, 1},
-    [PAGERFS_REQUEST_ANCHOR] = {serve_anchor, SESSION | ADDRESS, 1},
+    [PAGERFS_REQUEST_MOOR] = {serve_moor, SESSION | ADDRESS, 1},
     [PAGERFS_REQUEST_ADVISE] = {serve_advise, TICKET | OFFSET, PAGERFS_ADVICE_ALWAYS_NEED},
 };
 

@@ -275,7 +275,7 @@ int session_detach(struct session *session, uint64_t address, uint64_t length)
     return rc;
 }
 
-int session_anchor(struct session *session, uint64_t address, uint64_t length)
+int session_moor(struct session *session, uint64_t address, uint64_t length)
 {
     int rc = 0;
 

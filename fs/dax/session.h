@@ -23,7 +23,7 @@ void session_put(struct session *session); /* accepts NULL */
 int session_attach(struct session *session, const struct dax_use *use, uint64_t address,
                    uint64_t length, uint64_t offset, bool storable);
 int session_detach(struct session *session, uint64_t address, uint64_t length);
-int session_anchor(struct session *session, uint64_t address, uint64_t length);
+int session_moor(struct session *session, uint64_t address, uint64_t length);
 
 /* Lifts the poison from pages that can be served again. Accepts NULL. */
 void session_heal(struct session *session);

@@ -31,7 +31,7 @@ enum dax_reason {
     REASON_NOT_LOADED,
 };
 
-/* A client's hold on a file: a mapping, or a request that is being served. */
+/* A client's use of a file: a mapping, or a request that is being served. */
 struct dax_use {
     struct dax_inode *inode;
     struct fs_file *file;

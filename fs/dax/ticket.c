@@ -160,7 +160,7 @@ static uint64_t next_in_use(struct dax *dax, uint64_t after)
 }
 
 /*
- * A descriptor that was opened before its inode became passthrough cannot give a client an anchor.
+ * A descriptor that was opened before its inode became passthrough cannot give a client a tether.
  */
 bool dax_has_hidden_mappings(struct dax *dax)
 {

@@ -1,4 +1,4 @@
-/* The view of the journal: each commit that the log still holds, with its changes decoded. */
+/* The report on the journal: each commit that the log still holds, with its changes decoded. */
 #include "fs/format/format.h"
 #include "fs/inspect/report.h"
 #include "journal/inspect.h"

@@ -1,4 +1,4 @@
-/* The view of one file: the state of its pages in the cache, beside its extents in the log. */
+/* The report on one file: the state of its pages in the cache, beside its extents in the log. */
 #include "fs/core/content.h"
 #include "fs/inspect/report.h"
 #include "fs/inspect/walk.h"
@@ -41,7 +41,7 @@ static const struct symbol storage_symbols[] = {
     [STORED_SHARED] = {"shared", "s", COLOR_YELLOW},
 };
 
-struct file_view {
+struct file_scan {
     struct report *report;
     struct inode *inode;
     struct vmo *vmo;
@@ -73,21 +73,21 @@ static int read_chunk(struct journal *journal, struct piece *piece)
     return 0;
 }
 
-static int read_piece(struct file_view *view, uint64_t page, struct piece *piece)
+static int read_piece(struct file_scan *scan, uint64_t page, struct piece *piece)
 {
-    struct content *content = content_of(view->inode);
+    struct content *content = content_of(scan->inode);
     struct extent_map map;
     struct inode_row row;
     int rc;
 
     *piece = (struct piece){0};
     pthread_rwlock_rdlock(&content->map);
-    content_read_extents(view->inode, &row, &map);
-    rc = extent_next(&map, page, view->pages, &piece->extent);
+    content_read_extents(scan->inode, &row, &map);
+    rc = extent_next(&map, page, scan->pages, &piece->extent);
     if (rc == 0 && piece->extent.kind == EXTENT_DATA)
         rc = read_chunk(map.journal, piece);
     pthread_rwlock_unlock(&content->map);
-    return rc ? rc : report_interrupted(view->report);
+    return rc ? rc : report_interrupted(scan->report);
 }
 
 static enum storage storage_of(const struct piece *piece)
@@ -99,39 +99,39 @@ static enum storage storage_of(const struct piece *piece)
     return piece->compressed ? STORED_COMPRESSED : STORED_DATA;
 }
 
-typedef void piece_visitor(struct file_view *view, const struct piece *piece);
-typedef void run_visitor(struct file_view *view, uint64_t start, uint64_t end, uint8_t symbol);
+typedef void piece_visitor(struct file_scan *scan, const struct piece *piece);
+typedef void run_visitor(struct file_scan *scan, uint64_t start, uint64_t end, uint8_t symbol);
 
-static int each_piece(struct file_view *view, piece_visitor *visit)
+static int each_piece(struct file_scan *scan, piece_visitor *visit)
 {
     struct piece piece;
 
-    for (uint64_t page = 0; page < view->pages; page = piece.extent.end) {
-        int rc = read_piece(view, page, &piece);
+    for (uint64_t page = 0; page < scan->pages; page = piece.extent.end) {
+        int rc = read_piece(scan, page, &piece);
 
         if (rc)
-            return error_errno(view->report->error, rc, "the extent at page %" PRIu64, page);
-        visit(view, &piece);
+            return error_errno(scan->report->error, rc, "the extent at page %" PRIu64, page);
+        visit(scan, &piece);
     }
     return 0;
 }
 
-static void each_run(struct file_view *view, run_visitor *visit)
+static void each_run(struct file_scan *scan, run_visitor *visit)
 {
-    for (uint64_t page = 0, end; page < view->pages; page = end) {
+    for (uint64_t page = 0, end; page < scan->pages; page = end) {
         uint64_t length = 0;
-        enum vmo_slot_state state = vmo_slot_state(view->vmo, page * FS_PAGE_SIZE, &length);
+        enum vmo_slot_state state = vmo_slot_state(scan->vmo, page * FS_PAGE_SIZE, &length);
 
-        end = length ? min_u64(page + divide_up(length, FS_PAGE_SIZE), view->pages) : view->pages;
-        visit(view, page, end, symbol_of_slot[state]);
+        end = length ? min_u64(page + divide_up(length, FS_PAGE_SIZE), scan->pages) : scan->pages;
+        visit(scan, page, end, symbol_of_slot[state]);
     }
 }
 
 /* ---- As JSON ---- */
 
-static void list_run(struct file_view *view, uint64_t start, uint64_t end, uint8_t symbol)
+static void list_run(struct file_scan *scan, uint64_t start, uint64_t end, uint8_t symbol)
 {
-    struct json *json = view->report->json;
+    struct json *json = scan->report->json;
 
     json_begin_object(json, NULL);
     json_uint(json, "offset", start * FS_PAGE_SIZE);
@@ -140,9 +140,9 @@ static void list_run(struct file_view *view, uint64_t start, uint64_t end, uint8
     json_end_object(json);
 }
 
-static void list_piece(struct file_view *view, const struct piece *piece)
+static void list_piece(struct file_scan *scan, const struct piece *piece)
 {
-    struct json *json = view->report->json;
+    struct json *json = scan->report->json;
     bool is_data = piece->extent.kind == EXTENT_DATA;
 
     json_begin_object(json, NULL);
@@ -158,37 +158,37 @@ static void list_piece(struct file_view *view, const struct piece *piece)
     json_end_object(json);
 }
 
-static int list_contents(struct file_view *view)
+static int list_contents(struct file_scan *scan)
 {
-    struct json *json = view->report->json;
+    struct json *json = scan->report->json;
     int rc;
 
     json_begin_array(json, "pages");
-    each_run(view, list_run);
+    each_run(scan, list_run);
     json_end_array(json);
     json_begin_array(json, "extents");
-    rc = each_piece(view, list_piece);
+    rc = each_piece(scan, list_piece);
     json_end_array(json);
     return rc;
 }
 
 /* ---- As a drawing ---- */
 
-static void mark(const struct file_view *view, uint8_t *cells, uint64_t start, uint64_t end,
+static void mark(const struct file_scan *scan, uint8_t *cells, uint64_t start, uint64_t end,
                  uint8_t symbol)
 {
-    for (uint64_t i = start / view->pages_per_cell; i < divide_up(end, view->pages_per_cell); i++)
+    for (uint64_t i = start / scan->pages_per_cell; i < divide_up(end, scan->pages_per_cell); i++)
         cells[i] = max_u64(cells[i], symbol);
 }
 
-static void mark_run(struct file_view *view, uint64_t start, uint64_t end, uint8_t symbol)
+static void mark_run(struct file_scan *scan, uint64_t start, uint64_t end, uint8_t symbol)
 {
-    mark(view, view->cache, start, end, symbol);
+    mark(scan, scan->cache, start, end, symbol);
 }
 
-static void mark_piece(struct file_view *view, const struct piece *piece)
+static void mark_piece(struct file_scan *scan, const struct piece *piece)
 {
-    mark(view, view->log, piece->extent.start, piece->extent.end, storage_of(piece));
+    mark(scan, scan->log, piece->extent.start, piece->extent.end, storage_of(piece));
 }
 
 static void draw_cells(struct report *report, const char *offset, const char *label,
@@ -200,21 +200,21 @@ static void draw_cells(struct report *report, const char *offset, const char *la
     fputc('\n', report->out);
 }
 
-static void draw_map(struct file_view *view)
+static void draw_map(struct file_scan *scan)
 {
-    struct report *report = view->report;
-    uint64_t cells = divide_up(view->pages, view->pages_per_cell);
+    struct report *report = scan->report;
+    uint64_t cells = divide_up(scan->pages, scan->pages_per_cell);
     unsigned width = report_map_width(report, MARGIN);
     char size[SIZE_TEXT_SIZE];
 
     fprintf(report->out, "\nEach cell is %s.\n",
-            size_format(size, view->pages_per_cell * FS_PAGE_SIZE));
+            size_format(size, scan->pages_per_cell * FS_PAGE_SIZE));
     for (uint64_t first = 0; first < cells; first += width) {
         uint64_t count = min_u64(width, cells - first);
 
-        size_format(size, first * view->pages_per_cell * FS_PAGE_SIZE);
-        draw_cells(report, size, "cache", page_symbols, view->cache + first, count);
-        draw_cells(report, "", "log", storage_symbols, view->log + first, count);
+        size_format(size, first * scan->pages_per_cell * FS_PAGE_SIZE);
+        draw_cells(report, size, "cache", page_symbols, scan->cache + first, count);
+        draw_cells(report, "", "log", storage_symbols, scan->log + first, count);
     }
     fputs("\ncache: ", report->out);
     style_legend(report->out, &report->request->style, page_symbols, ARRAY_COUNT(page_symbols));
@@ -223,10 +223,10 @@ static void draw_map(struct file_view *view)
                  ARRAY_COUNT(storage_symbols));
 }
 
-static void print_piece(struct file_view *view, const struct piece *piece)
+static void print_piece(struct file_scan *scan, const struct piece *piece)
 {
     const struct extent *extent = &piece->extent;
-    FILE *out = view->report->out;
+    FILE *out = scan->report->out;
 
     fprintf(out, "%12" PRIu64 " %10" PRIu64, extent->start, extent_pages(extent));
     if (extent->kind == EXTENT_DATA)
@@ -237,26 +237,26 @@ static void print_piece(struct file_view *view, const struct piece *piece)
             piece->shared && piece->compressed ? ", compressed" : "");
 }
 
-static int draw_contents(struct file_view *view)
+static int draw_contents(struct file_scan *scan)
 {
     int rc;
 
-    if (view->pages == 0)
+    if (scan->pages == 0)
         return 0;
-    for (view->pages_per_cell = 1; view->pages_per_cell * CELLS_MAX < view->pages;)
-        view->pages_per_cell *= 2;
-    each_run(view, mark_run);
-    rc = each_piece(view, mark_piece);
+    for (scan->pages_per_cell = 1; scan->pages_per_cell * CELLS_MAX < scan->pages;)
+        scan->pages_per_cell *= 2;
+    each_run(scan, mark_run);
+    rc = each_piece(scan, mark_piece);
     if (rc)
         return rc;
-    draw_map(view);
-    fputc('\n', view->report->out);
-    report_print(view->report, COLOR_BOLD,
+    draw_map(scan);
+    fputc('\n', scan->report->out);
+    report_print(scan->report, COLOR_BOLD,
                  "  first page      pages            chunk    address  kind\n");
-    return each_piece(view, print_piece);
+    return each_piece(scan, print_piece);
 }
 
-/* ---- The view ---- */
+/* ---- The report ---- */
 
 static void show_mapping(struct report *report, uint64_t ino)
 {
@@ -271,25 +271,25 @@ static void show_mapping(struct report *report, uint64_t ino)
 
 static int show_contents(struct report *report, const struct stat *attr)
 {
-    struct file_view view = {.report = report};
+    struct file_scan scan = {.report = report};
     struct inode_row row;
     struct fs_file *file;
-    int rc = inode_get(report->fs, attr->st_ino, &view.inode);
+    int rc = inode_get(report->fs, attr->st_ino, &scan.inode);
 
     show_mapping(report, attr->st_ino);
     report_transaction(report, attr->st_ino);
     if (rc == 0)
         rc = fs_file_open(report->fs, attr->st_ino, O_RDONLY | O_NOATIME, 0, &file);
     if (rc) {
-        inode_put(view.inode);
+        inode_put(scan.inode);
         return error_errno(report->error, rc, "%s", report->request->path);
     }
-    inode_read(view.inode, &row);
-    view.vmo = fs_file_vmo(file);
-    view.pages = max_u64(divide_up(attr->st_size, FS_PAGE_SIZE), row.extent_end);
-    rc = report->json ? list_contents(&view) : draw_contents(&view);
+    inode_read(scan.inode, &row);
+    scan.vmo = fs_file_vmo(file);
+    scan.pages = max_u64(divide_up(attr->st_size, FS_PAGE_SIZE), row.extent_end);
+    rc = report->json ? list_contents(&scan) : draw_contents(&scan);
     fs_file_close(file);
-    inode_put(view.inode);
+    inode_put(scan.inode);
     return rc;
 }
 

@@ -14,14 +14,14 @@
 #include <stdio.h>
 
 /* The numbers are those of client/protocol.h. */
-enum inspect_view {
+enum inspect_topic {
     INSPECT_SUPER,
     INSPECT_SEGMENTS,
     INSPECT_JOURNAL,
     INSPECT_TREE,
     INSPECT_FILE,
     INSPECT_TRACE, /* runs until it is stopped; only one may run at a time */
-    INSPECT_VIEWS,
+    INSPECT_TOPICS,
 };
 
 /* How programs reach a file's pages now, and why. The strings are static. */
@@ -31,7 +31,7 @@ struct inspect_mapping {
 };
 
 struct inspect_request {
-    enum inspect_view view;
+    enum inspect_topic topic;
     struct style style;
     bool json;
     uint64_t top;     /* the directory that paths start from */

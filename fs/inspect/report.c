@@ -16,7 +16,7 @@
 int inspect_report(struct fs *fs, const struct inspect_request *request, FILE *out,
                    struct error *error)
 {
-    static int (*const views[INSPECT_VIEWS])(struct report *) = {
+    static int (*const topics[INSPECT_TOPICS])(struct report *) = {
         [INSPECT_SUPER] = report_super,     [INSPECT_SEGMENTS] = report_segments,
         [INSPECT_JOURNAL] = report_journal, [INSPECT_TREE] = report_tree,
         [INSPECT_FILE] = report_file,       [INSPECT_TRACE] = report_trace,
@@ -25,9 +25,9 @@ int inspect_report(struct fs *fs, const struct inspect_request *request, FILE *o
     struct report report = {fs, request, out, request->json ? &json : NULL, error};
     int rc;
 
-    if ((unsigned)request->view >= INSPECT_VIEWS)
+    if ((unsigned)request->topic >= INSPECT_TOPICS)
         return error_set(error, -EINVAL, "this version has no such view");
-    rc = views[request->view](&report);
+    rc = topics[request->topic](&report);
     if (rc == -EBADMSG)
         error_wrap(error, rc, "the volume is damaged; run 'pagerfs fsck'");
     return rc;

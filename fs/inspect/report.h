@@ -1,4 +1,4 @@
-/* What the views share. A field is described once, and comes out as a line of text or as JSON. */
+/* What the reports share. A field is described once, and comes out as a line of text or as JSON. */
 #ifndef FS_INSPECT_REPORT_H
 #define FS_INSPECT_REPORT_H
 

@@ -1,4 +1,4 @@
-/* The view of the log's segments: a cell for each, as tall as it is full. */
+/* The report on the log's segments: a cell for each, as tall as it is full. */
 #include "fs/inspect/report.h"
 #include "journal/inspect.h"
 #include "util/macros.h"

@@ -1,4 +1,4 @@
-/* The view of a volume as a whole: its identity, its space, and the state of its log and index. */
+/* The report on a whole volume: its identity, its space, and the state of its log and index. */
 #include "fs/inspect/report.h"
 #include "journal/inspect.h"
 #include "util/uuid.h"

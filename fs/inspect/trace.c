@@ -1,5 +1,5 @@
 /*
- * The live view of the pager's requests and replies.
+ * The live report on the pager's requests and replies.
  *
  * The pager calls the tracer under its locks, so that only copies the event into a batch, or counts
  * it as dropped if the batch is full. The report's own thread swaps batches and does the rest.

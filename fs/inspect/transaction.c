@@ -1,4 +1,4 @@
-/* The part of a file's view that shows its transaction, and who waits for it. */
+/* The part of a file's report that shows its transaction, and who waits for it. */
 #include "fs/inspect/report.h"
 #include "util/clock.h"
 

@@ -1,4 +1,4 @@
-/* The view of the names. What cannot be read is marked, and the rest is still shown. */
+/* The report on the names. What cannot be read is marked, and the rest is still shown. */
 #include "fs/inspect/report.h"
 #include "fs/inspect/walk.h"
 #include "util/escape.h"

@@ -68,7 +68,7 @@ static struct fs *volume_new(const struct fs_options *options)
 
 static void stop_threads(struct fs *fs)
 {
-    pressure_watch_stop(&fs->pressure);
+    pressure_monitor_stop(&fs->pressure);
     prefetcher_stop(&fs->prefetcher);
     flusher_stop(&fs->flusher);
 }
@@ -217,7 +217,7 @@ static int start(struct fs *fs, struct error *error)
         rc = flusher_start(fs);
     if (rc)
         return error_errno(error, rc, "cannot start a thread");
-    pressure_watch_get(&fs->pressure, fs->pager);
+    pressure_monitor_start(&fs->pressure, fs->pager);
     return 0;
 }
 

@@ -50,7 +50,7 @@ int entry_edit_inode(struct update *update, const struct entry_row *entry, struc
         return -EBADMSG;
     if ((*row)->flags & FLAGS_PROTECTING)
         return -EPERM;
-    return inode_is_pinned(update->fs, entry->ino) ? -EBUSY : 0;
+    return inode_has_fixed_names(update->fs, entry->ino) ? -EBUSY : 0;
 }
 
 static int put_rows(struct update *update, uint64_t dir, const struct entry_row *entry)

@@ -77,7 +77,7 @@ static bool thread_has_memory(pid_t thread)
 }
 
 /*
- * The score is 0 once no thread has an address space, and reading it takes no hold on one. It is 0
+ * The score is 0 once no thread has an address space, and reading it keeps none alive. It is 0
  * too for the few processes that the kernel never kills for memory.
  */
 static bool process_has_memory(pid_t process)

@@ -28,7 +28,8 @@
 /* Reads as much of a thread's file `name` as fits, as a string. False if there is none to read. */
 bool proc_read(pid_t thread, const char *name, char *text, size_t size);
 
-/* Where field `number` of a `stat` starts, counting from 1. It must be 3 or more. NULL if absent.
+/*
+ * Where field `number` of a `stat` starts, counting from 1. It must be 3 or more. NULL if absent.
  */
 const char *proc_stat_field(const char *stat, int number);
 

@@ -146,7 +146,7 @@ static void move_on(struct transaction *transaction, const struct abort *abort, 
         state_restart(transaction, dropped && !requested ? TRANSACTION_SPOILED : TRANSACTION_OPEN);
     } else if (!requested && state_has_anchor(transaction) && !state_is_flagged(transaction) &&
                only_survivors_can_store(transaction, transaction->owner.process)) {
-        end(transaction, TRANSACTION_ORPHANED);
+        end(transaction, TRANSACTION_OWNERLESS);
     } else {
         end(transaction, TRANSACTION_IDLE);
     }
@@ -160,7 +160,7 @@ static void fail(struct transaction *transaction, int rc)
     log_line(LOG_ERR, "%s: its changes cannot be undone, and it takes no more: %s",
              inode_label(transaction->content->inode, label), strerror(-rc));
     spoil_members(transaction);
-    end(transaction, TRANSACTION_ORPHANED);
+    end(transaction, TRANSACTION_OWNERLESS);
     ranges_add(&transaction->unlisted, 0, PAGER_MAX_SIZE);
     state_add_stores(transaction);
 }
@@ -187,9 +187,9 @@ int abort_transaction(struct transaction *transaction, const struct abort *abort
     return 0;
 }
 
-void abort_orphaned(struct transaction *transaction)
+void abort_ownerless(struct transaction *transaction)
 {
-    if (transaction->state != TRANSACTION_ORPHANED)
+    if (transaction->state != TRANSACTION_OWNERLESS)
         return;
 
     int undone = undo_all(transaction);

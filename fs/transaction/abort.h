@@ -27,8 +27,8 @@ struct abort {
 /* Returns 0, or why the changes could not be undone. The transaction can then never commit. */
 int abort_transaction(struct transaction *transaction, const struct abort *abort);
 
-/* Ends ORPHANED, if that is the state. */
-void abort_orphaned(struct transaction *transaction);
+/* Ends OWNERLESS, if that is the state. */
+void abort_ownerless(struct transaction *transaction);
 
 /* Marks every open that could have stored, but for the owner's and those of `spared`. */
 void abort_cast_doubt(struct transaction *transaction, const struct caller *spared,

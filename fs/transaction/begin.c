@@ -35,7 +35,8 @@ static int begin_again(struct transaction *transaction, const struct caller *cal
     return flags & FS_BEGIN_AGAIN ? VERDICT_JOINED : -EDEADLK;
 }
 
-/* Returns a verdict, or an error. Changes that the caller has made to a flagged file stay its own.
+/*
+ * Returns a verdict, or an error. Changes that the caller has made to a flagged file stay its own.
  */
 static int judge(struct transaction *transaction, const struct place *place, unsigned flags)
 {
@@ -57,8 +58,8 @@ static int judge(struct transaction *transaction, const struct place *place, uns
 
 /*
  * Puts what an ordinary file has gained into its extents, where an abort leaves it. Passthrough
- * starts and then looks at `transactional`, and this does the reverse, so one of them sees the
- * other.
+ * starts and then looks at `transactional`, and this does the reverse, so one of them
+ * sees the other.
  */
 static int set_apart(struct content *content)
 {
@@ -94,7 +95,7 @@ static int take(struct transaction *transaction, const struct caller *caller, un
     struct owner owner = {flags & FS_BEGIN_COMMAND ? OWNER_COMMAND : OWNER_BEGUN, caller->process,
                           caller->thread};
     bool continues = state_is_owned(transaction) && owner_has_lost(transaction, caller);
-    int rc = transaction->state == TRANSACTION_ORPHANED ? -EIO : check_flags(transaction->content);
+    int rc = transaction->state == TRANSACTION_OWNERLESS ? -EIO : check_flags(transaction->content);
 
     if (rc == 0 && !transaction->content->transactional)
         rc = set_apart(transaction->content);
@@ -122,7 +123,7 @@ static int try_to_begin(struct transaction *transaction, const struct place *pla
         death_review(transaction, caller->process, prepared ? REVIEW_THOROUGH : REVIEW_USUAL);
         verdict = judge(transaction, place, flags);
         if (verdict == VERDICT_FREE && prepared)
-            abort_orphaned(transaction);
+            abort_ownerless(transaction);
         if (verdict == VERDICT_FREE && prepared && !purge_is_stale(transaction, 0, UINT64_MAX))
             verdict = take(transaction, caller, flags);
         state_unlock(transaction);

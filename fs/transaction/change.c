@@ -95,10 +95,10 @@ static int admit(struct transaction *transaction, const struct caller *caller, b
 
     if (is_cut_off(transaction, caller))
         return -EIO;
-    abort_orphaned(transaction);
+    abort_ownerless(transaction);
     if (!transaction->content->transactional)
         return 0;
-    if (party->ended || transaction->state == TRANSACTION_ORPHANED)
+    if (party->ended || transaction->state == TRANSACTION_OWNERLESS)
         return -EIO;
     if (transaction->owner.kind <= OWNER_STORES)
         rc = claim(transaction, caller);

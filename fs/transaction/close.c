@@ -59,11 +59,11 @@ void party_ready(struct party *party)
     if (!party->writable || !transaction->guarded)
         return;
     pthread_rwlock_wrlock(&transaction->content->change);
-    if (transaction->state == TRANSACTION_ORPHANED) {
+    if (transaction->state == TRANSACTION_OWNERLESS) {
         state_unlock(transaction);
         transaction_pull(party);
         pthread_rwlock_wrlock(&transaction->content->change);
-        abort_orphaned(transaction);
+        abort_ownerless(transaction);
     }
     state_unlock(transaction);
     purge_await(transaction);
@@ -203,8 +203,8 @@ static void leave(struct transaction *transaction, struct party *party)
     party->ended = true;
     if (transaction->state == TRANSACTION_IDLE || !is_abandoned(transaction, party))
         return;
-    if (transaction->state == TRANSACTION_ORPHANED) {
-        abort_orphaned(transaction);
+    if (transaction->state == TRANSACTION_OWNERLESS) {
+        abort_ownerless(transaction);
         return;
     }
     if (transaction->writers.count) {

@@ -211,7 +211,7 @@ bool death_review(struct transaction *transaction, pid_t alive, enum review revi
 
 static bool depends_on(const struct transaction *transaction, const struct party *party)
 {
-    if (transaction->state == TRANSACTION_ORPHANED || transaction->owner.kind == OWNER_STORES)
+    if (transaction->state == TRANSACTION_OWNERLESS || transaction->owner.kind == OWNER_STORES)
         return party_may_store(party);
     if (state_has_anchor(transaction))
         return party == transaction->anchor || party->joined;

@@ -43,7 +43,7 @@ static void describe_open(struct transaction *transaction, struct fs_transaction
     static const char *const states[] = {
         [TRANSACTION_OPEN] = "open",
         [TRANSACTION_SPOILED] = "spoiled",
-        [TRANSACTION_ORPHANED] = "orphaned",
+        [TRANSACTION_OWNERLESS] = "orphaned",
     };
     static const char *const ways[] = {
         [OWNER_NONE] = "",       [OWNER_STORES] = "flag", [OWNER_WRITER] = "flag",

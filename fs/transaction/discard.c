@@ -77,7 +77,7 @@ static int discard(struct transaction *transaction, const struct caller *caller,
     death_notice_stores(transaction);
     if (!state_is_owned(transaction) || (!flagged && is_stranger(transaction, caller))) {
         if (whole)
-            abort_orphaned(transaction);
+            abort_ownerless(transaction);
         if ((whole && owner_clear_marks(transaction, caller)) || flagged)
             return 0;
         return state_is_owned(transaction) ? -EBUSY : -EINVAL;

@@ -49,7 +49,7 @@ static struct transaction *create_locked(struct hub *hub, struct content *conten
 
     /* Changes that outlast every open are those that an abort failed to undo. */
     if (content->changed) {
-        transaction->state = TRANSACTION_ORPHANED;
+        transaction->state = TRANSACTION_OWNERLESS;
         ranges_add(&transaction->unlisted, 0, PAGER_MAX_SIZE);
     }
     clock_cond_init(&transaction->changed);

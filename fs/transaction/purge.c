@@ -53,8 +53,8 @@ bool purge_is_stale(const struct transaction *transaction, uint64_t offset, uint
 
 /*
  * A lock can change hands before the daemon hears that its holder is gone. Whoever holds one now
- * may have got it that way, and have read the stale pages. Whoever gets one later reads the last
- * commit.
+ * may have got it that way, and have read the stale pages. Whoever gets one later reads
+ * the last commit.
  */
 static void spoil_lock_holders(struct transaction *transaction)
 {

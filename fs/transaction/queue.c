@@ -5,9 +5,8 @@
 
 #include <errno.h>
 
-#define LOOK_INTERVAL                                                                              \
-    (20 * MILLISECOND) /* for a signal, and for a death that nothing announces                     \
-                        */
+/* How often a waiter looks for a signal, and for a death that nothing announces. */
+#define LOOK_INTERVAL (20 * MILLISECOND)
 #define STORE_PATIENCE (250 * MILLISECOND)
 
 static struct transaction *wanted_by(const struct place *place)
@@ -37,8 +36,10 @@ static void remove_locked(struct place *place)
     hub_wake_locked(transaction);
 }
 
-/* Frees the places of trapped stores that have stopped asking or died, and those that `party`
- * names. */
+/*
+ * Frees the places of trapped stores that have stopped asking or died, and those
+ * that `party` names.
+ */
 static void prune_locked(struct hub *hub, const struct party *party, pid_t process)
 {
     uint64_t now = clock_now();
@@ -122,8 +123,8 @@ static bool is_part_of(const struct place *place, const struct owner *owner)
 
 /*
  * Whether the file's owner waits, in the end, for `me`. As with POSIX locks, a process counts as
- * waiting if any of its threads is. But the threads of my own process, which take turns, count
- * singly.
+ * waiting if any of its threads is. But the threads of my own process, which take
+ * turns, count singly.
  */
 static bool leads_to(struct transaction *transaction, const struct place *me, bool went_abroad)
 {

@@ -32,7 +32,7 @@ static void set_owner(struct transaction *transaction, struct owner owner)
     watch_put(transaction->watch);
     transaction->watch = watch;
     transaction->command = owner.kind == OWNER_COMMAND ? owner.process : 0;
-    transaction->content->inode->pinned = owner.kind == OWNER_COMMAND;
+    transaction->content->inode->names_fixed = owner.kind == OWNER_COMMAND;
     pthread_mutex_lock(&transaction->hub->lock);
     transaction->owner = owner;
     hub_wake_locked(transaction);
@@ -160,7 +160,7 @@ void state_check(struct transaction *transaction)
         members += party->member;
 
     /* S1 */
-    INVARIANT((kind == OWNER_NONE) == (idle || transaction->state == TRANSACTION_ORPHANED));
+    INVARIANT((kind == OWNER_NONE) == (idle || transaction->state == TRANSACTION_OWNERLESS));
     INVARIANT(kind != OWNER_NONE || (members == 0 && transaction->writers.count == 0));
     INVARIANT(!idle || (!content->changed && !transaction->untraced));
     INVARIANT(!transaction->untraced || content->changed);
@@ -171,7 +171,7 @@ void state_check(struct transaction *transaction)
     /* S3 */
     INVARIANT((transaction->anchor != NULL) == state_has_anchor(transaction));
     INVARIANT(!transaction->anchor || (transaction->anchor->member && !transaction->anchor->ended));
-    INVARIANT(content->inode->pinned == (kind == OWNER_COMMAND));
+    INVARIANT(content->inode->names_fixed == (kind == OWNER_COMMAND));
 
     /* S4 */
     INVARIANT(kind != OWNER_WRITER || members > 0);

@@ -10,11 +10,11 @@
  *           | +----------------------------------------  SPOILED
  *           |       discard of the whole file; the owner's end
  *           |
- *        ORPHANED   in place of IDLE after the owner's end, while only its survivors can store
+ *        OWNERLESS  in place of IDLE after the owner's end, while only its survivors can store
  *
  * A command's commit or discard leads to OPEN again, unless it comes through the anchor.
  *
- *   S1  IDLE has no owner, no changes, no members and no writers. ORPHANED has no owner.
+ *   S1  IDLE has no owner, no changes, no members and no writers. OWNERLESS has no owner.
  *   S2  The content is `transactional`, and so is left alone by the flusher, exactly if the file is
  *       flagged or the state is not IDLE.
  *   S3  OWNER_BEGUN and OWNER_COMMAND have an anchor, which is a member. No other kind has one.
@@ -41,8 +41,8 @@
 enum transaction_state {
     TRANSACTION_IDLE,
     TRANSACTION_OPEN,
-    TRANSACTION_SPOILED,  /* it can never commit */
-    TRANSACTION_ORPHANED, /* it catches the stores of those who shared a dead owner's mappings */
+    TRANSACTION_SPOILED,   /* it can never commit */
+    TRANSACTION_OWNERLESS, /* it catches the stores of those who shared a dead owner's mappings */
 };
 
 enum owner_kind {
@@ -154,7 +154,7 @@ void state_spoil(struct transaction *transaction);
 /* The file has no uncommitted changes any more. The owner stays, and the state becomes `state`. */
 void state_restart(struct transaction *transaction, enum transaction_state state);
 
-/* The same, but the owner goes. `state` is IDLE or ORPHANED. The caller holds `writeback` too. */
+/* The same, but the owner goes. `state` is IDLE or OWNERLESS. The caller holds `writeback` too. */
 void state_end(struct transaction *transaction, enum transaction_state state);
 
 /* Checks S1 to S6, where invariants are checked. */

@@ -140,17 +140,17 @@ void cache_remove(struct page *page)
     pager_unlock(pager);
 }
 
-void cache_place(struct page *page, enum page_state state)
+void cache_requeue(struct page *page, enum page_state state)
 {
     struct pager *pager = page->object->pager;
     pager_lock(pager);
     bool cleaned = state == PAGE_CLEAN && page->state != PAGE_CLEAN;
-    bool was_held = page->queue == QUEUE_UNEVICTABLE;
+    bool was_unevictable = page->queue == QUEUE_UNEVICTABLE;
     dequeue(pager, page);
     page->state = (uint8_t)state;
     enqueue(pager, page);
     pager->cleaned_since_writeback |= cleaned;
-    if (cleaned || was_held)
+    if (cleaned || was_unevictable)
         announce_room(pager);
     pager_unlock(pager);
 }
@@ -159,13 +159,13 @@ void cache_touch(struct page *page)
 {
     page->dont_need = false;
     if (page->state == PAGE_CLEAN)
-        cache_place(page, PAGE_CLEAN);
+        cache_requeue(page, PAGE_CLEAN);
 }
 
 bool cache_fits_unevictable(struct pager *pager, uint64_t count)
 {
     pager_lock(pager);
-    uint64_t held = pager->queue_lengths[QUEUE_UNEVICTABLE];
+    uint64_t unevictable = pager->queue_lengths[QUEUE_UNEVICTABLE];
     pager_unlock(pager);
-    return count == 0 || held + count <= pager->capacity - pager->capacity / 8;
+    return count == 0 || unevictable + count <= pager->capacity - pager->capacity / 8;
 }

@@ -31,7 +31,7 @@ void cache_admit(struct page *page, struct object *object, enum page_state state
 void cache_remove(struct page *page);
 
 /* Sets the state, and makes the page the newest in the queue that its state and flags call for. */
-void cache_place(struct page *page, enum page_state state);
+void cache_requeue(struct page *page, enum page_state state);
 
 /* Counts as an access. */
 void cache_touch(struct page *page);

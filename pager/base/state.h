@@ -13,7 +13,7 @@
  *   I5  A fill installs a slot only if nothing was put there, or dropped, since the fill began.
  *   I6  A mapping can store to a page without a trap only if the page is `exposed` or `untrapped`.
  *       An exposed page is Dirty or untrapped.
- *   I7  Where a shared object has no page, its memfd holds zeros, unless the object is `stale`. The
+ *   I7  Where a shared object has no page, its memfd holds zeros, unless it has `residue`. The
  *       memfd's size is the stream size. The library never maps it: a client could truncate it.
  *   I8  Nobody waits for the user pager, or for memory, while holding an object's lock, the pager's
  *       lock or credit.
@@ -177,8 +177,10 @@ struct vmo {
     size_t users; /* the handle, children and mappings */
     bool whole;   /* the root or a reference to it, whose size is the object's */
 
-    /* It shows `pages` pages of `target`, which is the root or a copy-on-write child, from `base`
-     * on. */
+    /*
+     * It shows `pages` pages of `target`, which is the root or a copy-on-write child,
+     * from `base` on.
+     */
     struct vmo *target;
     uint64_t base;
     uint64_t pages;
@@ -268,7 +270,7 @@ struct object {
     struct {
         int memfd;      /* or -1 */
         int error;      /* a dirty page was lost */
-        bool stale;     /* see I7 */
+        bool residue;   /* see I7 */
         uint64_t drops; /* counts punches */
     } shared;
 
@@ -290,7 +292,7 @@ struct object {
         bool client_pins;             /* a process that can store to it had some, when last asked */
         bool client_pins_left;        /* some may have outlasted their mapping */
         bool client_pins_lost;        /* some may lie on pages that were not kept */
-    } watch;
+    } doubts;
 };
 
 static inline uint64_t to_bytes(uint64_t pages)

@@ -107,7 +107,7 @@ static int clear_page(struct access *access, struct page *page, uint64_t index, 
         kind == SLOT_ABSENT || (kind == SLOT_PAST_END && overwrites_whole(access, index));
     page->unallocated = true;
     page->print = fingerprint_of_zeros();
-    if (!object->shared.stale || page->unfilled || kind == SLOT_PAST_END)
+    if (!object->shared.residue || page->unfilled || kind == SLOT_PAST_END)
         return 0;
     uint64_t offset = to_bytes(index);
     return memfd_write(object, NULL, offset,

@@ -21,7 +21,7 @@ static bool keep_pages(const struct mapping *mapping, bool exposed, uint64_t *ke
             if (!cache_fits_unevictable(mapping->object->pager, 1))
                 return false;
             page->client_pinned = true;
-            cache_place(page, page->state);
+            cache_requeue(page, page->state);
         }
         ++*kept;
     }
@@ -35,7 +35,7 @@ static void note_amount(struct mapping *mapping, uint64_t pinned)
         uint64_t kept = 0;
         bool all = keep_pages(mapping, true, &kept) && keep_pages(mapping, false, &kept);
         if (pinned > mapping->pinned + kept && (!all || mapping->evicted))
-            object->watch.client_pins_lost = true;
+            object->doubts.client_pins_lost = true;
     }
     mapping->pinned = pinned;
     if ((int)(current_epoch(object->pager) - mapping->evicted_epoch) >= PINNING_EPOCHS)
@@ -48,10 +48,10 @@ static void release_pages(struct object *object)
         if (!page->client_pinned)
             continue;
         page->client_pinned = false;
-        cache_place(page, page->state);
+        cache_requeue(page, page->state);
     }
-    object->watch.stores_lost |= object->watch.client_pins_lost;
-    object->watch.client_pins = object->watch.client_pins_lost = object->watch.client_pins_left =
+    object->doubts.stores_lost |= object->doubts.client_pins_lost;
+    object->doubts.client_pins = object->doubts.client_pins_lost = object->doubts.client_pins_left =
         false;
 }
 
@@ -59,7 +59,7 @@ void client_pins_refresh(struct object *object)
 {
     const struct address_space *asked = NULL;
     uint64_t pinned = 0;
-    bool any = object->watch.client_pins_left;
+    bool any = object->doubts.client_pins_left;
     struct mapping *mapping;
     LIST_FOREACH (mapping, &object->mappings, by_object) {
         if (!mapping->writable)
@@ -70,13 +70,13 @@ void client_pins_refresh(struct object *object)
         note_amount(mapping, pinned);
         any |= pinned > 0;
     }
-    if (!any && !object->watch.client_pins)
+    if (!any && !object->doubts.client_pins)
         return;
 
     /* Also when the last pin has just gone, as it may have been stored through since the check. */
-    object->watch.checks_outdated = true;
+    object->doubts.checks_outdated = true;
     if (any)
-        object->watch.client_pins = true;
+        object->doubts.client_pins = true;
     else
         release_pages(object);
 }
@@ -98,7 +98,7 @@ void client_pins_leave(struct mapping *mapping)
         return;
     client_pins_refresh(mapping->object);
     FOR_PAGES (page, mapping->object, mapping->first, mapping->end)
-        mapping->object->watch.client_pins_left |= page->client_pinned;
+        mapping->object->doubts.client_pins_left |= page->client_pinned;
 }
 
 void client_pins_note_eviction(struct object *object)
@@ -113,14 +113,14 @@ void client_pins_note_eviction(struct object *object)
 void client_pins_note_punch(struct object *object, uint64_t first, uint64_t end)
 {
     client_pins_refresh(object);
-    if (!object->watch.client_pins)
+    if (!object->doubts.client_pins)
         return;
     FOR_PAGES (page, object, first, end)
-        object->watch.client_pins_lost |= page->client_pinned;
+        object->doubts.client_pins_lost |= page->client_pinned;
 }
 
 void client_pins_forget(struct object *object)
 {
-    if (object->watch.client_pins)
+    if (object->doubts.client_pins)
         release_pages(object);
 }

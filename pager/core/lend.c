@@ -13,7 +13,7 @@ int vmo_lend(struct vmo *vmo, uint64_t offset, uint64_t length, vmo_recaller *re
         object->recall = recall;
         object->recall_context = context;
         stores_protect(object, pages_down(offset), pages_up(offset + length));
-        result = object->writers && (object->untrapped.pages || object->watch.client_pins);
+        result = object->writers && (object->untrapped.pages || object->doubts.client_pins);
     }
     object_unlock(object);
     return result;

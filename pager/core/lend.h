@@ -4,7 +4,8 @@
 
 #include "pager/core/access.h"
 
-/* Has the copies of a range dropped, if any were lent. It lets go of the object's lock meanwhile.
+/*
+ * Has the copies of a range dropped, if any were lent. It lets go of the object's lock meanwhile.
  */
 void lend_recall(struct access *access, uint64_t first, uint64_t end);
 

@@ -15,12 +15,12 @@ void mappings_protect(struct object *object, uint64_t first, uint64_t end)
         mapping_protect(mapping, first, end);
 }
 
-bool mappings_anchor(struct object *object, uint64_t index, bool writable)
+bool mappings_moor(struct object *object, uint64_t index, bool writable)
 {
     struct mapping *mapping;
     uint64_t end;
     LIST_FOREACH (mapping, &object->mappings, by_object) {
-        if ((mapping->writable || !writable) && intervals_get(&mapping->anchored, index, &end))
+        if ((mapping->writable || !writable) && intervals_get(&mapping->moored, index, &end))
             return true;
     }
     return false;

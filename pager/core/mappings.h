@@ -13,7 +13,7 @@ struct streak {
     uint64_t window;
 };
 
-/* Its range and `anchored` change under both its address space's lock and its object's. */
+/* Its range and `moored` change under both its address space's lock and its object's. */
 struct mapping {
     RB_ENTRY(mapping) by_address;
     LIST_ENTRY(mapping) by_object;
@@ -23,8 +23,8 @@ struct mapping {
     uint64_t first;
     uint64_t end;
     bool writable;
-    struct store_gate gate;    /* or zeros */
-    struct intervals anchored; /* by address_space_hold */
+    struct store_gate gate;  /* or zeros */
+    struct intervals moored; /* by address_space_hold */
     struct streak reads;
     struct streak writes;
 
@@ -51,7 +51,8 @@ struct address_space {
     struct intervals poisoned;  /* by address in pages: an enum poison */
     _Atomic uint64_t heal_time; /* when to try the fresh ones, or 0 */
 
-    /* The thread's own: when to wake the stores that a gate has put off, or 0, and where they lie.
+    /*
+     * The thread's own: when to wake the stores that a gate has put off, or 0, and where they lie.
      */
     uint64_t retry_time;
     uint64_t retry_first;
@@ -76,7 +77,7 @@ void mapping_protect(const struct mapping *mapping, uint64_t first, uint64_t end
 /* Write-protects a range in every writable mapping of the object. */
 void mappings_protect(struct object *object, uint64_t first, uint64_t end);
 
-/* Whether any mapping, or any writable one, holds the page by address_space_hold. */
-bool mappings_anchor(struct object *object, uint64_t index, bool writable);
+/* Whether any mapping, or any writable one, has moored the page (address_space_hold). */
+bool mappings_moor(struct object *object, uint64_t index, bool writable);
 
 #endif

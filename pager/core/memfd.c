@@ -116,7 +116,7 @@ void memfd_close(struct object *object)
     (void)memfd_resize(object, 0);
     close(object->shared.memfd);
     object->shared.memfd = -1;
-    object->shared.stale = false;
+    object->shared.residue = false;
 }
 
 /* ---- Moving pages in and out ---- */

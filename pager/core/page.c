@@ -135,7 +135,7 @@ static void leave_state(struct page *page)
     struct object *object = page->object;
     if (page->state == PAGE_CLEAN) {
         if (page->watched)
-            TAILQ_REMOVE(&object->watch.suspects[page->checked], page, by_suspicion);
+            TAILQ_REMOVE(&object->doubts.suspects[page->checked], page, by_suspicion);
         return;
     }
     RB_REMOVE(dirty_tree, &object->slots.dirty, page);
@@ -148,10 +148,10 @@ static void leave_state(struct page *page)
 static void enlist_suspect(struct page *page)
 {
     if (!page->object->detached)
-        cache_tick(page->object->pager); /* an idle pager's epoch is stale */
+        cache_tick(page->object->pager); /* an idle pager's epoch lags */
     page->checked = false;
     page->suspected_epoch = current_epoch(page->object->pager);
-    TAILQ_INSERT_TAIL(&page->object->watch.suspects[false], page, by_suspicion);
+    TAILQ_INSERT_TAIL(&page->object->doubts.suspects[false], page, by_suspicion);
 }
 
 void page_suspect(struct page *page)
@@ -176,7 +176,7 @@ void page_set_state(struct page *page, enum page_state state)
         enlist_suspect(page);
     }
     page->ahead = false;
-    cache_place(page, state);
+    cache_requeue(page, state);
 }
 
 int pages_dirty(struct object *object, uint64_t first, uint64_t end, enum charge charge)
@@ -251,7 +251,7 @@ void pages_drop(struct object *object, uint64_t first, uint64_t end)
     object->untrapped.ready = min_u64(object->untrapped.ready, first);
     /* An untrapped mapping would read a punched page as zeros. */
     if (object->untrapped.count)
-        object->shared.stale = true;
+        object->shared.residue = true;
     else if (is_shared(object) && first < stream_end(object))
         punch_pages(object, first, min_u64(end, stream_end(object)));
     while (page && page->index < end) {

@@ -1,9 +1,9 @@
 /*
  * Making room: evicting Clean pages, asking for dirty ones to be written back, and slowing writers.
  *
- * Of the room that held and needed pages leave, a quarter may be Dirty before WRITEBACK is raised.
- * From a half, writers pause, for longer as the share grows. At three quarters they stop, so that
- * readers always have the rest.
+ * Of the room that unevictable and needed pages leave, a quarter may be Dirty before WRITEBACK is
+ * raised. From a half, writers pause, for longer as the share grows. At three quarters they stop,
+ * so that readers always have the rest.
  */
 #include "pager/core/reclaim.h"
 #include "pager/base/arena.h"

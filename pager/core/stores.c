@@ -8,6 +8,11 @@
  *              WATCH_EPOCHS, and before eviction. So a sync costs what was written, not the size.
  *              A short sync checks it every time. For pins that last, see client_pins.h.
  *   untrapped  Always writable, and checked at every flush.
+ *
+ * The kernel's dirty bits are in another process's page tables, and I/O to pinned memory goes round
+ * those. So the only evidence of such a store is the bytes: a page has changed if they no longer
+ * match the fingerprint of what the user pager was given. Every doubt is settled towards Dirty,
+ * since a needless write costs only time.
  */
 #include "pager/core/stores.h"
 
@@ -78,6 +83,7 @@ void stores_accept(struct page *page)
         (void)take_print(page, &page->print);
 }
 
+/* A watched page keeps its old fingerprint: a new one would hide a store that is not yet found. */
 int stores_take_fingerprint(struct page *page)
 {
     if (is_watched(page) || page->state == PAGE_DIRTY)
@@ -127,7 +133,11 @@ void stores_protect(struct object *object, uint64_t first, uint64_t end)
     protect_pages(object, first, end, false);
 }
 
-/* Fingerprints a page, of which [offset, offset + length) has just been copied to `to`. */
+/*
+ * Fingerprints a page, of which [offset, offset + length) has just been copied to `to`. The copy
+ * and the fingerprint must come from one read, or a store between two would be in the fingerprint
+ * alone, and never be written. So a page that was copied in part is read whole, and copied again.
+ */
 static int print_copy(struct page *page, char *to, uint64_t offset, size_t length)
 {
     uint64_t start = to_bytes(page->index);
@@ -171,6 +181,7 @@ int stores_check(struct page *page)
     int error = pages_dirty(object, page->index, page->index + 1, CHARGE_NONE);
     if (error)
         return error;
+    /* The store has happened, and cannot be refused: the page is Dirty even if nothing pays. */
     page->charge = (uint8_t)charge_afterwards(object, page->index);
     page->unallocated = false;
     object->modified = true;
@@ -195,6 +206,7 @@ static void settle_guess(struct page *page)
         object->modified = true;
         return;
     }
+    /* Its dirty zero is still to be written. If that cannot be put back, the page stays Dirty. */
     if (page->was_zero && intervals_set(&object->slots.zeros, index, index + 1, ZERO_DIRTY))
         return;
     if (page->was_reserved && object->writers && !reservation_at(object, index).purpose &&
@@ -206,6 +218,7 @@ static void settle_guess(struct page *page)
 static int check_dirty_pages(struct object *object, uint64_t first, uint64_t end)
 {
     int error = 0;
+    /* Protect first, or a store could land after the comparison, in a page that is then Clean. */
     protect_pages(object, first, end, true);
     FOR_DIRTY_PAGES (page, object, first, end) {
         if (page->ahead)
@@ -222,11 +235,11 @@ static int check_suspect(struct object *object, struct page *page, bool clear)
     int error = stores_check(page);
     if (error || page->state != PAGE_CLEAN)
         return error;
-    TAILQ_REMOVE(&object->watch.suspects[page->checked], page, by_suspicion);
+    TAILQ_REMOVE(&object->doubts.suspects[page->checked], page, by_suspicion);
     page->watched = !clear;
     page->checked = !clear;
     if (!clear)
-        TAILQ_INSERT_TAIL(&object->watch.suspects[true], page, by_suspicion);
+        TAILQ_INSERT_TAIL(&object->doubts.suspects[true], page, by_suspicion);
     return 0;
 }
 
@@ -264,7 +277,7 @@ static int check_fresh_suspects(struct object *object, uint64_t first, uint64_t 
         return check_fresh_suspects_in(object, first, end);
     int error = 0;
     struct page *page;
-    for (size_t count = 1; !error && (page = TAILQ_FIRST(&object->watch.suspects[false]));
+    for (size_t count = 1; !error && (page = TAILQ_FIRST(&object->doubts.suspects[false]));
          count++) {
         error = check_suspect(object, page, false);
         if (count % PAGER_BATCH_PAGES == 0)
@@ -279,9 +292,9 @@ static int clear_suspects(struct object *object, int least_age)
     unsigned now = current_epoch(object->pager);
     int error = 0;
     size_t count = 0;
-    for (size_t list = 0; list < ARRAY_COUNT(object->watch.suspects); list++) {
+    for (size_t list = 0; list < ARRAY_COUNT(object->doubts.suspects); list++) {
         struct page *page;
-        while (!error && (page = TAILQ_FIRST(&object->watch.suspects[list])) &&
+        while (!error && (page = TAILQ_FIRST(&object->doubts.suspects[list])) &&
                (!least_age || (int)(now - page->suspected_epoch) >= least_age)) {
             error = check_suspect(object, page, true);
             if (least_age && ++count % PAGER_BATCH_PAGES == 0)
@@ -291,15 +304,20 @@ static int clear_suspects(struct object *object, int least_age)
     return error;
 }
 
+/*
+ * A timed flush promises nothing of I/O in flight, so it leaves young suspects alone, and each page
+ * is hashed once, when it is cleared. A sync must look now. So must a flush while a client has
+ * pins, since then no length of time shows that the stores have ended.
+ */
 static int check_suspects(struct object *object, uint64_t first, uint64_t end, bool sync)
 {
-    if (object->watch.client_pins || !TAILQ_EMPTY(&object->watch.suspects[false]) ||
-        !TAILQ_EMPTY(&object->watch.suspects[true]))
+    if (object->doubts.client_pins || !TAILQ_EMPTY(&object->doubts.suspects[false]) ||
+        !TAILQ_EMPTY(&object->doubts.suspects[true]))
         client_pins_refresh(object);
-    while (object->watch.checks_outdated && !TAILQ_EMPTY(&object->watch.suspects[true]))
-        page_suspect(TAILQ_FIRST(&object->watch.suspects[true]));
-    object->watch.checks_outdated = false;
-    if (!sync && !object->watch.client_pins)
+    while (object->doubts.checks_outdated && !TAILQ_EMPTY(&object->doubts.suspects[true]))
+        page_suspect(TAILQ_FIRST(&object->doubts.suspects[true]));
+    object->doubts.checks_outdated = false;
+    if (!sync && !object->doubts.client_pins)
         return clear_suspects(object, WATCH_EPOCHS);
     bool is_short = min_u64(end, stream_end(object)) <= first + LONGEST_RECHECK;
     int error = is_short ? recheck_suspects(object, first, end) : 0;
@@ -309,7 +327,7 @@ static int check_suspects(struct object *object, uint64_t first, uint64_t end, b
 int stores_settle(struct object *object)
 {
     client_pins_forget(object);
-    object->watch.stores_lost = false;
+    object->doubts.stores_lost = false;
     int error = check_dirty_pages(object, 0, NO_END);
     if (!error)
         error = clear_suspects(object, 0);
@@ -325,8 +343,8 @@ static int vouch(struct object *object, uint64_t end)
 {
     bool unloaded = object->writers && object->untrapped.unloaded &&
                     object->untrapped.ready < min_u64(end, stream_end(object));
-    bool lost = unloaded || object->watch.stores_lost || object->watch.client_pins_lost;
-    object->watch.stores_lost = false;
+    bool lost = unloaded || object->doubts.stores_lost || object->doubts.client_pins_lost;
+    object->doubts.stores_lost = false;
     return lost ? -EIO : 0;
 }
 

@@ -40,7 +40,7 @@ int64_t untrapped_extend(struct access *access, uint64_t end);
 /* A step: loads pages and makes them untrapped. */
 int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end);
 
-/* False for a page that only readers hold: stores to it are trapped as usual. */
+/* False for a page that only readers have moored: stores to it are trapped as usual. */
 bool untrapped_stays_writable(const struct page *page);
 
 /* Looks for stores in the untrapped pages of a range. It drops the lock between batches. */

@@ -1,5 +1,10 @@
 /*
- * Pages that stay resident and writable: all of an untrapped VMO's, and those that a client holds.
+ * Pages that stay resident and writable: all of an untrapped VMO's, and those that a client has
+ * moored for system calls.
+ *
+ * No fault on these reaches the pager, so whatever a fault would do is done beforehand. They are
+ * loaded and never evicted, since a hole in the memfd reads as zeros. A writable VMO's are reserved
+ * for, since a store cannot be refused. And they are fingerprinted, since nothing else shows one.
  */
 #include "pager/base/cache.h"
 #include "pager/base/object.h"
@@ -32,7 +37,7 @@ int64_t untrapped_add(struct access *access, uint64_t first, uint64_t end)
             continue;
         page->untrapped = true;
         object->untrapped.pages++;
-        cache_place(page, page->state);
+        cache_requeue(page, page->state);
     }
     return error ? error : count;
 }
@@ -68,9 +73,9 @@ static int extend_fully(struct access *access, uint64_t size)
     while (step == 0)
         step = untrapped_extend(access, max_u64(pages_up(size), stream_end(object)));
     bool unloaded =
-        step < 0 && object->shared.stale && object->untrapped.ready < stream_end(object);
+        step < 0 && object->shared.residue && object->untrapped.ready < stream_end(object);
     /* Loading has overwritten whatever was stored since the failure. */
-    object->watch.stores_lost |= object->untrapped.unloaded && !unloaded && object->writers;
+    object->doubts.stores_lost |= object->untrapped.unloaded && !unloaded && object->writers;
     object->untrapped.unloaded = unloaded;
     return step < 0 ? (int)step : 0;
 }
@@ -126,7 +131,7 @@ int vmo_untrapped_begin(struct vmo *vmo, bool writable)
 bool untrapped_stays_writable(const struct page *page)
 {
     return page->untrapped &&
-           (page->object->untrapped.count || mappings_anchor(page->object, page->index, true));
+           (page->object->untrapped.count || mappings_moor(page->object, page->index, true));
 }
 
 /* ---- Scanning ---- */
@@ -177,7 +182,10 @@ int untrapped_scan(struct object *object, uint64_t first, uint64_t end)
 
 /* ---- Trapping them again ---- */
 
-/* The page is protected in every mapping. If it cannot be checked now, it stays a suspect. */
+/*
+ * The page is protected in every mapping. It becomes a suspect if it cannot be checked now, and
+ * also if it was exposed, since I/O that pinned it then may still store to it.
+ */
 static void retrap(struct page *page, bool stored_to)
 {
     struct object *object = page->object;
@@ -185,11 +193,11 @@ static void retrap(struct page *page, bool stored_to)
         page_suspect(page);
     page->untrapped = page->exposed = page->unallocated = false;
     object->untrapped.pages--;
-    cache_place(page, page->state);
+    cache_requeue(page, page->state);
 }
 
-/* Restores I7. */
-static void punch_stale_slots(struct object *object)
+/* Restores I7. pages_drop could not punch these while a mapping would have read the zeros. */
+static void punch_residue(struct object *object)
 {
     for (uint64_t index = 0; index < stream_end(object);) {
         struct page *page = page_from(object, index);
@@ -198,14 +206,14 @@ static void punch_stale_slots(struct object *object)
             memfd_punch(object, to_bytes(index), to_bytes(end - index));
         index = end + 1;
     }
-    object->watch.stores_lost |= object->untrapped.unloaded && object->writers;
-    object->shared.stale = object->untrapped.unloaded = false;
+    object->doubts.stores_lost |= object->untrapped.unloaded && object->writers;
+    object->shared.residue = object->untrapped.unloaded = false;
 }
 
-static void retrap_unanchored(struct object *object, bool stored_to)
+static void retrap_unmoored(struct object *object, bool stored_to)
 {
     FOR_PAGES (page, object, 0, NO_END) {
-        if (!page->untrapped || mappings_anchor(object, page->index, false))
+        if (!page->untrapped || mappings_moor(object, page->index, false))
             continue;
         if (page->exposed)
             mappings_protect(object, page->index, page->index + 1);
@@ -216,12 +224,12 @@ static void retrap_unanchored(struct object *object, bool stored_to)
 static void retrap_all(struct object *object, bool stored_to)
 {
     if (object->untrapped.pages)
-        retrap_unanchored(object, stored_to);
+        retrap_unmoored(object, stored_to);
     if (!object->untrapped.pages)
         intervals_clear(&object->untrapped.scanned);
     object->untrapped.ready = 0;
-    if (object->shared.stale)
-        punch_stale_slots(object);
+    if (object->shared.residue)
+        punch_residue(object);
 }
 
 /* With the last writer gone, nothing scans the pages that stay untrapped: this is the last look. */
@@ -261,7 +269,7 @@ int vmo_get_mapping_stats(struct vmo *vmo, struct vmo_mapping_stats *stats)
     object_lock(object);
     *stats = (struct vmo_mapping_stats){
         .shared = is_shared(object),
-        .pinned = object->watch.client_pins,
+        .pinned = object->doubts.client_pins,
         .untrapped = object->untrapped.count,
         .untrapped_writable = object->untrapped.writers,
     };

@@ -95,7 +95,7 @@ static void release_mapping(struct mapping *mapping)
 {
     struct object *object = mapping->object;
     object_lock(object);
-    intervals_clear(&mapping->anchored);
+    intervals_clear(&mapping->moored);
     LIST_REMOVE(mapping, by_object);
     untrapped_mapping_ended(object, mapping->writable);
     object_unlock(object);
@@ -125,12 +125,12 @@ static void remove_mappings(struct address_space *aspace, uint64_t address, uint
     }
 }
 
-static int copy_anchors(struct mapping *from, struct mapping *to)
+static int copy_moorings(struct mapping *from, struct mapping *to)
 {
     int error = 0;
     for (uint64_t index = to->first, end; !error && index < to->end; index = end) {
-        if (intervals_get(&from->anchored, index, &end))
-            error = intervals_set(&to->anchored, index, min_u64(end, to->end), 1);
+        if (intervals_get(&from->moored, index, &end))
+            error = intervals_set(&to->moored, index, min_u64(end, to->end), 1);
     }
     return error;
 }
@@ -153,13 +153,13 @@ static int split_at(struct address_space *aspace, uint64_t address)
         .writable = tail->writable,
         .gate = tail->gate,
     };
-    if (copy_anchors(tail, head)) {
-        intervals_clear(&head->anchored);
+    if (copy_moorings(tail, head)) {
+        intervals_clear(&head->moored);
         free(head);
         return -ENOMEM;
     }
     object_lock(tail->object);
-    (void)intervals_set(&tail->anchored, 0, head->end, 0);
+    (void)intervals_set(&tail->moored, 0, head->end, 0);
     head->pinned = tail->pinned;
     head->evicted = tail->evicted;
     head->evicted_epoch = tail->evicted_epoch;
@@ -288,8 +288,8 @@ int address_space_hold(struct address_space *aspace, uint64_t address, uint64_t 
             break;
         }
         uint64_t part_end = min_u64(end, end_address(mapping));
-        error = fault_anchor(mapping, mapping_index(mapping, address),
-                             mapping_index(mapping, part_end));
+        error =
+            fault_moor(mapping, mapping_index(mapping, address), mapping_index(mapping, part_end));
         address = part_end;
     }
     pthread_mutex_unlock(&aspace->lock);

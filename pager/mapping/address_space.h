@@ -15,6 +15,6 @@ void fault_serve(struct address_space *aspace, const struct uffd_fault *fault);
 void fault_heal(struct address_space *aspace, bool all);
 
 /* address_space_hold, for pages of one mapping. */
-int fault_anchor(struct mapping *mapping, uint64_t first, uint64_t end);
+int fault_moor(struct mapping *mapping, uint64_t first, uint64_t end);
 
 #endif

@@ -380,7 +380,7 @@ static int64_t hold_pages(struct access *access, struct mapping *mapping, uint64
     if (count <= 0)
         return count;
     end = first + (uint64_t)count;
-    int error = intervals_set(&mapping->anchored, first, end, 1);
+    int error = intervals_set(&mapping->moored, first, end, 1);
     if (!error)
         error = memfd_allocate(mapping->object, first, end);
     if (!error && mapping->writable) {
@@ -401,7 +401,7 @@ static bool fits_held(struct object *object, uint64_t first, uint64_t end)
     return cache_fits_unevictable(object->pager, count);
 }
 
-int fault_anchor(struct mapping *mapping, uint64_t first, uint64_t end)
+int fault_moor(struct mapping *mapping, uint64_t first, uint64_t end)
 {
     struct access access;
     access_begin(&access, mapping->object);

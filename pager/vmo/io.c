@@ -186,17 +186,17 @@ static int64_t pin_step(struct operation *operation, uint64_t offset, uint64_t l
     if (count <= 0 || operation->target->origin)
         return in_bytes(count, offset, length);
 
-    uint64_t unheld = 0;
+    uint64_t evictable = 0;
     FOR_PAGES (page, object, first, first + (uint64_t)count)
-        unheld += !page->pins && !page->untrapped;
-    if (!cache_fits_unevictable(object->pager, unheld))
+        evictable += !page->pins && !page->untrapped;
+    if (!cache_fits_unevictable(object->pager, evictable))
         return -ENOMEM;
     FOR_PAGES (page, object, first, first + (uint64_t)count) {
         page->pins++;
         page->write_pins += operation->for_write;
         page->ahead &= !operation->for_write;
         object->slots.pins++;
-        cache_place(page, page->state);
+        cache_requeue(page, page->state);
     }
     object->modified |= operation->for_write;
     return in_bytes(count, offset, length);
@@ -224,7 +224,7 @@ void vmo_unpin(struct vmo *vmo, uint64_t offset, uint64_t length, bool for_write
         page->pins--;
         page->write_pins -= for_write && page->write_pins;
         object->slots.pins--;
-        cache_place(page, page->state);
+        cache_requeue(page, page->state);
     }
     object_unlock(object);
 }
@@ -241,7 +241,7 @@ static int64_t hint_pages(struct access *access, enum vmo_hint hint, uint64_t fi
         page->always_need |= hint == VMO_ALWAYS_NEED;
         page->dont_need = hint == VMO_DONT_NEED;
         if (page->state == PAGE_CLEAN)
-            cache_place(page, PAGE_CLEAN);
+            cache_requeue(page, PAGE_CLEAN);
     }
     return count;
 }

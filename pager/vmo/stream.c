@@ -81,10 +81,10 @@ static int shrink(struct object *object, uint64_t size)
     int error = is_shared(object) ? memfd_resize(object, size) : 0;
     if (error)
         return error;
-    bool stale = object->shared.stale;
+    bool residue = object->shared.residue;
     object->stream_size = size;
     (void)slots_drop(object, stream_end(object), NO_END);
-    object->shared.stale = stale; /* the memfd has lost those pages too */
+    object->shared.residue = residue; /* the memfd has lost those pages too */
     reservations_truncate(object, stream_end(object));
     return 0;
 }

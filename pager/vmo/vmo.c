@@ -37,8 +37,8 @@ int vmo_create(struct pager *pager, unsigned options, uint64_t key, uint64_t siz
     }
     pthread_mutex_init(&object->lock, NULL);
     pthread_cond_init(&object->turns.changed, NULL);
-    TAILQ_INIT(&object->watch.suspects[false]);
-    TAILQ_INIT(&object->watch.suspects[true]);
+    TAILQ_INIT(&object->doubts.suspects[false]);
+    TAILQ_INIT(&object->doubts.suspects[true]);
 
     pager_lock(pager);
     pager->references++;
@@ -135,7 +135,7 @@ void vmo_detach(struct vmo *vmo)
     for (struct page *page = page_from(object, 0), *next; page; page = next) {
         next = page_after(page);
         if (page->state != PAGE_CLEAN)
-            cache_place(page, page->state);
+            cache_requeue(page, page->state);
         else if (!page->pins && !page->untrapped)
             pages_evict(object, &page, 1);
     }

@@ -128,7 +128,8 @@ void sync_in_threads(const struct load *load)
         close_file(appenders[i].fd);
 }
 
-/* What a commit to a log costs with no filesystem above it: a write of `count` pages, and a flush.
+/*
+ * What a commit to a log costs with no filesystem above it: a write of `count` pages, and a flush.
  */
 void commit_bare(const struct load *load)
 {

@@ -1,17 +1,17 @@
 /*
- * The power-cut simulator: a live volume whose I/O is recorded, and trials of what a cut would
- * leave.
+ * The power-cut simulator: a live volume whose I/O is recorded, and trials of what a
+ * cut would leave.
  *
  * A trial builds one crash state in a second copy of the volume, recovers it, runs the checker, and
  * asks the test's verifier whether the contents are allowed. Some trials cut the power again during
  * that recovery. The live volume goes on undisturbed.
  *
  * After each operation a test tells its verifier what the operation may have done, and calls
- * rig_explore. If the operation promised durability, it then tells the verifier so, and calls
- * rig_explore_now.
+ * rig_explore. If the operation promised durability, it then tells the verifier so,
+ * and calls rig_explore_now.
  *
- * A function that returns an int returns a negative errno, and says why in `error`. Not
- * thread-safe.
+ * A function that returns an int returns a negative errno, and says why in
+ * `error`. Not thread-safe.
  */
 #ifndef TESTS_CRASH_RIG_H
 #define TESTS_CRASH_RIG_H

@@ -1,5 +1,7 @@
-/* Damage to the index, the log and the journal's own rows, each kind on purpose; and killed
- * repairs. */
+/*
+ * Damage to the index, the log and the journal's own rows, each kind on purpose;
+ * and killed repairs.
+ */
 #include "tests/damage/sample.h"
 
 #include "fs/check/extract.h"
@@ -462,7 +464,8 @@ static bool repair_until(unsigned steps)
     return !WIFSIGNALED(status);
 }
 
-/* After each kill a reader finds right bytes or none, and the next repair ends as the first would.
+/*
+ * After each kill a reader finds right bytes or none, and the next repair ends as the first would.
  */
 static void test_repair_killed_at_each_flush(void **state)
 {

@@ -65,7 +65,8 @@ static int judge_xattr(const struct sample_file *file, const char *value, ssize_
     return 0;
 }
 
-/* Every change overwrites a file's first byte or deletes it, so its start tells the versions apart.
+/*
+ * Every change overwrites a file's first byte or deletes it, so its start tells the versions apart.
  */
 static const struct sample_file *version_of(const struct sample_file *file, const struct stat *attr,
                                             const uint8_t *start, size_t length)
@@ -161,8 +162,8 @@ void sample_inspect(const struct sample *sample)
 
     FILE *out = fopen("/dev/null", "we");
     assert_non_null(out);
-    for (request.view = INSPECT_SUPER; request.view <= INSPECT_FILE; request.view++) {
-        request.path = request.view == INSPECT_FILE ? "large" : "";
+    for (request.topic = INSPECT_SUPER; request.topic <= INSPECT_FILE; request.topic++) {
+        request.path = request.topic == INSPECT_FILE ? "large" : "";
         error.text[0] = '\0';
         if (inspect_report(fs, &request, out, &error))
             assert_true(error.text[0]);

@@ -1,6 +1,6 @@
 /*
- * pinner FILE: maps the file, and then obeys each line of its input, and answers with 0 or an
- * errno.
+ * pinner FILE: maps the file, and then obeys each line of its input, and answers with 0
+ * or an errno.
  *
  *   pin FIRST COUNT    makes those pages of the mapping an io_uring's fixed buffer
  *   pin-heap 0 COUNT   the same with other memory

@@ -366,8 +366,7 @@ static void first_thread_leaves(const char *path)
     if (child == 0) {
         pthread_t thread;
         CHECK(pthread_create(&thread, NULL, store_late, fdopen(fd, "a")) == 0);
-#ifdef __SANITIZE_THREAD__ /* a thread of its own would keep the process alive on any filesystem   \
-                            */
+#ifdef __SANITIZE_THREAD__ /* its thread would keep the process alive on any filesystem */
         CHECK(pthread_join(thread, NULL) == 0 && fflush(NULL) == 0);
         _exit(0);
 #endif

@@ -119,7 +119,8 @@ static MDB_txn *begin(MDB_env *environment, MDB_dbi *table)
     return txn;
 }
 
-/* Checks the rows that are there, and adds more until there are `rows`. Prints how many it found.
+/*
+ * Checks the rows that are there, and adds more until there are `rows`. Prints how many it found.
  */
 static void lmdb(const char *path, size_t rows)
 {

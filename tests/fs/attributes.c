@@ -39,7 +39,8 @@ static void add(struct acl *acl, uint16_t tag, mode_t permissions)
     acl->size += 8;
 }
 
-/* With `extended`, user 1000 has every right, the group may read, and the mode's group is a mask.
+/*
+ * With `extended`, user 1000 has every right, the group may read, and the mode's group is a mask.
  */
 static struct acl acl_of(mode_t mode, bool extended)
 {

@@ -1,4 +1,5 @@
-/* Twizzler's requests, as the filesystem serves them: sync, swap, discard, forget, copy, prefetch.
+/*
+ * Twizzler's requests, as the filesystem serves them: sync, swap, discard, forget, copy, prefetch.
  */
 #include "tests/support/volume.h"
 #include "util/clock.h"

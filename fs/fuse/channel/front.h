@@ -4,8 +4,8 @@
  * A handler unpacks a request, calls fs/, and replies exactly once, on the thread that received the
  * request. It may block: another thread then takes over the listening (loop.c). A node id is an
  * inode number. The kernel has checked permissions, except for ioctls. A request has a uid and a
- * gid only if it makes an inode (caller.h). An OPEN, GETATTR or FSYNC is
- * not handled until every earlier RELEASE of its inode has been.
+ * gid only if it makes an inode (caller.h). An OPEN, GETATTR or FSYNC is not handled until every
+ * earlier RELEASE of its inode has been.
  */
 #ifndef FS_FUSE_CHANNEL_FRONT_H
 #define FS_FUSE_CHANNEL_FRONT_H
@@ -107,39 +107,5 @@ void notify_attributes(struct server *server, uint64_t ino);
  * It waits while dirty pages are written back: hold no lock that a READ or a WRITE needs.
  */
 int notify_contents(struct server *server, uint64_t ino, uint64_t offset, uint64_t length);
-
-/* ---- names.c ---- */
-
-struct fs_new_inode new_inode_of(fuse_req_t req, mode_t mode); /* owned by the caller */
-
-/* ---- open.c ---- */
-
-void handle_close(struct server *server, struct handle *handle);
-
-bool handle_any_writer(struct server *server, uint64_t ino); /* looks at every open */
-
-/* Truncates through `handle` or, if that is NULL or read-only, through an open of its own. */
-int handle_truncate(fuse_req_t req, uint64_t ino, const struct handle *handle, uint64_t size);
-
-/* ---- ioctl.c ---- */
-
-/* The kernel has copied in, and will copy out, as many bytes as the command's number says. */
-struct ioctl_call {
-    fuse_req_t req; /* for fuse_req_ctx; the dispatcher replies */
-    struct server *server;
-    uint64_t ino;
-    struct handle *handle; /* NULL for a directory */
-    unsigned command;
-    void *data; /* _IOC_SIZE(command) aligned bytes: the argument or zeros, and then the result */
-};
-
-/* -EPERM unless the caller is root or owns the inode. */
-int ioctl_require_owner(const struct ioctl_call *call);
-
-/* Each returns what ioctl should, or a negative errno: -ENOTTY for a command that is not known. */
-int ioctl_chattr(struct ioctl_call *call);  /* FS_IOC_GETFLAGS and its kin */
-int ioctl_file(struct ioctl_call *call);    /* 0x00-0x1f of client/protocol.h */
-int ioctl_mapping(struct ioctl_call *call); /* 0x20-0x3f */
-int ioctl_admin(struct ioctl_call *call);   /* 0x40-0x5f */
 
 #endif

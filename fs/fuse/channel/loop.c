@@ -7,6 +7,9 @@
  * then woken only if a second request really comes. If a quick request waits after all, the
  * supervisor deposes its listener within two ticks. With no requests, no thread runs.
  *
+ * The number of workers must be able to grow: a handler may wait for a request that is still in the
+ * kernel's queue, as when it has dirty pages written back, and a full pool would never read that.
+ *
  * Requests are read one at a time, in the kernel's order. That lets a request wait for earlier
  * ones that the kernel itself did not wait for (order.h).
  */
@@ -41,7 +44,11 @@
 #define WORKERS_MAX 1024
 #define SPARE_MS 2000
 
-/* Values of `listener`. From FIRST_REQUEST on, it names the quick request being run. */
+/*
+ * Values of `listener`. From FIRST_REQUEST on, it names the quick request being run. So the same
+ * value at two ticks means one slow request, not two fast ones; and a deposed listener that returns
+ * cannot mistake its successor's post for its own.
+ */
 enum {
     NOBODY,
     POLLING,
@@ -144,6 +151,7 @@ static int add_worker(struct loop *loop, loop_errand *last_errand)
 /* Call it after `listener` becomes NOBODY, or a sleeper could wake and find the post taken. */
 static void call_for_listener(struct loop *loop)
 {
+    /* One shot, so that a request wakes one sleeper, and the rest sleep on while it listens. */
     struct epoll_event event = {.events = EPOLLIN | EPOLLONESHOT};
     int device = loop->server->device;
 
@@ -188,7 +196,7 @@ static bool poll_briefly(struct loop *loop, struct worker *worker)
     while (!loop->ended) {
         int rc = receive(worker);
 
-        if (rc == 0 && order_take_marker(&loop->server->order, &worker->buffer))
+        if (rc == 0 && order_take_echo(&loop->server->order, &worker->buffer))
             continue;
         if (rc == 0)
             return true;
@@ -287,7 +295,7 @@ static bool run_quick(struct loop *loop, struct wire_buffer *buffer, struct flig
     return change_listener(loop, quick.request, POLLING);
 }
 
-/* Called for a RELEASE before it reads on, so that no later sync can overtake it. */
+/* The listener calls it before it reads on, so that no later sync can overtake the close. */
 static void handle_released(const struct fuse_release_in *release)
 {
     const struct handle *handle = handle_of(&(struct fuse_file_info){.fh = release->fh});
@@ -388,6 +396,7 @@ static uint64_t tick(struct loop *loop, uint64_t before)
 
     if (before >= FIRST_REQUEST && change_listener(loop, before, NOBODY))
         call_for_listener(loop);
+    /* Only for a request that nobody is free to read, so slow handlers alone start no threads. */
     if (loop->listener == NOBODY && loop->idle == 0 && loop->workers < WORKERS_MAX &&
         poll(&device, 1, 0) > 0)
         add_worker(loop, NULL);
@@ -417,6 +426,7 @@ void loop_supervise(struct loop *loop, loop_errand *last_errand)
         if (ready > 0 && events[1].revents)
             eventfd_read(loop->work_event, &count);
         if (ready > 0 && events[0].revents) {
+            /* The errand may wait for requests, so a worker runs it while this thread ticks on. */
             events[0].fd = -1;
             if (add_worker(loop, last_errand))
                 end_loop(loop, -EAGAIN);

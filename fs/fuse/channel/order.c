@@ -64,13 +64,13 @@ void order_leave(struct order *order, struct flight *flight)
     wake_and_unlock(order);
 }
 
-bool order_take_marker(struct order *order, const struct wire_buffer *buffer)
+bool order_take_echo(struct order *order, const struct wire_buffer *buffer)
 {
     if (buffer->header.opcode != FUSE_NOTIFY_REPLY)
         return false;
     pthread_mutex_lock(&order->lock);
-    if (buffer->header.unique > order->markers_seen)
-        order->markers_seen = buffer->header.unique;
+    if (buffer->header.unique > order->echoes_seen)
+        order->echoes_seen = buffer->header.unique;
     wake_and_unlock(order);
     return true;
 }
@@ -114,7 +114,7 @@ void order_await_releases(struct order *order, uint64_t ino, uint64_t deadline)
 
 /*
  * Waits until every request that the kernel has queued has been read. Asked for none of a file's
- * cached bytes, the kernel sends them, and that *marker* joins the back of the same queue. If it
+ * cached bytes, the kernel sends them, and that *echo* joins the back of the same queue. If it
  * does not know the inode, it has no request for it either.
  */
 void order_await_queue(struct server *server, uint64_t ino)
@@ -127,13 +127,13 @@ void order_await_queue(struct server *server, uint64_t ino)
 
     pthread_mutex_lock(&order->lock);
 
-    uint64_t marker = message.retrieve.notify_unique = ++order->markers_sent;
+    uint64_t echo = message.retrieve.notify_unique = ++order->echoes_sent;
 
     pthread_mutex_unlock(&order->lock);
     if (write(server->device, &message, sizeof(message)) < 0)
         return;
     pthread_mutex_lock(&order->lock);
-    while (order->markers_seen < marker && !order->ended)
+    while (order->echoes_seen < echo && !order->ended)
         wait_locked(order, UINT64_MAX);
     pthread_mutex_unlock(&order->lock);
 }

@@ -29,8 +29,8 @@ struct order {
     pthread_cond_t changed;
     LIST_HEAD(, flight) flights;
     uint64_t serials;
-    uint64_t markers_sent;
-    uint64_t markers_seen;
+    uint64_t echoes_sent;
+    uint64_t echoes_seen;
     unsigned waiters;
     bool ended;
 };
@@ -49,8 +49,8 @@ bool order_has_ended(struct order *order);
 bool order_enter(struct order *order, const struct wire_buffer *buffer, struct flight *flight);
 void order_leave(struct order *order, struct flight *flight);
 
-/* Takes a request that is only the echo of a marker. Returns whether it was. */
-bool order_take_marker(struct order *order, const struct wire_buffer *buffer);
+/* Takes a request that is only an echo that order_await_queue asked for. Returns whether it was. */
+bool order_take_echo(struct order *order, const struct wire_buffer *buffer);
 
 /* Waits for the inode's RELEASEs that have been read. */
 void order_await_releases(struct order *order, uint64_t ino, uint64_t deadline);

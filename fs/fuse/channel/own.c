@@ -148,7 +148,8 @@ static void try_process(struct search *search, pid_t process)
         proc_each_number(process, "fd", try_descriptor, search);
 }
 
-/* Lists who opened the file, and says whether an open for both reading and writing has a FLUSH due.
+/*
+ * Lists who opened the file, and says whether an open for both reading and writing has a FLUSH due.
  */
 static size_t list_openers(struct server *server, uint64_t ino, pid_t *openers, bool *flush_due)
 {
@@ -191,8 +192,10 @@ static int open_by_handle(struct server *server, uint64_t ino)
     return fd;
 }
 
-/* A mapping holds every step of its file's path in the kernel's cache, so following it looks none
- * up. */
+/*
+ * A mapping holds every step of its file's path in the kernel's cache, so following it
+ * looks none up.
+ */
 static int open_by_mapping(struct server *server, uint64_t ino, pid_t thread)
 {
     char path[PROC_PATH_SIZE + PATH_MAX];

@@ -59,7 +59,8 @@ static void await_death(pid_t daemon)
         continue;
 }
 
-/* Until now the device has waited in the socket, where nothing takes this process for the daemon.
+/*
+ * Until now the device has waited in the socket, where nothing takes this process for the daemon.
  */
 static int receive_device(int socket)
 {

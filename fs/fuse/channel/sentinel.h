@@ -4,8 +4,8 @@
  * A thread that makes the kernel write or drop cached pages waits, past any signal, for requests
  * that only its own daemon can answer. If the daemon is killed just then, that thread would keep
  * the device open for ever, and every program on the mount would hang. The sentinel sleeps until
- * the daemon dies, and then fails each request, as the kernel would have, until the last thread is
- * gone.
+ * the daemon dies, and then fails each request, as the kernel would have, until the last
+ * thread is gone.
  *
  * There is one for the process. Without one, all calls still work.
  */

@@ -89,7 +89,8 @@ static int drop(void *context, uint64_t ino, uint64_t offset, uint64_t end)
     struct server *server = context;
     int rc = notify_contents(server, ino, offset, end - offset);
 
-    /* A copy of a page that was queued before it was dropped must arrive while it is still stale.
+    /*
+     * A copy of a page that was queued before it was dropped must arrive while it is still stale.
      */
     if (!waits_for_writeback)
         order_await_writebacks(server, ino);

@@ -10,7 +10,7 @@
 #ifndef FS_FUSE_HANDLERS_COMMIT_H
 #define FS_FUSE_HANDLERS_COMMIT_H
 
-#include "fs/fuse/channel/front.h"
+#include "fs/fuse/handlers/ioctl_call.h"
 
 /* The ioctls of the same names. `call->handle` is not NULL. */
 int commit_begin_handover(struct ioctl_call *call);

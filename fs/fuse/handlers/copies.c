@@ -7,7 +7,8 @@
 
 #include <errno.h>
 
-/* A reader that loses its pages before it has run asks again, so on a busy machine less starves it.
+/*
+ * A reader that loses its pages before it has run asks again, so on a busy machine less starves it.
  */
 #define LIFETIME (20 * MILLISECOND)
 

@@ -1,4 +1,4 @@
-/* The handlers that server.c gives to libfuse, by the file that holds them. */
+/* The handlers that server.c gives to libfuse, and what they share, by the file that has them. */
 #ifndef FS_FUSE_HANDLERS_HANDLERS_H
 #define FS_FUSE_HANDLERS_HANDLERS_H
 
@@ -20,6 +20,8 @@ void on_unlink(fuse_req_t req, fuse_ino_t dir, const char *name);
 void on_rmdir(fuse_req_t req, fuse_ino_t dir, const char *name);
 void on_rename(fuse_req_t req, fuse_ino_t from_dir, const char *from, fuse_ino_t to_dir,
                const char *to, unsigned flags);
+
+struct fs_new_inode new_inode_of(fuse_req_t req, mode_t mode); /* owned by the caller */
 
 /* directory.c */
 void on_opendir(fuse_req_t req, fuse_ino_t dir, struct fuse_file_info *info);
@@ -48,6 +50,13 @@ void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
                struct fuse_file_info *info);
 void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info);
 void on_release(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info);
+
+void handle_close(struct server *server, struct handle *handle);
+
+bool handle_any_writer(struct server *server, uint64_t ino); /* looks at every open */
+
+/* Truncates through `handle` or, if that is NULL or read-only, through an open of its own. */
+int handle_truncate(fuse_req_t req, uint64_t ino, const struct handle *handle, uint64_t size);
 
 /* io.c */
 void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset,

@@ -10,7 +10,8 @@
 /* fs_getattr, with st_blocks counting every hole that a mapping has filled. */
 int stores_getattr(fuse_req_t req, uint64_t ino, struct stat *attr);
 
-/* Call it before mtime is set, or an earlier store would replace that. Not with a change of size.
+/*
+ * Call it before mtime is set, or an earlier store would replace that. Not with a change of size.
  */
 void stores_before_setting_time(struct server *server, uint64_t ino);
 

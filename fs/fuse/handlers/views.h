@@ -6,7 +6,7 @@
 #define FS_FUSE_HANDLERS_VIEWS_H
 
 #include "client/protocol.h"
-#include "fs/fuse/channel/front.h"
+#include "fs/fuse/handlers/ioctl_call.h"
 
 /* A view that has not been opened yet. */
 struct view_name {

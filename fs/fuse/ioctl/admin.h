@@ -7,7 +7,7 @@
 #ifndef FS_FUSE_IOCTL_ADMIN_H
 #define FS_FUSE_IOCTL_ADMIN_H
 
-#include "fs/fuse/channel/front.h"
+#include "fs/fuse/ioctl/ioctl.h"
 
 int admin_create(struct server *server);
 

@@ -15,7 +15,7 @@
 #define UNSEEN_READER_NS (30 * SECOND)
 
 _Static_assert(INSPECT_SUPER == PAGERFS_VIEW_SUPER && INSPECT_TRACE == PAGERFS_VIEW_TRACE,
-               "a view has the same number on both sides");
+               "a topic has the same number on both sides");
 
 struct stream {
     struct server *server;
@@ -131,7 +131,7 @@ static struct stream **find_stream(struct admin *admin, uint64_t id)
 }
 
 /* The pager has room for one tracer. -EAGAIN if that is about to be free. */
-static int find_room(struct admin *admin, enum inspect_view view, struct stream ***room)
+static int find_room(struct admin *admin, enum inspect_topic topic, struct stream ***room)
 {
     int rc = -EMFILE;
 
@@ -141,7 +141,8 @@ static int find_room(struct admin *admin, enum inspect_view view, struct stream 
 
         if (left && other->finished)
             remove_finished(&admin->streams[i]);
-        else if (other && view == INSPECT_TRACE && other->request.view == view && !other->finished)
+        else if (other && topic == INSPECT_TRACE && other->request.topic == topic &&
+                 !other->finished)
             return left ? -EAGAIN : -EBUSY;
         if (!admin->streams[i]) {
             *room = &admin->streams[i];
@@ -156,7 +157,7 @@ static int add_stream(struct admin *admin, struct stream *stream, uint64_t *id)
     struct stream **slot = NULL;
     int rc;
 
-    while ((rc = find_room(admin, stream->request.view, &slot)) == -EAGAIN)
+    while ((rc = find_room(admin, stream->request.topic, &slot)) == -EAGAIN)
         clock_wait_until(&admin->changed, &admin->lock, clock_now() + WAIT_NS);
     if (rc == 0)
         rc = -pthread_create(&stream->thread, NULL, write_report, stream);
@@ -212,7 +213,7 @@ static void fill_request(struct stream *stream, uint64_t top,
 {
     memcpy(stream->path, start->path, sizeof(stream->path) - 1);
     stream->request = (struct inspect_request){
-        .view = start->view,
+        .topic = start->view,
         .style = {.color = start->flags & PAGERFS_REPORT_COLOR,
                   .unicode = start->flags & PAGERFS_REPORT_UNICODE,
                   .columns = start->columns},
@@ -234,7 +235,7 @@ int admin_start_report(struct ioctl_call *call)
     struct stream *stream;
     int rc;
 
-    if (start->view >= INSPECT_VIEWS || (start->flags & ~known))
+    if (start->view >= INSPECT_TOPICS || (start->flags & ~known))
         return -EINVAL;
     stream = calloc(1, sizeof(*stream));
     if (!stream)

@@ -2,6 +2,7 @@
 #include "fs/format/flag_table.h"
 #include "fs/fuse/channel/caller.h"
 #include "fs/fuse/handlers/synchronous.h"
+#include "fs/fuse/ioctl/ioctl.h"
 
 #include <errno.h>
 #include <linux/fs.h>

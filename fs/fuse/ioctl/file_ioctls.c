@@ -3,6 +3,7 @@
 #include "fs/fuse/handlers/commit.h"
 #include "fs/fuse/handlers/synchronous.h"
 #include "fs/fuse/handlers/views.h"
+#include "fs/fuse/ioctl/ioctl.h"
 #include "fs/fuse/ioctl/transactions.h"
 
 #include <errno.h>

@@ -1,8 +1,11 @@
 /* Hands each ioctl to the file that knows it. */
+#include "fs/fuse/ioctl/ioctl.h"
 #include "client/protocol.h"
+
 #include "fs/fuse/channel/caller.h"
 #include "fs/fuse/channel/wire.h"
 #include "fs/fuse/handlers/handlers.h"
+#include "fs/fuse/handlers/mapping.h"
 
 #include <errno.h>
 #include <string.h>

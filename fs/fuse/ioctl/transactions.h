@@ -2,7 +2,7 @@
 #ifndef FS_FUSE_IOCTL_TRANSACTIONS_H
 #define FS_FUSE_IOCTL_TRANSACTIONS_H
 
-#include "fs/fuse/channel/front.h"
+#include "fs/fuse/ioctl/ioctl.h"
 
 /* `flags` are enum fs_begin_flag. It may wait for as long as the program is willing to. */
 int transactions_begin(struct ioctl_call *call, unsigned flags);
