@@ -4,6 +4,7 @@
 #include "fs/core/swap.h"
 #include "fs/core/writeback.h"
 #include "util/clock.h"
+#include "util/invariant.h"
 #include "util/log.h"
 #include "util/macros.h"
 
@@ -32,6 +33,30 @@ void flusher_init(struct flusher *flusher)
 }
 
 /* ---- The list ---- */
+
+/* Checks the lists on which C4 (content.h) rests, after a change to a content's place in them. */
+static void check_invariants_locked(const struct flusher *flusher, const struct content *content)
+{
+    if (!CHECK_INVARIANTS)
+        return;
+
+    const struct content *oldest = TAILQ_FIRST(&flusher->dirty);
+    const struct content *pressed = TAILQ_FIRST(&flusher->pressed);
+    const struct content *closed = TAILQ_FIRST(&flusher->closed);
+
+    /* C4: a pass goes by the order of listings, and would miss a content that was out of it. */
+    INVARIANT((flusher->count == 0) == (oldest == NULL));
+    INVARIANT(content->listed <= flusher->listings);
+    INVARIANT(!content->listed || (oldest && oldest->listed && oldest->listed <= content->listed));
+
+    /* C4: a pressed content has no reference but that of its listing. */
+    INVARIANT(!content->pressed || (content->listed && pressed));
+    INVARIANT(!pressed || (pressed->pressed && pressed->listed));
+
+    /* C4: `closed_at` says whether the queue of closed files has a reference. */
+    INVARIANT(!content->closed_at || closed);
+    INVARIANT(!closed || closed->closed_at);
+}
 
 static bool is_overlong_locked(const struct flusher *flusher)
 {
@@ -71,6 +96,7 @@ static void add(struct content *content, bool pressed)
         TAILQ_INSERT_TAIL(&flusher->pressed, content, pressed_link);
         content->pressed = true;
     }
+    check_invariants_locked(flusher, content);
     if (pressed || is_overlong_locked(flusher))
         worker_wake(&flusher->worker, 0);
     arm_locked(fs);
@@ -92,6 +118,7 @@ static void remove_locked(struct flusher *flusher, struct content *content)
     content->listed = 0;
     content->pressed = false;
     flusher->count--;
+    check_invariants_locked(flusher, content);
 }
 
 /* Likewise. */
@@ -99,6 +126,7 @@ static void remove_closed_locked(struct flusher *flusher, struct content *conten
 {
     TAILQ_REMOVE(&flusher->closed, content, closed_link);
     content->closed_at = 0;
+    check_invariants_locked(flusher, content);
 }
 
 void flush_unlist(struct content *content)
@@ -271,6 +299,7 @@ void flush_on_close(struct content *content)
         TAILQ_INSERT_TAIL(&flusher->closed, content, closed_link);
         spare = NULL;
     }
+    check_invariants_locked(flusher, content);
     if (!flusher->closed_deadline) {
         flusher->closed_deadline = content->closed_at + 2 * CLOSE_GRACE;
         worker_wake_at(&flusher->worker, flusher->closed_deadline);
@@ -308,6 +337,7 @@ static void put_back_closed(struct flusher *flusher, struct content *content, ui
     }
     content->closed_at = closed_at;
     TAILQ_INSERT_HEAD(&flusher->closed, content, closed_link);
+    check_invariants_locked(flusher, content);
     pthread_mutex_unlock(&flusher->lock);
     inode_put(spare);
 }

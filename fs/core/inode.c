@@ -3,6 +3,7 @@
 #include "fs/core/content.h"
 #include "fs/core/state.h"
 #include "fs/core/update.h"
+#include "util/invariant.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -232,8 +233,11 @@ void inode_put(struct inode *inode)
     if (--inode->references == 0)
         victim = retire_locked(cache, inode);
     pthread_mutex_unlock(&cache->lock);
-    if (victim)
-        inode_free(victim);
+    if (!victim)
+        return;
+    /* C4 (content.h). Nobody else can reach it now, so no lock is needed. */
+    INVARIANT(!victim->content || !(victim->content->listed || victim->content->closed_at));
+    inode_free(victim);
 }
 
 void inode_read(struct inode *inode, struct inode_row *row)

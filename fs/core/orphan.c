@@ -5,6 +5,7 @@
 #include "fs/core/update.h"
 #include "util/bytes.h"
 #include "util/clock.h"
+#include "util/invariant.h"
 #include "util/log.h"
 #include "util/macros.h"
 
@@ -161,6 +162,27 @@ static void reclaim(struct inode *inode)
 
 /* ---- When an orphan goes ---- */
 
+/* Checks what an inode's flags promise (orphan.h). */
+static void check_invariants_locked(struct inode *inode)
+{
+    if (!CHECK_INVARIANTS)
+        return;
+
+    struct orphans *orphans = &inode->fs->orphans;
+
+    /* O1 */
+    INVARIANT(!inode->orphan || inode->row.links == 0);
+
+    /* O2 */
+    INVARIANT(inode->orphan || !(inode->forgotten || inode->due));
+
+    /* O3 */
+    pthread_mutex_lock(&orphans->lock);
+    INVARIANT(orphans->reclaiming <= orphans->due);
+    INVARIANT(!inode->due || inode->deleted || orphans->reclaiming < orphans->due);
+    pthread_mutex_unlock(&orphans->lock);
+}
+
 static bool is_open_locked(struct inode *inode)
 {
     return inode->content && vmo_child_count(inode->content->vmo) > 0;
@@ -200,6 +222,7 @@ void orphan_adopt(struct inode *inode)
     inode->orphan = true;
     if (!is_open_locked(inode))
         expect_locked(inode);
+    check_invariants_locked(inode);
     pthread_mutex_unlock(&inode->lock);
 }
 
@@ -223,6 +246,7 @@ void orphan_revive(struct inode *inode)
     pthread_cond_broadcast(&orphans->changed);
     pthread_mutex_unlock(&orphans->lock);
     inode->orphan = inode->due = false;
+    check_invariants_locked(inode);
     pthread_mutex_unlock(&inode->lock);
     inode_put(inode); /* the reference that orphan_adopt took */
 }
@@ -238,6 +262,7 @@ void orphan_review(struct inode *inode)
         mine = inode->deleted = inode->forgotten;
     }
     due = inode->due;
+    check_invariants_locked(inode);
     pthread_mutex_unlock(&inode->lock);
     if (!mine)
         return;

@@ -4,6 +4,10 @@
  * Both are undone in steps, each a small update that leaves the rows consistent. An ORPHAN row
  * tells recovery to take the remaining steps. An orphan stays in the inode cache until it is
  * reclaimed, which is when it is both forgotten and closed.
+ *
+ *   O1  An orphan has no links.
+ *   O2  Only an orphan is forgotten or due. One that is forgotten never gets a name again.
+ *   O3  `due` counts each due orphan until its reclaim has ended, so orphan_wait misses none.
  */
 #ifndef FS_CORE_ORPHAN_H
 #define FS_CORE_ORPHAN_H

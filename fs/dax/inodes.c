@@ -1,6 +1,7 @@
 #include "fs/dax/inodes.h"
 
 #include "pager/mapping.h"
+#include "util/invariant.h"
 #include "util/log.h"
 
 #include <errno.h>
@@ -64,6 +65,32 @@ bool inodes_is_atomic(struct dax *dax, uint64_t ino)
 }
 
 /* ---- Modes ---- */
+
+void mode_check_invariants(const struct dax_inode *inode)
+{
+    if (!CHECK_INVARIANTS)
+        return;
+
+    const struct dax_open *newest = LIST_FIRST(&inode->opens);
+    bool on_vmo = inode->mode == MODE_VMO;
+
+    /* D1. Each open is checked while it is the newest, so the list need not be walked. */
+    INVARIANT(on_vmo == (inode->keeper != NULL));
+    INVARIANT(on_vmo || !(inode->shared || inode->writer || inode->backing_id));
+    INVARIANT(!newest || (inode->mode != MODE_IDLE && newest->on_vmo == on_vmo));
+    INVARIANT(newest || inode->storers == 0);
+
+    /* D2 */
+    INVARIANT(!inode->passthrough || inode->shared);
+    INVARIANT(!inode->storable || (inode->passthrough && inode->writer));
+    if (newest) {
+        const struct dax_open *earlier = LIST_NEXT(newest, link);
+
+        INVARIANT(!newest->backing_id ||
+                  (inode->passthrough && newest->backing_id == inode->backing_id));
+        INVARIANT(!earlier || !earlier->backing_id || earlier->backing_id == newest->backing_id);
+    }
+}
 
 static void invalidate(struct dax *dax, const struct dax_inode *inode, bool contents)
 {
@@ -205,6 +232,7 @@ bool mode_try_end(struct dax *dax, struct dax_inode *inode, bool force)
 {
     struct holdings held;
 
+    mode_check_invariants(inode);
     if (inode->mode == MODE_IDLE || !LIST_EMPTY(&inode->opens))
         return true;
 
@@ -215,5 +243,6 @@ bool mode_try_end(struct dax *dax, struct dax_inode *inode, bool force)
         return false;
     if (make_idle_if_unused(dax, inode, &held) && held.keeper)
         leave_vmo(dax, inode, &held);
+    mode_check_invariants(inode);
     return true;
 }

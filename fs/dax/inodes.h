@@ -15,6 +15,9 @@ bool inodes_is_atomic(struct dax *dax, uint64_t ino);
 
 /* ---- The caller holds the inode's lock. ---- */
 
+/* Checks what its mode promises (dax.h). */
+void mode_check_invariants(const struct dax_inode *inode);
+
 /* Gives an idle inode its mode. */
 void mode_use_page_cache(struct dax *dax, struct dax_inode *inode, enum dax_reason reason);
 int mode_use_vmo(struct dax *dax, struct dax_inode *inode, enum dax_reason reason);

@@ -174,6 +174,7 @@ int dax_open(struct dax *dax, struct dax_open *open)
         add_open(dax, open, serial | 1);
         expect_kernel_stores(dax, open);
     }
+    mode_check_invariants(inode);
     pthread_mutex_unlock(&inode->lock);
     return rc == -EFBIG ? -ENOSPC : rc;
 }

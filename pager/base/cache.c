@@ -2,6 +2,7 @@
 
 #include "pager/base/arena.h"
 #include "util/clock.h"
+#include "util/invariant.h"
 
 #include <stdlib.h>
 
@@ -13,6 +14,30 @@ unsigned cache_tick(struct pager *pager)
     if (epoch != current_epoch(pager))
         atomic_store_explicit(&pager->epoch, epoch, memory_order_relaxed);
     return epoch;
+}
+
+/* Checks what the counts promise (state.h). The caller has the pager's lock. */
+static void check_invariants(const struct pager *pager)
+{
+    if (!CHECK_INVARIANTS)
+        return;
+    const uint64_t *lengths = pager->queue_lengths;
+    const uint64_t *states = pager->state_counts;
+    uint64_t evictable = lengths[QUEUE_INACTIVE] + lengths[QUEUE_ACTIVE] + lengths[QUEUE_NEEDED];
+    uint64_t pages =
+        evictable + lengths[QUEUE_DIRTY] + lengths[QUEUE_FLUSHING] + lengths[QUEUE_UNEVICTABLE];
+
+    /* I1 */
+    INVARIANT(pager->used <= pager->capacity);
+    INVARIANT(pager->used == pages + pager->in_transit);
+    INVARIANT(pages == states[PAGE_CLEAN] + states[PAGE_DIRTY] + states[PAGE_AWAITING_CLEAN] +
+                           states[PAGE_FORKED]);
+
+    /* I2: a page is in no queue that its state forbids. */
+    INVARIANT(evictable <= states[PAGE_CLEAN]);
+    INVARIANT(lengths[QUEUE_DIRTY] <= states[PAGE_DIRTY]);
+    INVARIANT(lengths[QUEUE_FLUSHING] <= states[PAGE_AWAITING_CLEAN]);
+    INVARIANT(lengths[QUEUE_UNEVICTABLE] >= states[PAGE_FORKED]);
 }
 
 static void announce_room(struct pager *pager)
@@ -43,6 +68,7 @@ static void end_transit(struct pager *pager, uint64_t count)
 {
     pager->used -= count;
     pager->in_transit -= count;
+    check_invariants(pager);
     announce_room(pager);
 }
 
@@ -125,6 +151,7 @@ void cache_admit(struct page *page, struct object *object, enum page_state state
     page->state = (uint8_t)state;
     enqueue(pager, page);
     pager->in_transit--;
+    check_invariants(pager);
     announce_room(pager);
     pager_unlock(pager);
 }
@@ -136,6 +163,7 @@ void cache_remove(struct page *page)
     dequeue(pager, page);
     arena_give(&pager->arena, page);
     pager->used--;
+    check_invariants(pager);
     announce_room(pager);
     pager_unlock(pager);
 }
@@ -150,6 +178,7 @@ void cache_requeue(struct page *page, enum page_state state)
     page->state = (uint8_t)state;
     enqueue(pager, page);
     pager->cleaned_since_writeback |= cleaned;
+    check_invariants(pager);
     if (cleaned || was_unevictable)
         announce_room(pager);
     pager_unlock(pager);

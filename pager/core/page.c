@@ -6,6 +6,7 @@
 #include "pager/core/client_pins.h"
 #include "pager/core/memfd.h"
 #include "pager/core/stores.h"
+#include "util/invariant.h"
 
 #include <assert.h>
 #include <string.h>
@@ -117,6 +118,30 @@ static void markers_forget(struct object *object, uint64_t first, uint64_t end)
 
 /* ---- Changing ---- */
 
+/* Checks what a page's state promises (state.h), whenever it has been given one. */
+static void check_invariants(const struct page *page)
+{
+    if (!CHECK_INVARIANTS)
+        return;
+    const struct object *object = page->object;
+
+    /* I1: the object counts each of its pages once. */
+    INVARIANT(object->slots.dirty_pages <= object->slots.resident_pages);
+    INVARIANT(object->untrapped.pages <= object->slots.resident_pages);
+    INVARIANT((object->slots.dirty_pages == 0) == RB_EMPTY(&object->slots.dirty));
+
+    /* I2: these counts are how the callers of pages_drop and the scans know to look. */
+    INVARIANT(page->pins <= object->slots.pins);
+    INVARIANT(!page->untrapped || object->untrapped.pages > 0);
+
+    /* I4: only a version that is still to be written has a charge. */
+    INVARIANT(page->state == PAGE_DIRTY || page->charge == CHARGE_NONE);
+    INVARIANT(page->state != PAGE_CLEAN || page->flush_charge == CHARGE_NONE);
+
+    /* I6 */
+    INVARIANT(!page->exposed || page->state == PAGE_DIRTY || page->untrapped);
+}
+
 void page_insert(struct object *object, struct page *page, uint64_t index)
 {
     page->index = index;
@@ -127,6 +152,7 @@ void page_insert(struct object *object, struct page *page, uint64_t index)
     object->slots.resident_pages++;
     fills_spoil(object, index, index + 1);
     cache_admit(page, object, PAGE_CLEAN);
+    check_invariants(page);
 }
 
 /* Takes a page out of the list or tree that its state puts it in, and releases its charges. */
@@ -177,6 +203,7 @@ void page_set_state(struct page *page, enum page_state state)
     }
     page->ahead = false;
     cache_requeue(page, state);
+    check_invariants(page);
 }
 
 int pages_dirty(struct object *object, uint64_t first, uint64_t end, enum charge charge)
