@@ -191,6 +191,9 @@ int vmo_lend(struct vmo *vmo, uint64_t offset, uint64_t length, vmo_recaller *re
 /* Recalls all that was lent, if a mapping could have stored with no trap. May wait. */
 void vmo_recall(struct vmo *vmo);
 
+/* Whether a call would have to wait for another thread just now. This one never does. */
+bool vmo_is_locked(struct vmo *vmo);
+
 /* ---- State ---- */
 
 struct vmo_mapping_stats {

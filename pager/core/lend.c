@@ -39,3 +39,11 @@ void vmo_recall(struct vmo *vmo)
         lend_recall(&access, 0, stream_end(vmo->object));
     access_end(&access);
 }
+
+bool vmo_is_locked(struct vmo *vmo)
+{
+    if (pthread_mutex_trylock(&vmo->object->lock))
+        return true;
+    object_unlock(vmo->object);
+    return false;
+}

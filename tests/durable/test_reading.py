@@ -93,6 +93,18 @@ class Contents(TestCase):
             seen = reader(f"{{READERS['sendfile'](fd, at, 1) for at in range(0, {4 * MIB}, PAGE)}}")
             self.assertEqual(seen, {bytes([value])})
 
+    def test_read_ahead_does_not_hang_a_writer_that_maps_the_file_again(self):
+        path = self.make_file(self.mounted, 4 * MIB, "direct/file")
+        program = self.program("direct")
+        program(f"import mmap; fd = os.open({str(path)!r}, os.O_RDWR); m = Mapping({str(path)!r})")
+        for access in ("mmap.ACCESS_WRITE", "mmap.ACCESS_COPY"):
+            for value in range(20):
+                program(f"m.put(0, bytes([{value}]) * m.size)")
+                program("os.posix_fadvise(fd, 0, m.size, os.POSIX_FADV_WILLNEED);"
+                        f"again = mmap.mmap(fd, m.size, access={access})")
+                self.assertEqual(program("set(again[::PAGE])"), {value})
+                program("again.close()")
+
     def test_a_busy_writer_does_not_starve_a_splice(self):
         def check(way, path, program):
             read = "lambda: {READERS['splice'](fd, 0, 2) for _ in range(100)}"

@@ -69,6 +69,7 @@ struct server {
     struct own_files own;
     struct mount_flags mount_flags;
     struct copies *copies;
+    struct stalls *stalls;
     _Atomic unsigned silent_writers; /* opens for writing whose close sends no FLUSH */
 
     pthread_mutex_t handles_lock; /* a leaf */

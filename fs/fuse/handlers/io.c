@@ -4,6 +4,7 @@
 #include "fs/fuse/handlers/copies.h"
 #include "fs/fuse/handlers/handlers.h"
 #include "fs/fuse/handlers/privileges.h"
+#include "fs/fuse/handlers/stalls.h"
 #include "fs/fuse/handlers/stores.h"
 #include "fs/fuse/handlers/synchronous.h"
 #include "util/host_page.h"
@@ -30,34 +31,49 @@ static bool is_buffered(const struct fuse_file_info *info)
     return !(handle_of(info)->reply_flags & FOPEN_DIRECT_IO) && !(info->flags & O_DIRECT);
 }
 
-static void read_and_reply(fuse_req_t req, size_t size, uint64_t offset,
-                           const struct fuse_file_info *info)
+static ssize_t read_to_scratch(size_t size, uint64_t offset, const struct fuse_file_info *info)
 {
     const struct handle *handle = handle_of(info);
-    char *buffer = wire_scratch();
-    ssize_t count = size > FRONT_IO_MAX ? -EINVAL : fs_read(handle->file, buffer, size, offset);
+    ssize_t count =
+        size > FRONT_IO_MAX ? -EINVAL : fs_read(handle->file, wire_scratch(), size, offset);
 
-    if (count < 0) {
-        reply_status(req, (int)count);
-        return;
-    }
     /* The kernel is about to hold these pages. Once it has the reply, the handle may be closed. */
     if (is_buffered(info) && count > 0)
         fs_hint(handle->file, VMO_DONT_NEED, offset, (uint64_t)count);
-    fuse_reply_buf(req, buffer, (size_t)count);
+    return count;
+}
+
+static void reply_scratch(fuse_req_t req, ssize_t count)
+{
+    if (count < 0)
+        reply_status(req, (int)count);
+    else
+        fuse_reply_buf(req, wire_scratch(), (size_t)count);
+}
+
+static void fill_from_vmo(fuse_req_t req, size_t size, uint64_t offset,
+                          const struct fuse_file_info *info)
+{
+    struct server *server = server_of(req);
+    struct fill fill = {.req = req, .handle = handle_of(info), .size = size};
+
+    stalls_enter(server->stalls, &fill);
+
+    int rc = copies_lend(server, fill.handle, offset, size);
+    ssize_t count = rc ? rc : read_to_scratch(size, offset, info);
+
+    if (stalls_leave(server->stalls, &fill))
+        reply_scratch(req, count);
 }
 
 /* A READ that fills the kernel's cache is nobody's, and so names no owner of locks. */
 void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *info)
 {
-    bool copies_vmo = handle_of(info)->dax.on_vmo && info->lock_owner == 0;
-    int rc = copies_vmo ? copies_lend(server_of(req), handle_of(info), (uint64_t)offset, size) : 0;
-
     (void)ino;
-    if (rc)
-        reply_status(req, rc);
+    if (handle_of(info)->dax.on_vmo && info->lock_owner == 0)
+        fill_from_vmo(req, size, (uint64_t)offset, info);
     else
-        read_and_reply(req, size, (uint64_t)offset, info);
+        reply_scratch(req, read_to_scratch(size, (uint64_t)offset, info));
 }
 
 static int drop_privileges(fuse_req_t req, const struct handle *handle)

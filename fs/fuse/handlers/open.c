@@ -4,6 +4,7 @@
 #include "fs/fuse/handlers/handlers.h"
 #include "fs/fuse/handlers/mapping.h"
 #include "fs/fuse/handlers/privileges.h"
+#include "fs/fuse/handlers/stalls.h"
 #include "fs/fuse/handlers/synchronous.h"
 #include "fs/fuse/handlers/views.h"
 #include "fs/process/proc.h"
@@ -26,6 +27,8 @@ static bool is_silent_writer(const struct handle *handle)
 
 void handle_close(struct server *server, struct handle *handle)
 {
+    if (handle->dax.on_vmo)
+        stalls_await(server->stalls, handle);
     pthread_mutex_lock(&server->handles_lock);
     LIST_REMOVE(handle, link);
     pthread_mutex_unlock(&server->handles_lock);

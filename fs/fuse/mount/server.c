@@ -5,6 +5,7 @@
 #include "fs/fuse/handlers/copies.h"
 #include "fs/fuse/handlers/handlers.h"
 #include "fs/fuse/handlers/mapping.h"
+#include "fs/fuse/handlers/stalls.h"
 #include "fs/fuse/ioctl/admin.h"
 #include "fs/fuse/mount/mounting.h"
 #include "util/log.h"
@@ -113,7 +114,7 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
 
     if (rc == 0 && admin_create(new))
         rc = error_errno(error, -ENOMEM, "cannot start the server");
-    if (rc == 0 && !(new->copies = copies_create()))
+    if (rc == 0 && (!(new->copies = copies_create()) || !(new->stalls = stalls_create())))
         rc = error_errno(error, -ENOMEM, "cannot start the server");
     if (rc == 0 && (rc = mapping_start(new)) != 0)
         error_errno(error, rc, "cannot open the control socket");
@@ -237,6 +238,7 @@ struct unmounter *server_destroy(struct server *server)
     own_destroy(&server->own);
     order_destroy(&server->order);
     copies_destroy(server->copies);
+    stalls_destroy(server->stalls);
     pthread_mutex_destroy(&server->handles_lock);
     free(server->directory);
     free(server->volume);
