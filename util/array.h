@@ -17,8 +17,8 @@
 
 /* Appends a zeroed item, and gives its address or NULL. The other items may move. */
 #define ARRAY_ADD(array)                                                                           \
-    ((array)->items =                                                                              \
-         array_widen((array)->items, (array)->count, &(array)->capacity, sizeof(*(array)->items)), \
+    ((array)->items = array_widen((array)->items, (array)->count, &(array)->capacity,              \
+                                  sizeof(typeof(*(array)->items))),                                \
      (array)->count < (array)->capacity ? &(array)->items[(array)->count++] : NULL)
 
 /* Zeroes the item at `count`, making room if need be. Without memory, nothing changes. */

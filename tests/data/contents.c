@@ -435,27 +435,38 @@ static void a_clone_that_the_cache_cannot_follow_is_not_counted(void **state)
     assert_int_equal(byte, 'n');
 }
 
+/* Stands in for a kernel with two dirty pages, which are clean once it has written them back. */
+struct dirty_pages {
+    struct fs_file *file;
+    bool written;
+};
+
 static int write_back_stale_pages(void *context, uint64_t ino, uint64_t offset, uint64_t end)
 {
+    struct dirty_pages *dirty = context;
     uint8_t pages[2 * PAGE];
 
     (void)ino;
     (void)offset;
     (void)end;
+    if (dirty->written)
+        return 0;
+    dirty->written = true;
     memset(pages, 's', sizeof(pages));
-    return fs_write(context, pages, sizeof(pages), 0, FS_WRITEPAGE) == sizeof(pages) ? 0 : -EIO;
+    return fs_write(dirty->file, pages, sizeof(pages), 0, FS_WRITEPAGE) == sizeof(pages) ? 0 : -EIO;
 }
 
 static void a_discard_ignores_the_writebacks_that_it_provokes(void **state)
 {
     struct test_volume *volume = *state;
     struct fs_file *file = new_file(volume->fs, "atomic");
+    struct dirty_pages dirty = {file, .written = false};
     char bytes[2];
 
     assert_ok(fs_truncate(file, 2 * PAGE));
     assert_ok(fs_set_flags(volume->fs, fs_file_ino(file), FS_ATOMIC));
     assert_int_equal(fs_write(file, "n", 1, PAGE - 1, 0), 1);
-    fs_set_kernel(volume->fs, &(struct fs_kernel){file, .drop = write_back_stale_pages});
+    fs_set_kernel(volume->fs, &(struct fs_kernel){&dirty, .drop = write_back_stale_pages});
     assert_ok(fs_discard(file, 0, PAGE));
     fs_set_kernel(volume->fs, NULL);
     assert_int_equal(fs_read(file, bytes, 2, PAGE - 1), 2);
