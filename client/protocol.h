@@ -5,7 +5,8 @@
  * struct has fixed-width fields and no implicit padding, so it is the same for 32-bit programs.
  * The daemon checks every field: it trusts no client.
  *
- * ioctl numbers: 0x00-0x1f files, 0x20-0x3f mappings, 0x40-0x5f administration.
+ * ioctl numbers: 0x00-0x1f files, 0x20-0x3f mappings, 0x40-0x5f administration. A range
+ * that fills up goes on in the next 32 that are free, from 0x60.
  */
 #ifndef CLIENT_PROTOCOL_H
 #define CLIENT_PROTOCOL_H

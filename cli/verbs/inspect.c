@@ -6,6 +6,7 @@
 
 #define DEFAULT_COMMITS 20
 
+/* A word's place is its topic's number. The NULL takes that of INSPECT_TRACE, which has a verb. */
 static const char *const topic_names[] = {
     [INSPECT_SUPER] = "super", [INSPECT_SEGMENTS] = "segments", [INSPECT_JOURNAL] = "journal",
     [INSPECT_TREE] = "tree",   [INSPECT_FILE] = "file",         NULL,
