@@ -1,5 +1,6 @@
 """inspect, stats and trace."""
 
+import contextlib
 import json
 import os
 import pty
@@ -27,11 +28,12 @@ class Views(harness.TestCase):
 
     def make_file(self):
         """Two stored pages, a hole, two held pages, and the first page dirty again."""
-        with open(self.dir / "file", "wb", buffering=0) as file:
-            file.write(b"x" * 2 * PAGE)
-            os.posix_fallocate(file.fileno(), 6 * PAGE, 2 * PAGE)
-            os.fsync(file.fileno())
-            os.pwrite(file.fileno(), b"y", 0)
+        fd = os.open(self.dir / "file", os.O_WRONLY | os.O_CREAT, 0o644)
+        self.addCleanup(os.close, fd)  # a closed file is soon written back
+        os.write(fd, b"x" * 2 * PAGE)
+        os.posix_fallocate(fd, 6 * PAGE, 2 * PAGE)
+        os.fsync(fd)
+        os.pwrite(fd, b"y", 0)
 
     def test_file_shows_pages_beside_extents(self):
         self.make_file()
@@ -84,8 +86,11 @@ class Views(harness.TestCase):
         environment = {**os.environ, "TERM": "xterm", "NO_COLOR": "", **variables}
         self.pagerfs(*words, stdout=writer, env=environment)
         os.close(writer)
-        with open(reader, "rb", buffering=0) as terminal:
-            return terminal.read(65536)
+        shown = b""
+        with open(reader, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
+            while True:  # a terminal ends with EIO
+                shown += terminal.read(65536)
+        return shown
 
     def test_colour_is_for_terminals_that_want_it(self):
         for words in (["inspect", self.dir, "segments"], ["stats", "--count", "1", self.dir]):
