@@ -52,9 +52,9 @@ static void warn_others(struct transaction *transaction, const struct caller *ca
         if (state_has_anchor(transaction))
             state_spoil(transaction);
 
-        /* Whoever discarded may still commit the rest, but the owner must not. */
+        /* A stranger may still commit the rest, but the owner must not. */
         FOR_EACH_PARTY (party, transaction)
-            party->doubt = party->member ? DOUBT_ALWAYS : party->doubt;
+            party->trimmed |= party->member;
     }
     if (transaction->untraced)
         abort_cast_doubt(transaction, caller,

@@ -177,6 +177,8 @@ bool owner_has_lost(struct transaction *transaction, const struct caller *caller
             continue;
         if (owner_is_spoiled(transaction, &(struct caller){party, .process = caller->process}))
             return true;
+        if (flagged && party->trimmed && owner_uses(caller, party))
+            return true;
         if (flagged && party->doubt && !owner_uses(caller, party))
             return true; /* the caller's lock speaks for no one else */
         if (flagged && party->doubt > doubt)
@@ -199,8 +201,8 @@ bool owner_clear_marks(struct transaction *transaction, const struct caller *cal
     FOR_EACH_PARTY (party, transaction) {
         if (!owner_uses(caller, party))
             continue;
-        any |= party->spoiled || party->doubt != DOUBT_NONE;
-        party->spoiled = false;
+        any |= party->spoiled || party->trimmed || party->doubt != DOUBT_NONE;
+        party->spoiled = party->trimmed = false;
         party->doubt = DOUBT_NONE;
     }
     return any;

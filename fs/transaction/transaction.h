@@ -28,6 +28,7 @@ struct party {
     bool spoiled;        /* its transaction was undone under it */
     pid_t lost_owner;    /* who had begun that one, or 0 if it was not one process's */
     enum doubt doubt;    /* stores that it could have made were undone */
+    bool trimmed;        /* a stranger discarded a range of its transaction */
     bool joined;         /* a command inside the owner's runs on it */
     bool ended;          /* the program has closed it */
 

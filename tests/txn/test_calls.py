@@ -144,6 +144,15 @@ class Verbs(WayTest):
         self.crash()
         self.assertEqual([pages_of(path) for path in paths], ["NoNo", "NNNo"])
 
+    def test_the_owner_cannot_commit_what_a_strangers_discard_has_left(self):
+        path = self.make("a")
+        fd = self.writer.attach(path)
+        self.writer.store(fd, 0, "NNNN")
+        self.pagerfs("discard", "--offset", "4k", "--length", "4k", path)
+        self.assert_errno(errno.EIO, self.writer.sync, fd)
+        self.crash()
+        self.assertEqual(pages_of(path), "oooo")
+
     def test_clone(self):
         data = random.Random(1).randbytes(10 * PAGE + 5)
         source, dest = self.fs.dir / "source", self.fs.dir / "dir" / "source"
