@@ -61,6 +61,10 @@ static enum standing standing_among_storers(const struct handle *handle)
         return sure_locker_of(file) & ~ties ? STRANGER : KIN;
     if (can_store(handle->open))
         return OWNER;
+    FOR_EACH_IN (open, world.opens) {
+        if (open->file == file && can_store(open) && (ties & bit_of_process(open->opener)))
+            return KIN;
+    }
     return ties & storers_of(file) ? KIN : STRANGER;
 }
 
