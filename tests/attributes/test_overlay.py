@@ -109,6 +109,26 @@ class Overlays(harness.TestCase):
     def test_with_passthrough(self):
         self.change_the_layers_below("passthrough", "defaults")
 
+    def test_files_that_were_copied_up_on_one_volume_outlive_the_kernels_cache(self):
+        for options in ("defaults", "index=on,redirect_dir=on,metacopy=on"):
+            mount, top = self.mount(), self.merged
+            layers = mount.dir / "upper", mount.dir / "lower"
+            layers[1].mkdir()
+            for name in ("edited", "renamed"):
+                (layers[1] / name).write_text("old")
+            self.overlay(*layers, options=options)
+            (top / "edited").write_text("new")
+            (top / "directory").mkdir()
+            (top / "renamed").rename(top / "directory/file")
+            self.unmount_overlay()
+            mount.remount()
+            self.overlay(*layers, options=options)
+            for _ in range(3):
+                self.assertEqual((top / "edited").read_text(), "new")
+                self.assertEqual((top / "directory/file").read_text(), "old")
+                self.assertEqual(os.listdir(top / "directory"), ["file"])
+            self.unmount_overlay()
+
     def test_a_nameless_file_is_made_and_then_named(self):
         if tuple(map(int, os.uname().release.split(".")[:2])) < (6, 10):
             harness.skip("needs Linux 6.10, for O_TMPFILE on an overlay")

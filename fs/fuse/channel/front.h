@@ -71,6 +71,7 @@ struct server {
     struct copies *copies;
     struct stalls *stalls;
     _Atomic unsigned silent_writers; /* opens for writing whose close sends no FLUSH */
+    _Atomic uint64_t origins[1021];  /* of origins.c: a table of hashes, so its size is a prime */
 
     pthread_mutex_t handles_lock; /* a leaf */
     LIST_HEAD(, handle) handles;

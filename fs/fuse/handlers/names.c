@@ -1,6 +1,7 @@
 /* Requests that look up, add and remove names. */
 #include "fs/fuse/handlers/dirsync.h"
 #include "fs/fuse/handlers/handlers.h"
+#include "fs/fuse/handlers/origins.h"
 #include "fs/fuse/handlers/views.h"
 
 #include <errno.h>
@@ -12,9 +13,13 @@ void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
     struct stat attr;
     uint64_t view = views_look_up(server_of(req), dir, name);
     int rc = view ? fs_getattr(fs_of(req), view, &attr) : fs_lookup(fs_of(req), dir, name, &attr);
+    bool by_handle = strcmp(name, ".") == 0;
 
-    /* Inode 0 is a miss that the kernel may remember. "." is how it follows a file handle. */
-    if (rc == -ENOENT && strcmp(name, ".") != 0)
+    if (rc == 0 && by_handle && origins_refuse(req, &attr))
+        rc = -ESTALE;
+
+    /* Inode 0 is a miss that the kernel may remember. */
+    if (rc == -ENOENT && !by_handle)
         reply_entry(req, 0, &(struct stat){.st_ino = 0});
     else
         reply_entry(req, rc, &attr);

@@ -2,6 +2,7 @@
 #include "fs/fuse/channel/caller.h"
 #include "fs/fuse/channel/wire.h"
 #include "fs/fuse/handlers/handlers.h"
+#include "fs/fuse/handlers/origins.h"
 #include "fs/fuse/handlers/synchronous.h"
 
 #include <errno.h>
@@ -56,9 +57,18 @@ static void announce_open(fuse_req_t req, bool coming, size_t size)
     reply_value(req, "", 0, size);
 }
 
-void on_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
+static void get_stored(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
 {
     char *value = (char *)wire_scratch() + FS_PAGE_SIZE; /* clear of the name */
+    ssize_t length = fs_getxattr(fs_of(req), ino, name, value, XATTR_SIZE_MAX);
+
+    if (length > 0)
+        origins_note(req, name, value, (size_t)length);
+    reply_value(req, value, length, size);
+}
+
+void on_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
+{
     const struct pagerfs_token *control = dax_control_name(server_of(req)->dax);
 
     if (strcmp(name, PAGERFS_CONTROL_XATTR) == 0)
@@ -68,7 +78,7 @@ void on_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t size)
     else if (strcmp(name, PAGERFS_WITHDRAW_XATTR) == 0)
         announce_open(req, false, size);
     else
-        reply_value(req, value, fs_getxattr(fs_of(req), ino, name, value, XATTR_SIZE_MAX), size);
+        get_stored(req, ino, name, size);
 }
 
 /* The kernel guards the values of trusted attributes, but not their names. */
