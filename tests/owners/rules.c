@@ -321,9 +321,10 @@ static struct doubt doubt_of(const struct handle *handle)
     if (!file->is_flagged && (doubt.causes & CAUSE_UNDONE) &&
         part_of(handle->process, file)->has_begun)
         doubt.has_lost = false;
-    if (doubt.causes == CAUSE_LOCKED_STORES &&
+    if (doubt.causes && !(doubt.causes & ~(CAUSE_LOCKED_STORES | CAUSE_MAYBE_LOCKED)) &&
         (lockers_of(file) & bit_of_process(handle->process))) {
-        bool is_sure = lockers_of(file) == bit_of_process(handle->process) && !doubt.has_lost;
+        bool is_sure = lockers_of(file) == bit_of_process(handle->process) && !doubt.has_lost &&
+                       doubt.causes == CAUSE_LOCKED_STORES;
 
         return (struct doubt){is_sure ? 0 : doubt.causes, false};
     }
@@ -335,13 +336,23 @@ struct undoing {
     unsigned askers;           /* who requested it, if anyone did */
     const struct open *asking; /* and through which open */
     bool was_locked;           /* their writer held the file's lock */
+    unsigned undoers;          /* who asked, or ended */
     bool owner_stays;
 };
+
+/* One that holds the lock counts as the writer of all stores, whenever it took it. */
+static unsigned cause_of_undone_stores(const struct file *file, unsigned undoers)
+{
+    bool by_locker = (lockers_of(file) | file->transaction.lockers) & undoers;
+
+    return file->is_flagged && by_locker ? CAUSE_MAYBE_LOCKED : CAUSE_STORES;
+}
 
 static void undo(struct file *file, struct undoing how)
 {
     struct transaction *transaction = &file->transaction;
-    unsigned stores = how.was_locked ? CAUSE_LOCKED_STORES : CAUSE_STORES;
+    unsigned stores =
+        how.was_locked ? CAUSE_LOCKED_STORES : cause_of_undone_stores(file, how.undoers);
 
     FOR_EACH_IN (open, world.opens) {
         if (open->file != file || open == how.asking)
@@ -466,7 +477,10 @@ void after_commit(const struct handle *handle, enum commit how)
 {
     struct file *file = handle->open->file;
 
-    handle->open->doubt.has_lost = false;
+    FOR_EACH_IN (open, world.opens) {
+        if (open == handle->open || (file->is_flagged && is_callers(open, handle)))
+            open->doubt.has_lost = false;
+    }
     if (how == BY_PARTIAL_SYNC && is_ordinary(file))
         return;
     if (standing_to_commit(handle, how) != STRANGER) {
@@ -549,6 +563,7 @@ void after_discard(const struct handle *handle, int result)
         bool is_owners = file->transaction.phase != UNOWNED && standing != STRANGER;
 
         undo(file, (struct undoing){is_owners ? askers | kin_of(file) : caller, handle->open,
+                                    .undoers = caller,
                                     .owner_stays = !is_owners && file->transaction.phase == BEGUN});
     }
     absolve(handle);
@@ -563,7 +578,7 @@ void after_ranged_discard(const struct handle *handle, unsigned pages)
         if (open->file == file && file->transaction.stored && can_store(open) &&
             !is_callers(open, handle))
             add_doubt(&open->doubt,
-                      (struct doubt){CAUSE_STORES,
+                      (struct doubt){cause_of_undone_stores(file, bit_of_process(handle->process)),
                                      (open->stored & pages) && !(holders_of(open) & kin_of(file))});
     }
     image_resize(&remains, file->transaction.cut);
@@ -742,7 +757,9 @@ void after_abort(struct file *file, const struct ending *ending)
 
     if (file->is_flagged)
         doubt_lock_holders(file, ending);
-    undo(file, (struct undoing){.was_locked = was_locked, .owner_stays = owner_stays});
+    undo(file, (struct undoing){.was_locked = was_locked,
+                                .undoers = bit_of_process(ending->process),
+                                .owner_stays = owner_stays});
 }
 
 /* ---- Power cuts ---- */

@@ -84,6 +84,7 @@ struct file {
 #define CAUSE_STORES 0x2U        /* page-cache stores that it could have made were undone */
 #define CAUSE_LOCKED_STORES 0x4U /* the same, but their writer held the file's lock */
 #define CAUSE_LOCK 0x8U          /* it may have read abandoned changes under a lock */
+#define CAUSE_MAYBE_LOCKED 0x10U /* CAUSE_STORES or CAUSE_LOCKED_STORES, as the daemon saw it */
 
 struct doubt {
     unsigned causes; /* a commit may fail */
