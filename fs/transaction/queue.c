@@ -36,17 +36,15 @@ static void remove_locked(struct place *place)
     hub_wake_locked(transaction);
 }
 
-/*
- * Frees the places of trapped stores that have stopped asking or died, and those
- * that `party` names.
- */
+/* Frees the places of trapped stores that have stopped asking or died, or that `party` names. */
 static void prune_locked(struct hub *hub, const struct party *party, pid_t process)
 {
     uint64_t now = clock_now();
     struct place *next;
 
     for (struct place *place = TAILQ_FIRST(&hub->places); place; place = next) {
-        bool named = place->caller.party == party && (!process || place->caller.process == process);
+        bool named =
+            party && place->caller.party == party && (!process || place->caller.process == process);
 
         next = TAILQ_NEXT(place, link);
         if (place->expires && (named || place->expires < now || watch_is_over(place->watch))) {
@@ -100,6 +98,7 @@ bool queue_has_earlier(const struct caller *caller, const struct place *place)
     pthread_mutex_lock(&hub->lock);
     prune_locked(hub, NULL, 0);
     TAILQ_FOREACH (first, &hub->places, link) {
+        /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it does not see TAILQ_REMOVE move the head */
         if (wanted_by(first) == transaction)
             break;
     }
@@ -245,6 +244,7 @@ void queue_describe(struct transaction *transaction, struct fs_transaction_info 
     pthread_mutex_lock(&hub->lock);
     prune_locked(hub, NULL, 0);
     TAILQ_FOREACH (place, &hub->places, link) {
+        /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): as in queue_has_earlier */
         if (wanted_by(place) == transaction && info->waiter_count < FS_WAITERS_MAX)
             info->waiters[info->waiter_count++] =
                 (struct fs_waiter){place->caller.process, clock_now() - place->since};

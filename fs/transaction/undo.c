@@ -110,8 +110,11 @@ int undo_all(struct transaction *transaction)
     pthread_mutex_lock(&content->writeback);
     if (content->mappers && vmo_collect_stores(content->vmo, 0, PAGER_MAX_SIZE, true))
         ranges_add(&changes, 0, PAGER_MAX_SIZE);
-    if (list_changes_locked(content, &changes))
-        transaction->resized = transaction->size_untaken = content->size_doubtful = true;
+    if (list_changes_locked(content, &changes)) {
+        content->size_doubtful = true;
+        transaction->size_untaken = true;
+        transaction->resized = true;
+    }
     ranges_move(&changes, &transaction->unlisted);
     pthread_rwlock_wrlock(&content->map);
 
