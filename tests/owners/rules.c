@@ -749,7 +749,8 @@ static void doubt_lock_holders(const struct file *file, const struct ending *end
 
 void after_abort(struct file *file, const struct ending *ending)
 {
-    bool was_locked = file->is_flagged && is_lock_seen(file, ending->process) &&
+    bool was_looked_at = ending->is_death || file->transaction.phase == UNOWNED;
+    bool was_locked = file->is_flagged && was_looked_at && is_lock_seen(file, ending->process) &&
                       lockers_of(file) == bit_of_process(ending->process) &&
                       !file->transaction.lock_has_moved;
     bool owner_stays = file->transaction.phase == BEGUN && !ends(ending, file->transaction.open) &&
