@@ -60,7 +60,7 @@ class Views(callers.TestCase):
         link = f"/proc/{caller.process.pid}/fd/{view}"
         self.assertRaises(OSError, os.open, link, os.O_RDWR)
         self.assertRaises(OSError, os.truncate, link, 0)
-        self.assertRaises(OSError, os.open, os.readlink(link), os.O_RDONLY)
+        harness.wait_until(lambda: not os.path.exists(os.readlink(link)), "its name to go")
         self.assertEqual(os.listdir(self.fs.dir), ["file"])
         self.assertEqual(caller("os.pread(view, 99, 0)"), b"old")
 
