@@ -290,7 +290,7 @@ void transaction_lose_write(struct party *party, uint64_t offset, uint64_t end)
     if (transaction->untraced && may_be_stored_to(content, offset, end))
         log_loss(transaction, "a write was refused on a page that it had stored to");
     transaction->resized |= content->size_doubtful && offset < end;
-    if (content->transactional || content->size_doubtful)
+    if (content->transactional || content->size_doubtful || party->spoiled)
         purge_owe_range(transaction, offset, end);
     state_unlock(transaction);
 }

@@ -51,6 +51,19 @@ class ThroughThePageCache(AnyWay, StageTest):
         committed = self.open(path).try_sync()
         self.assertEqual(self.saved(path), "aaoo" if committed else "oooo")
 
+    def test_a_write_that_is_refused_after_an_abort_is_not_saved_with_a_later_store(self):
+        path = self.make(atomic=False)
+        owner = self.open(path)
+        second = self.open(path, owner.actor)
+        owner.begin()
+        second.write(1, "a")
+        owner.close()
+        other = self.open(path)
+        self.assertEqual(other.get(0), "o")
+        self.assert_errno(errno.EIO, second.write, 0, "a")
+        self.open(path)  # which waits for the kernel's cache to be put right
+        self.assertEqual(other.get(0), "o")
+
     def test_the_holder_of_the_lock_cannot_commit_the_rest_of_what_it_discarded(self):
         path = self.make()
         writer, holder = self.open(path), self.open(path)
