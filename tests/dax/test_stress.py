@@ -60,7 +60,7 @@ class Stress(support.TestCase):
             return 0
 
     def test_granted_pages_that_never_change_are_not_written(self):
-        mount = self.dax_mount()
+        mount = self.dax_mount("dax=always,flush=600")  # a timed flush could write a page twice
         path = self.make_file(mount, 8 * MIB)
         before = mount.stats()["fs"]["pages_flushed"]
         self.puppet(path, shim=True)(f"m.put(0, b'a' * {400 * PAGE}); m.sync()")
