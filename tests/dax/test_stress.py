@@ -60,10 +60,13 @@ class Stress(support.TestCase):
             return 0
 
     def test_granted_pages_that_never_change_are_not_written(self):
-        mount = self.dax_mount("dax=always,flush=600")  # a timed flush could write a page twice
-        path = self.make_file(mount, 8 * MIB)
+        # A writeback in mid-store, on the timer or after a close, would write a page twice.
+        mount = self.dax_mount("dax=always,flush=600")
+        program = self.puppet(self.make_file(mount, 8 * MIB), shim=True)
+        program("m.sync()")
+        self.pagerfs("sync", mount.dir)
         before = mount.stats()["fs"]["pages_flushed"]
-        self.puppet(path, shim=True)(f"m.put(0, b'a' * {400 * PAGE}); m.sync()")
+        program(f"m.put(0, b'a' * {400 * PAGE}); m.sync()")
         self.assertEqual(mount.stats()["fs"]["pages_flushed"] - before, 400)
 
     def churn(self, options):
