@@ -118,6 +118,15 @@ static void spoil_mutex_heirs(struct transaction *transaction, const struct abor
         party->spoiled |= !owner_uses(abort->by, party);
 }
 
+/* A lock shows that the stores were its holder's, so it cannot excuse the holder, who lives on. */
+static void doubt_locker(struct transaction *transaction)
+{
+    FOR_EACH_PARTY (party, transaction) {
+        if (transaction->locker && party->opener == transaction->locker && party_may_store(party))
+            party->doubt = DOUBT_ALWAYS;
+    }
+}
+
 static void mark_parties(struct transaction *transaction, const struct abort *abort, bool dropped)
 {
     bool requested = abort->cause == ABORT_REQUESTED;
@@ -126,6 +135,8 @@ static void mark_parties(struct transaction *transaction, const struct abort *ab
 
     if (dropped && transaction->untraced)
         abort_cast_doubt(transaction, requested ? abort->by : NULL, doubt);
+    if (dropped && transaction->untraced && abort->cause == ABORT_CLOSED)
+        doubt_locker(transaction);
     if (dropped && doubt > transaction->stale_doubt)
         transaction->stale_doubt = doubt;
     if (dropped && !anchored) {

@@ -333,10 +333,11 @@ static struct doubt doubt_of(const struct handle *handle)
 
 /* How changes come to be undone. */
 struct undoing {
-    unsigned askers;           /* who requested it, if anyone did */
-    const struct open *asking; /* and through which open */
-    bool was_locked;           /* their writer held the file's lock */
-    unsigned undoers;          /* who asked, or ended */
+    unsigned askers;              /* who requested it, if anyone did */
+    const struct open *asking;    /* and through which open */
+    bool was_locked;              /* their writer held the file's lock */
+    unsigned undoers;             /* who asked, or ended */
+    const struct process *closer; /* whose close it was, if that process lives on */
     bool owner_stays;
 };
 
@@ -366,7 +367,7 @@ static void undo(struct file *file, struct undoing how)
         else if (is_of_transaction(open) && (file->is_flagged || !(holders & how.askers)))
             doubt.causes |= CAUSE_UNDONE;
         if (transaction->stored && can_store(open))
-            doubt.causes |= stores;
+            doubt.causes |= open->opener && open->opener == how.closer ? CAUSE_STORES : stores;
         add_doubt(&open->doubt, doubt);
     }
     if (how.owner_stays) {
@@ -760,6 +761,7 @@ void after_abort(struct file *file, const struct ending *ending)
         doubt_lock_holders(file, ending);
     undo(file, (struct undoing){.was_locked = was_locked,
                                 .undoers = bit_of_process(ending->process),
+                                .closer = ending->ends_process ? NULL : ending->process,
                                 .owner_stays = owner_stays});
 }
 

@@ -64,6 +64,20 @@ class ThroughThePageCache(AnyWay, StageTest):
         self.open(path)  # which waits for the kernel's cache to be put right
         self.assertEqual(other.get(0), "o")
 
+    def test_a_lock_does_not_excuse_stores_that_its_holders_own_close_undid(self):
+        path = self.make()
+        writer = self.open(path)
+        self.open(path)
+        writer.actor.flock(writer.fd, fcntl.LOCK_EX)
+        writer.put(0, "a")
+        second = self.open(path, writer.actor, way="write")
+        second.write(2, "a")
+        second.close()
+        self.open(path)  # which waits for the kernel's cache to be put right
+        writer.put(1, "a")
+        self.assertFalse(writer.try_sync())
+        self.assertEqual(self.saved(path), "oooo")
+
     def test_the_holder_of_the_lock_cannot_commit_the_rest_of_what_it_discarded(self):
         path = self.make()
         writer, holder = self.open(path), self.open(path)
