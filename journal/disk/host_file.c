@@ -2,7 +2,10 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <libgen.h>
 #include <linux/fs.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -39,4 +42,16 @@ void file_keep_in_place(int fd)
         return;
     flags |= FS_NOCOW_FL;
     ioctl(fd, FS_IOC_SETFLAGS, &flags); /* other hosts refuse it, and need none */
+}
+
+int file_sync_name(const char *path)
+{
+    char *copy = strdup(path);
+    int directory = copy ? open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1;
+    int rc = directory >= 0 && fsync(directory) == 0 ? 0 : -errno;
+
+    if (directory >= 0)
+        close(directory);
+    free(copy);
+    return rc;
 }

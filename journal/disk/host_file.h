@@ -14,4 +14,7 @@ bool file_is_sparse(int fd);
 /* Asks a copy-on-write host to overwrite an empty file in place, so that its allocation holds. */
 void file_keep_in_place(int fd);
 
+/* Makes durable the entry that names `path`, by a flush of its directory. */
+int file_sync_name(const char *path);
+
 #endif

@@ -166,6 +166,8 @@ int volume_open(struct volume *volume, const char *path, const struct journal_op
     rc = open_log(volume, options, error);
     if (rc == 0)
         rc = choose_superblock(volume, error);
+    if (rc == 0)
+        rc = volume_place_index(volume, path, error);
     if (rc)
         volume_close(volume);
     return rc;
@@ -177,6 +179,8 @@ void volume_close(struct volume *volume)
     if (volume->directory >= 0)
         close(volume->directory);
     volume->directory = -1;
+    free(volume->index_path);
+    volume->index_path = NULL;
 }
 
 /* A copy that is damaged goes first, so that a crash never finds both unsound. */
@@ -232,11 +236,17 @@ int volume_read_seal(const struct volume *volume, struct seal *seal, unsigned *c
     return result;
 }
 
-char *volume_index_path(const char *path)
+int volume_place_index(struct volume *volume, const char *path, struct error *error)
 {
-    char *result;
+    char *directory = realpath(path, NULL);
+    int rc = directory ? 0 : -errno;
 
-    return asprintf(&result, "%s/" INDEX_NAME, path) < 0 ? NULL : result;
+    if (directory && asprintf(&volume->index_path, "%s/" INDEX_NAME, directory) < 0) {
+        volume->index_path = NULL;
+        rc = -ENOMEM;
+    }
+    free(directory);
+    return rc ? error_errno(error, rc, "cannot find the index") : 0;
 }
 
 int random_bytes(void *buffer, size_t length)

@@ -10,6 +10,8 @@
 struct volume {
     int directory; /* holds the lock */
     struct device device;
+    /* Absolute. The file may be missing; after a read-only open, so may its directory. */
+    char *index_path;
     struct superblock super; /* only `blocks`, `incompatible` and `generation` ever change */
     bool copy_damaged;       /* one superblock is */
     bool copies_differ;      /* that, or a crash while the log grew left one of them old */
@@ -29,8 +31,8 @@ int volume_write_superblocks(const struct device *device, const struct superbloc
 /* Reads the newer seal, and says which copy it is. -EBADMSG if neither is sound. */
 int volume_read_seal(const struct volume *volume, struct seal *seal, unsigned *copy);
 
-/* "PATH/index", to be given to free; or NULL. */
-char *volume_index_path(const char *path);
+/* Sets `index_path` for the volume at `path`. volume_open does so itself. */
+int volume_place_index(struct volume *volume, const char *path, struct error *error);
 
 /* Adds what the user should do to a message that says what is wrong. Returns -EBADMSG. */
 int volume_damaged(struct error *error);

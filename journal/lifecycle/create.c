@@ -210,12 +210,8 @@ static int write_fixed_blocks(const struct volume *volume)
 static int make_index(const struct creation *creation, struct error *error)
 {
     struct checkpoint checkpoint = {.salt = creation->volume.super.salt, .start.sequence = 1};
-    char *path = volume_index_path(creation->path);
-    int rc = path ? index_create(path, &checkpoint, error)
-                  : error_errno(error, -ENOMEM, "cannot create the index");
 
-    free(path);
-    return rc;
+    return index_create(creation->volume.index_path, &checkpoint, error);
 }
 
 static int sync_names(int directory)
@@ -265,6 +261,8 @@ static int format_directory(struct creation *creation, struct error *error)
     if (volume->directory < 0)
         return volume->directory;
     rc = check_place(creation, error);
+    if (rc == 0)
+        rc = volume_place_index(volume, creation->path, error);
     if (rc == 0) {
         rc = build(creation, error);
         if (rc)

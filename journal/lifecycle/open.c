@@ -115,18 +115,14 @@ static int check_log_size(struct journal *journal, struct error *error)
     return 0;
 }
 
-static int open_index(struct journal *journal, const char *path, const char *other,
-                      struct error *error)
+static int open_index(struct journal *journal, const char *other, struct error *error)
 {
-    char *own = volume_index_path(path);
-    int rc = own ? 0 : error_errno(error, -ENOMEM, "cannot open the index");
-
+    const char *own = journal->volume.index_path;
     /* A repair has been through the index already. */
-    if (rc == 0 && !journal->repair)
-        rc = index_screen(own, error);
+    int rc = journal->repair ? 0 : index_screen(own, error);
+
     if (rc == 0)
         rc = index_open(other ? other : own, journal->read_only, &journal->rows.index, error);
-    free(own);
     return rc == -EBADMSG ? volume_damaged(error) : rc;
 }
 
@@ -207,7 +203,7 @@ static int load(struct journal *journal, const char *path, const struct journal_
     if (rc == 0)
         rc = check_log_size(journal, error);
     if (rc == 0)
-        rc = open_index(journal, path, options->index_path, error);
+        rc = open_index(journal, options->index_path, error);
     if (rc == 0)
         rc = size_tables(journal, error);
     if (rc == 0)

@@ -2,6 +2,7 @@
 #include "journal/check.h"
 
 #include "journal/core/state.h"
+#include "journal/disk/host_file.h"
 #include "journal/index/index_private.h"
 #include "journal/repair/check_rows.h"
 #include "journal/repair/salvage.h"
@@ -15,7 +16,6 @@
 #include <unistd.h>
 
 #define LOCK_WAIT_MS 2000 /* for a daemon that is finishing after its unmount */
-#define NEW_INDEX_NAME "index.new"
 
 static void tell(const struct journal_examiner *examiner, bool lossy, const char *cause,
                  const char *outcome)
@@ -97,16 +97,14 @@ static int open_through_copy(const char *path, struct diagnosis *diagnosis,
         return error_errno(error, -errno, "%s; cannot make %s (set TMPDIR)", diagnosis->fault.text,
                            directory);
 
-    char *copy = volume_index_path(directory);
-    int rc = copy ? make_copy(diagnosis, purpose, copy, view, error)
-                  : error_errno(error, -ENOMEM, "cannot copy the index");
+    char copy[sizeof(directory) + sizeof("/" INDEX_NAME)];
+    snprintf(copy, sizeof(copy), "%s/" INDEX_NAME, directory);
 
+    int rc = make_copy(diagnosis, purpose, copy, view, error);
     if (!rc)
         rc = open_view(path, copy, diagnosis->examiner, view, error);
-    if (copy)
-        unlink(copy);
+    unlink(copy);
     rmdir(directory);
-    free(copy);
     return rc;
 }
 
@@ -148,33 +146,32 @@ int journal_examine(const char *path, enum journal_purpose purpose,
 /* ---- Mending ---- */
 
 /* Root may be repairing another user's volume, which that user must still be able to mount. */
-static int install_index(const struct diagnosis *diagnosis)
+static int install_index(const struct diagnosis *diagnosis, const char *new_path)
 {
-    int directory = diagnosis->volume->directory;
-    int fd = openat(directory, NEW_INDEX_NAME, O_RDONLY | O_NOFOLLOW | O_CLOEXEC);
+    const char *path = diagnosis->volume->index_path;
+    int fd = open(new_path, O_RDONLY | O_NOFOLLOW | O_CLOEXEC);
     struct stat old;
     bool failed = fd < 0 || fstat(diagnosis->fd, &old) ||
                   (fchown(fd, old.st_uid, old.st_gid) && errno != EPERM) ||
-                  fchmod(fd, old.st_mode & ACCESSPERMS) || fsync(fd) ||
-                  renameat(directory, NEW_INDEX_NAME, directory, INDEX_NAME) || fsync(directory);
-    int rc = failed ? -errno : 0;
+                  fchmod(fd, old.st_mode & ACCESSPERMS) || fsync(fd) || rename(new_path, path);
+    int rc = failed ? -errno : file_sync_name(path);
 
     if (fd >= 0)
         close(fd);
     return rc;
 }
 
-static int replace_index(const char *path, struct diagnosis *diagnosis, struct error *error)
+static int replace_index(struct diagnosis *diagnosis, struct error *error)
 {
     struct rebuilt rebuilt;
     char *new_path;
 
-    if (asprintf(&new_path, "%s/" NEW_INDEX_NAME, path) < 0)
+    if (asprintf(&new_path, "%s.new", diagnosis->volume->index_path) < 0)
         return error_errno(error, -ENOMEM, "cannot rebuild the index");
 
     int rc = rebuild_index(diagnosis, new_path, &rebuilt);
     if (!rc)
-        rc = install_index(diagnosis);
+        rc = install_index(diagnosis, new_path);
     if (rc)
         unlink(new_path);
     free(new_path);
@@ -194,7 +191,7 @@ static int mend_index(const char *path, const struct journal_examiner *examiner,
     if (rc)
         error_errno(error, rc, "cannot read the index");
     else if (diagnosis.fault.text[0])
-        rc = replace_index(path, &diagnosis, error);
+        rc = replace_index(&diagnosis, error);
     diagnosis_end(&diagnosis);
     volume_close(&volume);
     return rc;

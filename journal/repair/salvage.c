@@ -112,7 +112,7 @@ int diagnose_index(struct diagnosis *diagnosis, const struct volume *volume,
     *diagnosis = (struct diagnosis){.volume = volume, .examiner = examiner};
     if (volume_read_seal(volume, &diagnosis->seal, &copy))
         diagnosis->seal = (struct seal){0};
-    diagnosis->fd = openat(volume->directory, INDEX_NAME, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    diagnosis->fd = open(volume->index_path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
     if (diagnosis->fd >= 0)
         return diagnose_file(diagnosis);
     return errno == ENOENT ? error_set(&diagnosis->fault, 0, "the index is missing") : -errno;
