@@ -84,10 +84,8 @@ bool death_judge_closer(struct transaction *transaction, const struct caller *ca
     if (writer)
         state_drop_writer(transaction, writer);
     FOR_EACH_PARTY (party, transaction) {
-        if (watch_process(party->watch) == caller->process) {
-            watch_put(party->watch);
-            party->watch = NULL;
-        }
+        if (watch_process(party->watch) == caller->process)
+            party_forget_opener(party);
     }
     return aborted;
 }
@@ -149,19 +147,22 @@ static bool look_at_fork(void *context, pid_t process, enum fate fate)
     return search->aborted;
 }
 
-/* A process with a mapping and no descriptor shows itself only to those who look. */
+/*
+ * A process with a mapping and no descriptor shows itself only to those who look. A stranger's end
+ * is settled too, or it would count against the transaction if its open joined that later.
+ */
 static void look_at_mappers(struct search *search)
 {
     FOR_EACH_PARTY (party, search->transaction) {
-        if (search->aborted || !(party->closing || search->review == REVIEW_THOROUGH) ||
-            !stores_for_owner(search->transaction, party, 0))
+        if (search->aborted || !(party->closing || search->review == REVIEW_THOROUGH))
             continue;
+
+        bool owners = stores_for_owner(search->transaction, party, 0);
+
         search->party = party;
-        if (look_at(search, party->watch)) {
-            watch_put(party->watch);
-            party->watch = NULL;
-        }
-        if (!search->aborted && party->watch)
+        if (owners ? look_at(search, party->watch) : watch_is_over(party->watch))
+            party_forget_opener(party);
+        if (owners && !search->aborted && party->watch)
             fate_each_ending_fork(party->opener, look_at_fork, search);
     }
 }

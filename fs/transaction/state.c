@@ -93,10 +93,8 @@ void state_drop_writer(struct transaction *transaction, struct writer *writer)
 static void acquit_ended_openers(struct transaction *transaction)
 {
     FOR_EACH_PARTY (party, transaction) {
-        if (party->closing && !party->mapped && watch_is_over(party->watch)) {
-            watch_put(party->watch);
-            party->watch = NULL;
-        }
+        if (party->closing && !party->mapped && watch_is_over(party->watch))
+            party_forget_opener(party);
     }
 }
 

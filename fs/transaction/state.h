@@ -122,6 +122,13 @@ static inline bool party_may_store(const struct party *party)
     return party->cached || party->mapped;
 }
 
+/* Its opener's end has been judged, and must not be again. */
+static inline void party_forget_opener(struct party *party)
+{
+    watch_put(party->watch);
+    party->watch = NULL;
+}
+
 static inline bool state_has_anchor(const struct transaction *transaction)
 {
     return transaction->owner.kind >= OWNER_BEGUN;

@@ -101,6 +101,20 @@ class ThroughThePageCache(AnyWay, StageTest):
         self.assertTrue(committed or KERNEL < (6, 16))
         self.assertEqual(self.saved(path), "aooo" if committed else "oooo")
 
+    def test_a_strangers_death_costs_no_commit_when_the_open_that_it_made_joins_later(self):
+        path = self.make()
+        parent = self.open(path)
+        inherited = parent.fork()
+        parent.close()
+        own = self.open(path, inherited.actor)
+        own.write(0, "a")
+        own.put(1, "a")
+        own.actor.writeback(own.fd)
+        parent.actor.exit(1)
+        inherited.write(2, "a")
+        own.sync()
+        self.assertEqual(self.saved(path), "aaao")
+
 
 class Directly(AnyWay, StageTest):
     way = "direct"
