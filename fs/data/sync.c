@@ -10,6 +10,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
+#include <time.h>
 
 /* A range of one file, with what was gathered from it. */
 struct part {
@@ -257,14 +258,63 @@ static int commit_judged(struct commit *commit)
     return rc;
 }
 
+/* Out of the order of inodes, so it gives up where it might be part of a circle. */
+static bool lock_out_of_order(struct content *content)
+{
+    struct timespec deadline;
+
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec++;
+    return pthread_rwlock_timedwrlock(&content->change, &deadline) == 0;
+}
+
+/*
+ * Takes every file's `change`, or none. Write protection waits for a client's address space, which
+ * munmap holds until a file's pages in the kernel's cache are written back. So the files that are
+ * mapped directly are locked and protected first, while the others can still take a writeback.
+ */
+static bool lock_files(const struct commit *commit)
+{
+    struct content *locked[FS_SYNC_FILES_MAX];
+    struct content *others[FS_SYNC_FILES_MAX];
+    size_t held = 0;
+    size_t left = 0;
+    bool ok = true;
+
+    for (size_t i = 0; i < commit->files; i++) {
+        struct content *content = commit->contents[i];
+
+        if (content->mappers || commit->files == 1) {
+            pthread_rwlock_wrlock(&content->change);
+            locked[held++] = content;
+        } else {
+            others[left++] = content;
+        }
+    }
+
+    bool mixed = held && left;
+
+    for (size_t i = 0; mixed && i < held; i++)
+        vmo_protect(locked[i]->vmo, 0, PAGER_MAX_SIZE);
+    for (size_t i = 0; ok && i < left; i++) {
+        ok = mixed ? lock_out_of_order(others[i]) : pthread_rwlock_wrlock(&others[i]->change) == 0;
+        if (ok)
+            locked[held++] = others[i];
+        ok = ok && !others[i]->mappers;
+    }
+    while (!ok && held)
+        pthread_rwlock_unlock(&locked[--held]->change);
+    return ok;
+}
+
 static int try_commit(struct commit *commit, const struct fs_span *spans, size_t count)
 {
     int rc = prepare_askers(commit, spans, count);
 
     if (rc)
         return rc;
-    for (size_t i = 0; i < commit->files; i++)
-        pthread_rwlock_wrlock(&commit->contents[i]->change);
+    if (!lock_files(commit))
+        return -ERESTART;
     rc = judge_askers(commit);
     if (rc == 0)
         rc = commit_judged(commit);
