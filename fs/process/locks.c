@@ -3,6 +3,7 @@
 #include "fs/process/proc.h"
 
 #include <stdio.h>
+#include <sys/sem.h>
 #include <sys/sysmacros.h>
 
 enum {
@@ -72,6 +73,32 @@ static enum lock_grade listed_grade(const struct locks *locks, pid_t process)
             grade = locks->held.items[i].grade;
     }
     return grade;
+}
+
+/* The caller of semctl has to define this. */
+union semaphore_argument {
+    struct semid_ds *set;
+    struct seminfo *limits;
+};
+
+void locks_add_semaphores(struct locks *locks)
+{
+    struct seminfo limits;
+    int last = semctl(0, 0, SEM_INFO, (union semaphore_argument){.limits = &limits});
+
+    for (int index = 0; index <= last; index++) {
+        struct semid_ds set = {0};
+        int id = semctl(index, 0, SEM_STAT, (union semaphore_argument){.set = &set});
+
+        for (int number = 0; id >= 0 && number < (int)set.sem_nsems; number++) {
+            pid_t process = semctl(id, number, GETPID);
+            bool is_news = process > 0 && !listed_grade(locks, process);
+            struct held_lock *slot = is_news ? ARRAY_ADD(&locks->held) : NULL;
+
+            if (slot)
+                *slot = (struct held_lock){process, LOCK_GRADE_ELSEWHERE};
+        }
+    }
 }
 
 struct descriptor_search {

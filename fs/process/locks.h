@@ -34,6 +34,12 @@ void locks_read(struct locks *locks, dev_t device, uint64_t ino);
 void locks_free(struct locks *locks);
 
 /*
+ * Adds each System V semaphore that the daemon may read, as a lock elsewhere. Linux shows only who
+ * used one last, so that process counts as its holder. It takes a system call for each.
+ */
+void locks_add_semaphores(struct locks *locks);
+
+/*
  * The highest grade that a process holds. A lock of an open file counts only while the process has
  * a descriptor of it, which one that is closing or ending has not: see locks_unclaimed.
  */

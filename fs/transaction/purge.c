@@ -62,6 +62,8 @@ static void spoil_lock_holders(struct transaction *transaction)
     struct locks locks;
 
     locks_read(&locks, kernel->device, ino_of(transaction));
+    if (transaction->suspicion == LOCK_GRADE_ELSEWHERE)
+        locks_add_semaphores(&locks);
     FOR_EACH_PARTY (party, transaction) {
         if (party->opener != transaction->suspicion_spares &&
             locks_of(&locks, party->opener) >= transaction->suspicion)

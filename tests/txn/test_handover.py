@@ -17,6 +17,12 @@ def make_mutex():
     return libc.pthread_mutex_init(mutex, attributes)
 """
 
+SEMAPHORE = """
+def change_semaphore(by):
+    return call("semop", {identifier}, struct.pack("Hhh", 0, by, 0x1000), ctypes.c_size_t(1))
+"""  # with SEM_UNDO
+IPC_PRIVATE, IPC_RMID, GETNCNT, SETVAL = 0, 0, 14, 16
+
 
 class Handover(callers.TestCase):
     """The heir reads early, as it may by chance between the handover and the abort."""
@@ -58,6 +64,37 @@ class Handover(callers.TestCase):
     def test_a_mutex_that_was_let_go_earlier_harms_nobody(self):
         self.share_a_mutex()
         self.writer("os.pwrite(fd, b'o', 0); os.fsync(fd); libc.pthread_mutex_unlock(mutex)")
+        self.write_half()
+        self.writer.kill()
+        self.assert_heir_commits()
+
+    def share_a_semaphore(self):
+        identifier = harness.libc.semget(IPC_PRIVATE, 1, 0o600)
+        self.addCleanup(harness.libc.semctl, identifier, 0, IPC_RMID)
+        self.assertEqual(harness.libc.semctl(identifier, 0, SETVAL, 1), 0)
+        for caller in (self.writer, self.heir):
+            caller(f"exec({SEMAPHORE.format(identifier=identifier)!r})")
+        self.writer("change_semaphore(-1)")
+        return identifier
+
+    def hand_over_a_semaphore(self, leave):
+        identifier = self.share_a_semaphore()
+        self.write_half()
+        self.heir.send("change_semaphore(-1)")
+        harness.wait_until(lambda: harness.libc.semctl(identifier, 0, GETNCNT), "the heir to wait")
+        leave()
+        self.writer.process.wait()
+        self.heir.answer()
+        self.assert_heir_must_start_again()
+
+    def test_a_semaphore_that_a_death_lets_go(self):
+        self.hand_over_a_semaphore(self.writer.kill)
+
+    def test_a_semaphore_that_an_exit_lets_go(self):
+        self.hand_over_a_semaphore(lambda: self.writer.send("os._exit(0)"))
+
+    def test_the_semaphore_of_a_dead_writer_harms_nobody_else(self):
+        self.share_a_semaphore()
         self.write_half()
         self.writer.kill()
         self.assert_heir_commits()
