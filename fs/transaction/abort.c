@@ -101,6 +101,8 @@ static void suspect_lock_holders(struct transaction *transaction, const struct a
         grade = LOCK_GRADE_SHARED;
     else if (abort->cause == ABORT_CLOSED && transaction->lock_file)
         grade = LOCK_GRADE_ELSEWHERE;
+    else if (abort->cause == ABORT_CLOSED && transaction->mapped_locker)
+        grade = LOCK_GRADE_SHARED;
     if (!grade || !state_is_flagged(transaction) || !hub_owes_purge(transaction))
         return;
     if (!transaction->suspicion || grade < transaction->suspicion)

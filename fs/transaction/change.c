@@ -211,7 +211,11 @@ static void record_writeback(struct transaction *transaction, uint64_t offset, u
     for (uint64_t at = offset; at < end && all_stale; at += FS_PAGE_SIZE)
         all_stale = purge_is_stale(transaction, at, at + 1);
     if (!all_stale && transaction->content->transactional) {
+        bool first = !transaction->untraced;
+
         state_add_stores(transaction);
+        if (first)
+            owner_note_mapped_lock(transaction);
         if (is_review_due(transaction) && death_review(transaction, 0, REVIEW_WRITEBACK))
             purge_owe_range(transaction, offset, end);
     }

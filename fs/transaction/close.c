@@ -65,6 +65,7 @@ void party_ready(struct party *party)
         pthread_rwlock_wrlock(&transaction->content->change);
         abort_ownerless(transaction);
     }
+    owner_note_mapped_lock(transaction);
     state_unlock(transaction);
     purge_await(transaction);
 }
@@ -107,6 +108,7 @@ static bool holds_a_lock(struct transaction *transaction, pid_t process)
     struct locks locks;
 
     locks_read(&locks, transaction->hub->kernel.device, ino_of(transaction));
+    locks_add_semaphores(&locks);
 
     bool holds = locks_of(&locks, process) != LOCK_GRADE_NONE;
 
@@ -173,7 +175,8 @@ void party_flush(struct party *party)
 /* Whether anyone is left who could commit stores that have no definite owner. */
 static bool has_heirs(struct transaction *transaction, const struct party *ended)
 {
-    bool locked = transaction->locker && transaction->locker == ended->opener;
+    bool locked = ended->opener && (ended->opener == transaction->locker ||
+                                    ended->opener == transaction->mapped_locker);
 
     /* Without a pid, its end cannot be told from a death. */
     if (!ended->opener && transaction->owner.kind == OWNER_STORES)

@@ -139,6 +139,44 @@ enum holder owner_find_lock(struct transaction *transaction, const struct caller
     return holder;
 }
 
+static bool may_be_only_mapped(struct transaction *transaction, struct party *party)
+{
+    struct caller opener = {.party = party, .process = party->opener};
+
+    return party->closing && party->cached && party->opener &&
+           (transaction->owner.kind == OWNER_STORES || owner_includes(transaction, &opener)) &&
+           owner_has_company(transaction, &opener);
+}
+
+void owner_note_mapped_lock(struct transaction *transaction)
+{
+    pid_t candidate = 0;
+    struct locks locks;
+
+    if (!state_is_owned(transaction) || state_has_anchor(transaction) || transaction->mapped_locker)
+        return;
+    FOR_EACH_PARTY (party, transaction) {
+        if (may_be_only_mapped(transaction, party))
+            candidate = party->opener;
+    }
+    if (!candidate)
+        return;
+    locks_read(&locks, transaction->hub->kernel.device, ino_of(transaction));
+
+    /* A lock of an open file names no process. If no descriptor shows it, a mapping has it. */
+    pid_t holder = locks_unclaimed(&locks) ? candidate : 0;
+
+    FOR_EACH_PARTY (party, transaction) {
+        if (locks_of(&locks, party->opener) != LOCK_GRADE_EXCLUSIVE)
+            continue;
+        holder = may_be_only_mapped(transaction, party) ? party->opener : 0;
+        if (holder)
+            break;
+    }
+    locks_free(&locks);
+    transaction->mapped_locker = holder;
+}
+
 bool owner_may_claim_stores(struct transaction *transaction, const struct caller *caller)
 {
     bool could = false;

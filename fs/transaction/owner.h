@@ -36,6 +36,13 @@ enum holder {
 enum holder owner_find_lock(struct transaction *transaction, const struct caller *caller,
                             bool closing);
 
+/*
+ * Looks for a lock that only a mapping may hold, since Linux drops that before it tells of the
+ * open's end. It is due whenever stores first meet a second writer. It may read the locks, and
+ * needs `change` exclusively.
+ */
+void owner_note_mapped_lock(struct transaction *transaction);
+
 /* Notes that a process takes turns by calling begin. -ENOMEM. */
 int owner_add_beginner(struct transaction *transaction, pid_t process);
 

@@ -123,6 +123,7 @@ void state_restart(struct transaction *transaction, enum transaction_state state
     transaction->since = clock_now();
     transaction->untraced = false;
     transaction->locker = 0;
+    transaction->mapped_locker = 0;
     transaction->lock_file = false;
     transaction->mutex = false;
     transaction->review = 0;

@@ -75,11 +75,12 @@ struct transaction {
     struct party *anchor; /* the open that it was begun on */
     struct watch *watch;  /* of the owner */
     uint64_t since;
-    bool untraced;   /* it has stores that cannot be traced to a process */
-    pid_t locker;    /* who held the file's lock when it last closed a descriptor, or 0 */
-    bool lock_file;  /* the last to close a descriptor had a lock elsewhere, or was ending */
-    bool mutex;      /* a writer that had not called begin held a robust mutex */
-    uint64_t review; /* when deaths were last looked for */
+    bool untraced;       /* it has stores that cannot be traced to a process */
+    pid_t locker;        /* who held the file's lock when it last closed a descriptor, or 0 */
+    pid_t mapped_locker; /* who was seen to hold it after closing one, or 0 */
+    bool lock_file;      /* the last to close a descriptor had a lock elsewhere, or was ending */
+    bool mutex;          /* a writer that had not called begin held a robust mutex */
+    uint64_t review;     /* when deaths were last looked for */
     ARRAY(struct writer) writers;
     struct ranges unlisted; /* changes that neither the VMO's dirty pages nor the swap show */
 

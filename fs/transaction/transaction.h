@@ -10,6 +10,16 @@
 
 #include "fs/core/content.h"
 
+/*
+ * A party bears three marks of work that was undone. Each fails the commits of its own process
+ * until that discards the file, and they differ in what else they do:
+ *
+ *              fails a stranger's commit    yields to the    on a file without the flag
+ *              of the party's changes       file's lock
+ *   spoiled    yes                          no               also refuses changes
+ *   doubt      yes                          it may           fails one sync only
+ *   trimmed    no                           no               counts for nothing
+ */
 enum doubt {
     DOUBT_NONE,
     DOUBT_UNLESS_LOCKED, /* their writer held the file's lock, so another that does had none */

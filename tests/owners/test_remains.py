@@ -10,6 +10,11 @@ from owners.stage import KERNEL, PAGE, TO_END, StageTest, stamp
 PAGERFS_NOWAIT = 1
 
 
+def need_awaited_writebacks():
+    if KERNEL < (6, 16):
+        harness.skip("needs Linux 6.16, whose munmap waits until the daemon has its stores")
+
+
 class AnyWay:
     def lose_the_first_half(self):
         """Returns a flagged file, and a writer whose page 0 has been undone but not its page 1."""
@@ -114,6 +119,38 @@ class ThroughThePageCache(AnyWay, StageTest):
         inherited.write(2, "a")
         own.sync()
         self.assertEqual(self.saved(path), "aaao")
+
+    def abandon_under_a_flock_that_only_a_mapping_holds(self, leave, heir_is_late=False):
+        path = self.make()
+        writer = self.open(path)
+        heir = None if heir_is_late else self.open(path)
+        writer.actor.flock(writer.fd, fcntl.LOCK_EX)
+        writer.actor.close(writer.fd)
+        writer.put(0, "a")
+        if heir_is_late:
+            reader = self.open(path, way="write", flags=os.O_RDONLY)
+            reader.actor.writeback(reader.fd)
+            self.assert_errno(errno.EBUSY, reader.sync)  # so the store has arrived
+            heir = self.open(path)
+        leave(writer)
+        heir.actor.flock(heir.fd, fcntl.LOCK_EX)
+        heir.put(1, "b")
+        self.assertFalse(heir.try_sync())
+        heir.discard()
+        heir.put(2, "b")
+        heir.sync()
+        self.assertEqual(self.saved(path), "oobo")
+
+    def test_a_flock_that_only_a_mapping_holds_makes_an_owner_whose_munmap_aborts(self):
+        need_awaited_writebacks()
+        self.abandon_under_a_flock_that_only_a_mapping_holds(lambda writer: writer.unmap())
+
+    def test_a_flock_that_only_a_mapping_holds_makes_an_owner_whose_exit_aborts(self):
+        need_awaited_writebacks()
+        self.abandon_under_a_flock_that_only_a_mapping_holds(lambda writer: writer.actor.exit())
+
+    def test_a_flock_that_only_a_mapping_holds_counts_for_a_writer_that_opens_later(self):
+        self.abandon_under_a_flock_that_only_a_mapping_holds(lambda writer: writer.unmap(), True)
 
 
 class Directly(AnyWay, StageTest):
