@@ -9,9 +9,12 @@
  * daemon, or "mount" again. A line on standard input says that it is done. The seed fixes the
  * steps, except where they follow a choice that the manual leaves to the daemon.
  */
+#include "tests/owners/ends.h"
 #include "tests/owners/moves.h"
 #include "tests/owners/observer.h"
+#include "tests/owners/results.h"
 #include "tests/owners/rules.h"
+#include "tests/owners/waiter.h"
 #include "tests/support/test.h"
 #include "util/macros.h"
 

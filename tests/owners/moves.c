@@ -2,8 +2,11 @@
 
 #include "client/pagerfs.h"
 #include "client/protocol.h"
+#include "tests/owners/ends.h"
 #include "tests/owners/observer.h"
+#include "tests/owners/results.h"
 #include "tests/owners/rules.h"
+#include "tests/owners/waiter.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -13,343 +16,6 @@
 #include <unistd.h>
 
 #define READ_AHEAD_BYTES (4 << 20)
-
-#define ORDER(handle, ...) actor_order(&(handle)->process->actor, __VA_ARGS__)
-#define CALL(handle, ...) actor_call(&(handle)->process->actor, __VA_ARGS__)
-
-struct tally tally;
-unsigned files_to_check;
-
-static struct {
-    struct handle *handle; /* NULL if nobody waits */
-    struct span span;      /* of a direct store; empty for a begin */
-    uint32_t stamp;
-} waiter;
-
-/* ---- Results ---- */
-
-/* Returns the result as one of a set, and requires that it be one of `allowed`. */
-static unsigned expect(int64_t result, unsigned allowed)
-{
-    unsigned given = result >= 0          ? GIVES_OK
-                     : result == -EBUSY   ? GIVES_EBUSY
-                     : result == -EIO     ? GIVES_EIO
-                     : result == -EDEADLK ? GIVES_EDEADLK
-                     : result == -EINVAL  ? GIVES_EINVAL
-                     : result == -EBADF   ? GIVES_EBADF
-                                          : 0;
-
-    if (!(given & allowed))
-        give_up("the last result is not one that the manual allows:%s%s%s%s%s%s",
-                allowed & GIVES_OK ? " success" : "", allowed & GIVES_EBUSY ? " EBUSY" : "",
-                allowed & GIVES_EIO ? " EIO" : "", allowed & GIVES_EDEADLK ? " EDEADLK" : "",
-                allowed & GIVES_EINVAL ? " EINVAL" : "", allowed & GIVES_EBADF ? " EBADF" : "");
-    tally.refusals += given == GIVES_EBUSY;
-    return given;
-}
-
-static int64_t succeed(int64_t result)
-{
-    expect(result, GIVES_OK);
-    return result;
-}
-
-static void require_equal(int64_t found, int64_t right)
-{
-    if (found != right)
-        give_up("the last result should be %" PRId64, right);
-}
-
-static struct file *concern_file(struct file *file)
-{
-    trace_concern(bit_of_file(file));
-    if (file->is_flagged || file->transaction.phase != IDLE)
-        files_to_check |= bit_of_file(file);
-    return file;
-}
-
-/* Comes before the first order of every move. */
-static struct file *concern(const struct handle *handle)
-{
-    return concern_file(handle->open->file);
-}
-
-/* ---- Waiting ---- */
-
-bool is_waiting(const struct process *process)
-{
-    return waiter.handle && waiter.handle->process == process;
-}
-
-bool is_awaited(const struct file *file)
-{
-    return waiter.handle && waiter.handle->open->file == file;
-}
-
-/* An open that joins the transaction may tie whoever waits to the owner. */
-static bool may_admit_waiter(const struct handle *handle)
-{
-    const struct open *open = handle->open;
-
-    return is_awaited(open->file) && standing_of(handle) != STRANGER && !open->wrote &&
-           open != open->file->transaction.open &&
-           ((holders_of(open) | bit_of_process(open->opener)) &
-                bit_of_process(waiter.handle->process) ||
-            open->opener_pid == waiter.handle->open->opener_pid);
-}
-
-void require_still_waiting(void)
-{
-    if (waiter.handle && actor_has_answered(&waiter.handle->process->actor)) {
-        concern(waiter.handle);
-        actor_answer(&waiter.handle->process->actor);
-        give_up("it did not wait for the transaction to end");
-    }
-}
-
-static void start_waiting(struct handle *handle, struct span span, uint32_t stamp)
-{
-    waiter.handle = handle;
-    waiter.span = span;
-    waiter.stamp = stamp;
-    tally.waits++;
-}
-
-/* Follows whatever may have ended a transaction. */
-static void wake(void)
-{
-    struct handle *handle = waiter.handle;
-
-    if (!handle || handle->open->file->transaction.phase != IDLE)
-        return;
-    waiter.handle = NULL;
-    concern(handle);
-    succeed(actor_answer(&handle->process->actor));
-    if (waiter.span.count == 0)
-        after_begin(handle);
-    else
-        after_direct_store(handle, waiter.span, waiter.stamp);
-}
-
-/* ---- Ends of opens and processes ---- */
-
-static unsigned bit_of_open(const struct open *open)
-{
-    return 1U << (open - world.opens);
-}
-
-static void drop_lock(struct file *file)
-{
-    file->lock = UNLOCKED;
-    file->locking_open = NULL;
-    file->locking_process = NULL;
-    after_lock_change(file);
-}
-
-/* Those that its end could bear on. */
-static unsigned files_of(struct process *process)
-{
-    unsigned files = 0;
-
-    FOR_EACH_IN (handle, process->handles) {
-        if (handle->open)
-            files |= bit_of_file(handle->open->file);
-    }
-    FOR_EACH_IN (file, world.files) {
-        if (file->transaction.phase != IDLE)
-            files |= bit_of_file(file);
-    }
-    return files;
-}
-
-static bool is_last_handle(const struct handle *handle)
-{
-    FOR_EACH_IN (other, handle->process->handles) {
-        if (other != handle && other->open == handle->open)
-            return false;
-    }
-    return holders_of(handle->open) == bit_of_process(handle->process);
-}
-
-static void forget_process(struct process *process)
-{
-    FOR_EACH_IN (open, world.opens) {
-        if (open->opener == process)
-            open->opener = NULL;
-    }
-    FOR_EACH_IN (file, world.files) {
-        if (file->transaction.owner == process)
-            file->transaction.owner = NULL;
-        if (file->locking_process == process && file->lock == BY_LOCKF) {
-            drop_lock(file);
-        } else if (lockers_of(file) & bit_of_process(process)) {
-            file->locking_process = file->locking_process == process ? NULL : file->locking_process;
-            after_lock_change(file);
-        }
-    }
-    FOR_EACH_IN (other, world.processes) {
-        if (other->ancestors & bit_of_process(process))
-            other->ancestors &= ~(bit_of_process(process) | process->ancestors);
-    }
-    *process = (struct process){0};
-}
-
-/* Takes from the world what has ended: the process, or else this one handle. */
-static void forget(const struct ending *ending, struct handle *handle)
-{
-    if (ending->ends_process)
-        forget_process(ending->process);
-    else
-        *handle = (struct handle){0};
-    FOR_EACH_IN (open, world.opens) {
-        if (!(ending->opens & bit_of_open(open)))
-            continue;
-        if (open->file->locking_open == open)
-            drop_lock(open->file);
-        *open = (struct open){0};
-    }
-}
-
-/* Whether the observer could tell what the ending did, wherever the manual leaves that open. */
-static bool can_follow(const struct ending *ending)
-{
-    FOR_EACH_IN (file, world.files) {
-        if (judge_ending(file, ending) != KEPT_OR_UNDONE)
-            continue;
-        if (file->transaction.phase == BEGUN ? !differs(file) : is_awaited(file))
-            return false;
-    }
-    return true;
-}
-
-/* Brings the world up to date with an ending that has happened. */
-static void follow(const struct ending *ending, struct handle *handle, unsigned files)
-{
-    FOR_EACH_IN (file, world.files) {
-        if (!(files & bit_of_file(file)))
-            continue;
-
-        enum verdict verdict = judge_ending(file, ending);
-        concern_file(file);
-        file->is_unsettled = true;
-        tally.undecided += verdict == KEPT_OR_UNDONE;
-        if (verdict == UNDONE || (verdict == KEPT_OR_UNDONE && !observer_finds_transaction(file))) {
-            trace("%s is undone", file->name);
-            after_abort(file, ending);
-            tally.aborts++;
-
-            /* A death that closes no descriptor is found by looking, which a writer may not do. */
-            if (ending->ends_process && !(ending->closes_descriptor & bit_of_file(file)))
-                observer_settle(file);
-        }
-    }
-    forget(ending, handle);
-    wake();
-}
-
-bool move_end(struct process *process, enum end how)
-{
-    struct ending ending = {process, .ends_process = true, .is_death = how != END_SUCCESS};
-    unsigned files = files_of(process);
-
-    FOR_EACH_IN (handle, process->handles) {
-        if (handle->open && holders_of(handle->open) == bit_of_process(process))
-            ending.opens |= bit_of_open(handle->open);
-        if (handle->open && handle->fd >= 0 && can_write(handle->open))
-            ending.closes_descriptor |= bit_of_file(handle->open->file);
-    }
-    if (!can_follow(&ending) || (is_waiting(process) && how != END_KILL))
-        return false;
-    if (is_waiting(process))
-        waiter.handle = NULL;
-    trace_concern(files);
-    if (how == END_KILL)
-        actor_kill(&process->actor);
-    else
-        actor_exit(&process->actor, how == END_FAILURE);
-    follow(&ending, NULL, files);
-    return true;
-}
-
-void clear_world(void)
-{
-    FOR_EACH_IN (process, world.processes) {
-        if (process->is_alive)
-            actor_kill(&process->actor);
-        *process = (struct process){0};
-    }
-    memset(world.opens, 0, sizeof(world.opens));
-    waiter.handle = NULL;
-}
-
-/* The ending if the handle went. */
-static struct ending ending_of(const struct handle *handle)
-{
-    return (struct ending){
-        handle->process, .closes_descriptor = handle->fd >= 0 ? bit_of_file(handle->open->file) : 0,
-        .opens = is_last_handle(handle) ? bit_of_open(handle->open) : 0};
-}
-
-static void let_go(struct handle *handle)
-{
-    struct ending ending = ending_of(handle);
-    struct file *file = handle->open->file;
-    bool shared_the_lock = file->locking_open == handle->open;
-    bool keeps_file = false;
-
-    FOR_EACH_IN (other, handle->process->handles)
-        keeps_file |= other != handle && other->open && other->open->file == file;
-    part_of(handle->process, file)->takes_turns &= keeps_file;
-    if (ending.opens) {
-        follow(&ending, handle, bit_of_file(file));
-        return;
-    }
-    *handle = (struct handle){0};
-    if (shared_the_lock)
-        after_lock_change(file);
-}
-
-bool move_unmap(struct handle *handle)
-{
-    struct ending ending = ending_of(handle);
-
-    if (handle->mapping == UNMAPPED || (handle->fd < 0 && !can_follow(&ending)))
-        return false;
-
-    const struct file *file = concern(handle);
-    succeed(CALL(handle, "%s %" PRIu64 " %u", file->is_dax ? "unmap" : "munmap", handle->address,
-                 MAP_SIZE));
-    handle->mapping = UNMAPPED;
-    if (handle->fd < 0)
-        let_go(handle);
-    return true;
-}
-
-/* The manual makes no promise for the death of a child that has a mapping but no descriptor. */
-static bool needs_descriptor(const struct handle *handle)
-{
-    return handle->mapping == SHARED && handle->open->opener != handle->process;
-}
-
-bool move_close(struct handle *handle)
-{
-    struct ending ending = ending_of(handle);
-    struct process *process = handle->process;
-
-    if (handle->fd < 0 || needs_descriptor(handle) ||
-        (handle->mapping == UNMAPPED && !can_follow(&ending)))
-        return false;
-
-    struct file *file = concern(handle);
-    succeed(CALL(handle, "close %d", handle->fd));
-    if (handle->mapping == UNMAPPED)
-        let_go(handle);
-    else
-        handle->fd = -1;
-    if (file->lock == BY_LOCKF && file->locking_process == process)
-        drop_lock(file);
-    return true;
-}
 
 /* ---- New opens, handles and processes ---- */
 
@@ -386,12 +52,6 @@ static struct handle *free_handle(struct process *process)
             return handle;
     }
     return NULL;
-}
-
-/* A direct store that waits must find its page still there. */
-static bool may_shrink(const struct file *file)
-{
-    return !is_awaited(file) || waiter.span.count == 0;
 }
 
 /* The process has a free handle. */
@@ -559,7 +219,7 @@ static bool store_directly(struct handle *handle, struct span span)
      */
     if (handle->open->doubt.causes || file->has_regrown)
         observer_settle(concern(handle));
-    if (allowed == GIVES_EBUSY && !waiter.handle && end <= file->committed.size) {
+    if (allowed == GIVES_EBUSY && !anyone_waits() && end <= file->committed.size) {
         uint32_t stamp = next_stamp(concern(handle));
 
         stamp &= file->is_flagged ? ~0U : ~STAMP_IN_TRANSACTION;
@@ -731,7 +391,7 @@ bool move_begin(struct handle *handle, enum begin_call call)
     unsigned allowed = expect_begin(handle);
     bool must_wait = call != BEGIN_NOWAIT && (allowed & GIVES_EBUSY);
 
-    if (handle->fd < 0 || (must_wait && (allowed != GIVES_EBUSY || waiter.handle)) ||
+    if (handle->fd < 0 || (must_wait && (allowed != GIVES_EBUSY || anyone_waits())) ||
         (call == BEGIN_F2FS && allowed == GIVES_EDEADLK) || may_admit_waiter(handle))
         return false;
 

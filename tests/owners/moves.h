@@ -1,14 +1,12 @@
 /*
  * What a process can do in the model test. Each move gives its orders, requires a result that
  * rules.h allows, and updates the world. One that returns false has done nothing: it does not apply
- * to that handle, or nothing could be learned from its result.
+ * to that handle, or nothing could be learned from its result. ends.h has more.
  */
 #ifndef TESTS_OWNERS_MOVES_H
 #define TESTS_OWNERS_MOVES_H
 
 #include "tests/owners/world.h"
-
-#define MAP_SIZE (PAGES_MAX * PAGE)
 
 enum begin_call {
     BEGIN_NOWAIT,
@@ -24,40 +22,12 @@ enum commit_call {
     COMMIT_F2FS,
 };
 
-enum end {
-    END_SUCCESS,
-    END_FAILURE,
-    END_KILL,
-};
-
-/* How often each thing that matters has come about, so that a run can show that it is not idle. */
-extern struct tally {
-    uint64_t commits;        /* that saved changes */
-    uint64_t forced_commits; /* of those, where no other result was allowed */
-    uint64_t failed_commits; /* with EIO */
-    uint64_t refusals;       /* with EBUSY */
-    uint64_t aborts;
-    uint64_t undecided; /* ends at which the manual let a transaction be kept or undone */
-    uint64_t waits;
-} tally;
-
-/* A bit for each file whose committed state is due to be checked. */
-extern unsigned files_to_check;
-
-/* One process at a time may wait for a file. It can make no move, but can be killed. */
-bool is_waiting(const struct process *process);
-bool is_awaited(const struct file *file);
-void require_still_waiting(void);
-
 /* The child of `parent`, or with NULL a new process, a child of `ancestor`. */
 bool move_fork(struct process *parent, const struct actor *ancestor);
-bool move_end(struct process *process, enum end how);
 
 struct handle *move_open(struct process *process, struct file *file, int flags); /* or NULL */
 bool move_dup(struct handle *handle);
 bool move_map(struct handle *handle, enum mapping mapping);
-bool move_unmap(struct handle *handle);
-bool move_close(struct handle *handle);
 bool move_lock(struct handle *handle, enum lock kind);
 bool move_unlock(struct handle *handle);
 
@@ -83,8 +53,5 @@ bool move_discard_page(struct handle *handle, unsigned page);
  * way that the daemon hears of its end late. At once the process opens again, writes and syncs.
  */
 void move_overtake(struct handle *handle, int flags, struct span span);
-
-/* Kills every process, once the daemon is gone, and empties the world of all but its files. */
-void clear_world(void);
 
 #endif

@@ -23,14 +23,13 @@ enum standing {
     KIN,   /* tied to the owner in a way that the daemon need not see: it may count as either */
 };
 
-/* What becomes of a transaction when something ends. The greatest verdict wins. */
-enum verdict {
-    KEPT,
-    KEPT_OR_UNDONE, /* whole, either way */
-    UNDONE,
-};
-
 enum standing standing_of(const struct handle *handle);
+
+/* Everyone who has, or had, any tie to the transaction's opens. */
+unsigned kin_of(const struct file *file);
+
+/* The process that counts as the owner of page-cache stores beyond doubt, as a set. */
+unsigned sure_locker_of(const struct file *file);
 
 /* Whether the transaction has changes for certain. */
 bool differs(const struct file *file);
@@ -74,18 +73,17 @@ unsigned expect_discard(const struct handle *handle);
 void after_discard(const struct handle *handle, int result);
 void after_ranged_discard(const struct handle *handle, unsigned pages);
 
-/* An end of opens, of a process, or of both. */
-struct ending {
-    struct process *process; /* that closes or ends */
-    bool ends_process;
-    bool is_death;              /* by a signal, or with a status other than 0 */
-    unsigned closes_descriptor; /* of these files */
-    unsigned opens;             /* a bit for each of world.opens that ends */
+/* How changes come to be undone. */
+struct undoing {
+    unsigned askers;              /* who requested it, if anyone did */
+    const struct open *asking;    /* and through which open */
+    bool was_locked;              /* their writer held the file's lock */
+    unsigned undoers;             /* who asked, or ended */
+    const struct process *closer; /* whose close it was, if that process lives on */
+    bool owner_stays;
 };
 
-/* Both come before the world loses the process, its locks and its handles. */
-enum verdict judge_ending(const struct file *file, const struct ending *ending);
-void after_abort(struct file *file, const struct ending *ending);
+void undo(struct file *file, struct undoing how);
 
 /* Whether a power cut may leave this. */
 bool may_survive(const struct file *file, const struct image *found);

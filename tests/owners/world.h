@@ -16,6 +16,7 @@
 #define PAGE_CELLS (PAGE / CELL)
 #define PAGES_MAX 6U
 #define CELLS_MAX (PAGES_MAX * PAGE_CELLS)
+#define MAP_SIZE (PAGES_MAX * PAGE)
 
 #define FILES 4
 #define PROCESSES_MAX 5
