@@ -135,6 +135,8 @@ static int enter(struct party *party, pid_t process, enum change_kind kind, stru
     bool mutex = relies_on_mutex(transaction, caller);
 
     pthread_rwlock_wrlock(change);
+    if (transaction->state == TRANSACTION_IDLE && transaction_has_holder(party))
+        death_notice_stores(transaction); /* or this change would make them its own */
     intrudes &= !death_review(transaction, caller->process, REVIEW_USUAL);
     if (kind == CHANGE_BY_NAME && state_is_flagged(transaction) && !state_has_anchor(transaction))
         rc = -EPERM;

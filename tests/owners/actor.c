@@ -22,6 +22,7 @@
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -147,10 +148,10 @@ static int64_t do_lockf(const struct order *o)
 
 /* ---- Mappings ---- */
 
-/* register PATH */
+/* register [FLAGS] PATH */
 static int64_t do_register(const struct order *o)
 {
-    return pagerfs_register(o->path, 0);
+    return pagerfs_register(o->path, (unsigned)o->n[0]);
 }
 
 /* mmap FD LENGTH PROTECTION FLAGS */
@@ -186,6 +187,12 @@ static int64_t do_map(const struct order *o)
 static int64_t do_unmap(const struct order *o)
 {
     return pagerfs_unmap(o->at, o->n[1]);
+}
+
+/* reserve ADDRESS LENGTH, by the library */
+static int64_t do_reserve(const struct order *o)
+{
+    return pagerfs_reserve(o->at, o->n[1]);
 }
 
 /* store ADDRESS LENGTH STAMP */
@@ -311,6 +318,12 @@ static int64_t do_fork(const struct order *o)
     return result;
 }
 
+/* become USER, and stay as open to inspection as that user's other processes */
+static int64_t do_become(const struct order *o)
+{
+    return setuid((uid_t)o->n[0]) < 0 ? -errno : result_of(prctl(PR_SET_DUMPABLE, 1, 0, 0, 0));
+}
+
 /* exit STATUS, with no answer */
 static int64_t do_exit(const struct order *o)
 {
@@ -332,6 +345,7 @@ static const struct {
     {"begin", do_begin},     {"ioctl", do_ioctl},         {"fsync", do_fsync},
     {"msync", do_msync},     {"sync", do_sync},           {"commit", do_commit},
     {"discard", do_discard}, {"fork", do_fork},           {"exit", do_exit},
+    {"reserve", do_reserve}, {"become", do_become},
 };
 
 static int64_t obey(char *rest, int carried)

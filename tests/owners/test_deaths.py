@@ -56,6 +56,16 @@ class AnyWay:
         parent.sync()
         self.assertEqual(self.saved(path), "ooop")
 
+    def test_a_child_that_shares_the_open_and_exits_with_0_is_a_part_of_the_owner(self):
+        path = self.make()
+        parent = self.open(path)
+        child = parent.fork()
+        child.put(0, "a")
+        child.actor.exit(0)
+        parent.put(1, "a")
+        parent.sync()
+        self.assertEqual(self.saved(path), "aaoo")
+
     def inherit_a_lock(self, verb, lock_path=None):
         """Kills a writer that holds a lock, while another waits for it."""
         path = self.make()
