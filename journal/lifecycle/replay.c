@@ -11,6 +11,7 @@
 #include "journal/lifecycle/replay.h"
 
 #include "journal/core/state.h"
+#include "journal/lifecycle/reach.h"
 #include "journal/log/walk.h"
 #include "util/invariant.h"
 #include "util/macros.h"
@@ -150,6 +151,8 @@ static int replay_chain(struct replay *replay, struct error *error)
               "the log breaks off at frame %" PRIu64 " (block %" PRIu64
               "), but was durable up to frame %" PRIu64,
               replay->at.sequence, replay->at.address, replay->durable);
+    if (replay->durable - replay->at.sequence >= NEW_CHAIN_LEAP)
+        error_wrap(error, 0, "its index is older than its log");
     return refuse(journal, &journal->log_damage, error);
 }
 
@@ -168,6 +171,14 @@ static int check_checkpoint(struct journal *journal, const struct checkpoint *ch
         return volume_damaged(error);
     }
     return 0;
+}
+
+static int check_reach(struct journal *journal, const struct checkpoint *checkpoint,
+                       struct error *error)
+{
+    int rc = journal->log_damage.text[0] ? 0 : check_log_reaches(journal, checkpoint, error);
+
+    return rc == -EBADMSG ? refuse(journal, &journal->log_damage, error) : rc;
 }
 
 /* What a replay that succeeded promises the open. */
@@ -197,6 +208,8 @@ int replay_log(struct journal *journal, uint64_t *known_durable, struct error *e
     replay.at = replay.resume = checkpoint.start;
     segments_fresh(&journal->segments, checkpoint.fresh);
     rc = read_seal(&replay, error);
+    if (rc == 0)
+        rc = check_reach(journal, &checkpoint, error);
     if (rc == 0)
         rc = replay_chain(&replay, error);
     if (rc == 0)

@@ -5,6 +5,9 @@
 #include "journal/disk/device.h"
 #include "journal/format/format.h"
 
+/* A new chain starts much further on than this; no run of lost frames is as long. */
+#define NEW_CHAIN_LEAP (UINT64_C(1) << 31)
+
 /* For one thread. */
 struct walk {
     const struct device *device;

@@ -2,9 +2,6 @@
 
 #include <errno.h>
 
-/* A new chain starts much further on than this; no run of lost frames is as long. */
-#define NEW_CHAIN_LEAP (UINT64_C(1) << 31)
-
 static int add_frame(struct log_survey *survey, const struct frame *frame)
 {
     struct found_frame *found = ARRAY_ADD(&survey->frames);
