@@ -114,6 +114,28 @@ typedef uint64_t pin_probe(void *context);
  */
 void address_space_watch_pins(struct address_space *space, pin_probe *probe, void *context);
 
+/* What is known of the pins that I/O takes, which VmPin leaves out. By the pager's clock. */
+struct io_horizon {
+    uint64_t ended;  /* every one that was taken before this time has ended */
+    uint64_t likely; /* the same, but for those of which there is no sign */
+};
+
+/* Both run on any thread, with a VMO locked, and must neither wait nor call the pager. */
+struct io_probe {
+    /* The last that is known. With `look_again`, a later one is wanted soon. */
+    struct io_horizon (*horizon)(void *context, bool look_again);
+    /* Whether the page at an address had a lasting pin when that horizon was found, or later. */
+    bool (*is_pinned)(void *context, uint64_t address);
+    void *context;
+};
+
+/*
+ * Every sync compares each page that was writable after `ended`. One that was writable after
+ * `likely` is evicted last, and if it must be, the next sync gets -EIO. Without a probe, `ended` is
+ * never and `likely` is now. The probe is copied. Call it before any mapping.
+ */
+void address_space_watch_io(struct address_space *space, const struct io_probe *probe);
+
 #define ADDRESS_SPACE_MAX_MAPPINGS 65536
 
 /*

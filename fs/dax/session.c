@@ -1,14 +1,12 @@
 #include "fs/dax/session.h"
 
+#include "fs/dax/pin_watch.h"
 #include "fs/dax/ticket.h"
 #include "fs/dax/token.h"
-#include "fs/process/pinned.h"
 #include "pager/mapping.h"
-#include "util/log.h"
 
 #include <bsd/sys/tree.h>
 #include <linux/userfaultfd.h>
-#include <stdatomic.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -25,8 +23,7 @@ struct session {
     int uffd; /* the address space owns it */
     int socket;
     pid_t process;
-    bool visible; /* in /proc */
-    _Atomic bool pins_logged;
+    struct pin_watch *pins;
 
     pthread_mutex_t lock;
     struct address_space *space; /* NULL once it has ended; cleared under both locks */
@@ -94,23 +91,6 @@ static struct range *carve(struct session *session, uint64_t start, uint64_t end
 
 /* ---- Lifetime ---- */
 
-/* A process that cannot be seen may always have some. */
-static uint64_t probe_pins(void *context)
-{
-    struct session *session = context;
-    int64_t bytes = session->visible ? pinned_bytes(session->process) : 1;
-
-    if (bytes <= 0)
-        return 0;
-    if (!atomic_exchange(&session->pins_logged, true))
-        log_line(
-            LOG_NOTICE,
-            "process %d %s pinned memory: syncs of the files that it maps directly are slower, "
-            "and give EIO if pages that it may have pinned do not fit the cache or are replaced",
-            session->process, session->visible ? "has" : "is hidden, and may have");
-    return (uint64_t)bytes;
-}
-
 int session_create(struct dax *dax, int uffd, int socket, pid_t process, struct session **created,
                    struct pagerfs_token *name)
 {
@@ -121,6 +101,8 @@ int session_create(struct dax *dax, int uffd, int socket, pid_t process, struct 
         close(uffd);
     else
         rc = address_space_create(uffd, &session->space);
+    if (!rc && (rc = pin_watch_start(session->space, process, &session->pins)))
+        address_space_destroy(session->space);
     if (rc) {
         free(session);
         return rc;
@@ -129,8 +111,6 @@ int session_create(struct dax *dax, int uffd, int socket, pid_t process, struct 
     session->uffd = uffd;
     session->socket = socket;
     session->process = process;
-    session->visible = pinned_bytes(process) >= 0;
-    address_space_watch_pins(session->space, probe_pins, session);
     session->references = 1;
     pthread_mutex_init(&session->lock, NULL);
     pthread_mutex_lock(&dax->lock);
@@ -175,6 +155,7 @@ void session_close(struct session *session)
     for (struct range *range; (range = first_ending_after(session, 0));)
         drop_range(session, range);
     pthread_mutex_unlock(&session->lock);
+    pin_watch_stop(session->pins);
     session_put(session);
 }
 

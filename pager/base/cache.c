@@ -6,11 +6,15 @@
 
 #include <stdlib.h>
 
-unsigned cache_tick(struct pager *pager)
+uint64_t cache_now(const struct pager *pager)
 {
     const struct pager_config *config = &pager->config;
-    uint64_t now = config->clock ? config->clock(config->context) : clock_now();
-    unsigned epoch = (unsigned)(now / (EPOCH_SECONDS * SECOND));
+    return config->clock ? config->clock(config->context) : clock_now();
+}
+
+unsigned cache_tick(struct pager *pager)
+{
+    unsigned epoch = (unsigned)(cache_now(pager) / (EPOCH_SECONDS * SECOND));
     if (epoch != current_epoch(pager))
         atomic_store_explicit(&pager->epoch, epoch, memory_order_relaxed);
     return epoch;
@@ -122,7 +126,7 @@ static enum page_queue queue_for(const struct page *page)
         return QUEUE_UNEVICTABLE;
     if (page->state != PAGE_CLEAN)
         return page->state == PAGE_DIRTY ? QUEUE_DIRTY : QUEUE_FLUSHING;
-    if (page->always_need)
+    if (page->always_need || page->spared)
         return QUEUE_NEEDED;
     return page->dont_need ? QUEUE_INACTIVE : QUEUE_ACTIVE;
 }

@@ -12,6 +12,8 @@
 #define EPOCH_SECONDS 10
 #define OLDEST_AGE 3 /* in epochs: the fourth queue */
 
+uint64_t cache_now(const struct pager *pager);
+
 /* Reads the clock. Pages age only by this, so an idle pager does nothing. */
 unsigned cache_tick(struct pager *pager);
 

@@ -83,6 +83,7 @@ struct page {
         TAILQ_ENTRY(page) by_suspicion; /* Clean and `watched` */
     };
     struct fingerprint print; /* of the bytes that the user pager has, where stores.c needs it */
+    uint64_t protected_at;    /* when it last ceased to be exposed */
     uint32_t pins;
     uint32_t write_pins;
     uint32_t suspected_epoch; /* when it joined `suspects` */
@@ -94,7 +95,8 @@ struct page {
     bool exposed : 1;       /* writable in some trapped mapping (I6) */
     bool untrapped : 1;     /* kept resident; only its fingerprint may show a store */
     bool watched : 1;       /* was exposed lately, so I/O that pinned it may still store to it */
-    bool checked : 1;       /* watched, but unchanged at a sync */
+    bool checked : 1;       /* watched, but unchanged at a sync after its I/O had ended */
+    bool spared : 1;        /* from eviction, for now: see client_io.h */
     bool client_pinned : 1; /* see client_pins.h */
     bool copied : 1;        /* since WRITEBACK_BEGIN */
     bool ahead : 1;         /* Dirty on a guess, and perhaps unchanged */
@@ -284,14 +286,16 @@ struct object {
         bool unloaded;            /* the last reload failed to bring back what was discarded */
     } untrapped;
 
-    /* Pages that may change with no trap (stores.c, client_pins.c). */
+    /* Pages that may change with no trap (stores.c, client_io.c, client_pins.c). */
     struct {
         struct page_list suspects[2]; /* by `checked` */
-        bool checks_outdated;         /* every `checked` suspect is due to be fresh again */
-        bool stores_lost;             /* perhaps, and no sync has said so yet */
-        bool client_pins;             /* a process that can store to it had some, when last asked */
-        bool client_pins_left;        /* some may have outlasted their mapping */
-        bool client_pins_lost;        /* some may lie on pages that were not kept */
+        uint64_t fresh;               /* the length of the first */
+        uint64_t unasked;      /* pages that have waited for a horizon since one was asked for */
+        bool checks_outdated;  /* every `checked` suspect is due to be fresh again */
+        bool stores_lost;      /* perhaps, and no sync has said so yet */
+        bool client_pins;      /* a process that can store to it had some, when last asked */
+        bool client_pins_left; /* some may have outlasted their mapping */
+        bool client_pins_lost; /* some may lie on pages that were not kept */
     } doubts;
 };
 

@@ -11,18 +11,23 @@ static uint64_t pages_pinned_by(const struct address_space *aspace)
     return aspace->pin_probe ? pages_up(aspace->pin_probe(aspace->pin_context)) : 0;
 }
 
+static bool keep_page(struct page *page)
+{
+    if (!cache_fits_unevictable(page->object->pager, 1))
+        return false;
+    page->client_pinned = true;
+    cache_requeue(page, page->state);
+    return true;
+}
+
 /* Keeps a mapping's exposed pages, or else its other watched ones. False if some did not fit. */
 static bool keep_pages(const struct mapping *mapping, bool exposed, uint64_t *kept)
 {
     FOR_PAGES (page, mapping->object, mapping->first, mapping->end) {
         if (page->exposed != exposed || !(page->exposed || page->watched))
             continue;
-        if (!page->client_pinned) {
-            if (!cache_fits_unevictable(mapping->object->pager, 1))
-                return false;
-            page->client_pinned = true;
-            cache_requeue(page, page->state);
-        }
+        if (!page->client_pinned && !keep_page(page))
+            return false;
         ++*kept;
     }
     return true;
@@ -79,6 +84,23 @@ void client_pins_refresh(struct object *object)
         object->doubts.client_pins = true;
     else
         release_pages(object);
+}
+
+/* The amount does not show a pin that has replaced another of its size. */
+bool client_pins_keep(struct page *page)
+{
+    const struct mapping *mapping;
+    LIST_FOREACH (mapping, &page->object->mappings, by_object) {
+        const struct io_probe *probe = &mapping->aspace->io_probe;
+        if (!mapping->pinned || !probe->is_pinned || page->index < mapping->first ||
+            page->index >= mapping->end ||
+            !probe->is_pinned(probe->context, mapping_address(mapping, page->index)))
+            continue;
+        if (keep_page(page))
+            return true;
+        page->object->doubts.client_pins_lost = true;
+    }
+    return false;
 }
 
 /* What is pinned already is elsewhere, or in a mapping that this one is to replace. */

@@ -7,6 +7,7 @@
  *     flush checks each one in its range;
  *   - pinning takes write access, so when the amount changes, the pages that are exposed or watched
  *     become `client_pinned`, and are kept from eviction until the amount is zero;
+ *   - so does a page that the client is known to have pinned, when it is about to be evicted;
  *   - if pins may lie on pages that could not be kept, syncs fail for as long.
  *
  * All calls need the object's lock.
@@ -18,6 +19,9 @@
 
 /* Asks every process that can store to the object. Call it before a suspect is let go. */
 void client_pins_refresh(struct object *object);
+
+/* Keeps a suspect that is known to be pinned, and returns whether it did. Refresh first. */
+bool client_pins_keep(struct page *page);
 
 /* For a mapping that is about to join its object's list, and one that is about to leave it. */
 void client_pins_enter(struct mapping *mapping);

@@ -40,6 +40,7 @@ struct address_space {
     pthread_t thread;
     pin_probe *pin_probe; /* or NULL */
     void *pin_context;
+    struct io_probe io_probe; /* or zeros */
     atomic_bool stopping;
     _Atomic uint64_t mapping_count;
     _Atomic uint64_t read_faults;

@@ -3,6 +3,7 @@
 #include "pager/base/arena.h"
 #include "pager/base/cache.h"
 #include "pager/core/charge.h"
+#include "pager/core/client_io.h"
 #include "pager/core/client_pins.h"
 #include "pager/core/memfd.h"
 #include "pager/core/stores.h"
@@ -155,13 +156,19 @@ void page_insert(struct object *object, struct page *page, uint64_t index)
     check_invariants(page);
 }
 
+static void unlist_suspect(struct page *page)
+{
+    TAILQ_REMOVE(&page->object->doubts.suspects[page->checked], page, by_suspicion);
+    page->object->doubts.fresh -= !page->checked;
+}
+
 /* Takes a page out of the list or tree that its state puts it in, and releases its charges. */
 static void leave_state(struct page *page)
 {
     struct object *object = page->object;
     if (page->state == PAGE_CLEAN) {
         if (page->watched)
-            TAILQ_REMOVE(&object->doubts.suspects[page->checked], page, by_suspicion);
+            unlist_suspect(page);
         return;
     }
     RB_REMOVE(dirty_tree, &object->slots.dirty, page);
@@ -178,6 +185,7 @@ static void enlist_suspect(struct page *page)
     page->checked = false;
     page->suspected_epoch = current_epoch(page->object->pager);
     TAILQ_INSERT_TAIL(&page->object->doubts.suspects[false], page, by_suspicion);
+    page->object->doubts.fresh++;
 }
 
 void page_suspect(struct page *page)
@@ -187,6 +195,14 @@ void page_suspect(struct page *page)
         enlist_suspect(page);
     }
     page->watched = true;
+}
+
+void page_acquit(struct page *page, bool for_good)
+{
+    unlist_suspect(page);
+    page->watched = page->checked = !for_good;
+    if (!for_good)
+        TAILQ_INSERT_TAIL(&page->object->doubts.suspects[true], page, by_suspicion);
 }
 
 void page_set_state(struct page *page, enum page_state state)
@@ -201,7 +217,7 @@ void page_set_state(struct page *page, enum page_state state)
     } else if (!was_clean && state == PAGE_CLEAN && page->watched) {
         enlist_suspect(page);
     }
-    page->ahead = false;
+    page->ahead = page->spared = false;
     cache_requeue(page, state);
     check_invariants(page);
 }
@@ -236,17 +252,25 @@ static void page_free(struct page *page)
     cache_remove(page);
 }
 
+static bool may_evict(struct page *suspect, const struct io_horizon *horizon)
+{
+    return !client_pins_keep(suspect) && client_io_lets_go(suspect, horizon) &&
+           stores_confirm_clean(suspect);
+}
+
 size_t pages_evict(struct object *object, struct page **pages, size_t count)
 {
     size_t clean = 0;
     bool asked = false;
+    struct io_horizon horizon = {0};
     for (size_t i = 0; i < count; i++) {
         assert(pages[i]->state == PAGE_CLEAN && !pages[i]->pins && !pages[i]->untrapped); /* I2 */
         if (pages[i]->watched && !asked) {
+            horizon = client_io_horizon(object);
             client_pins_refresh(object);
             asked = true;
         }
-        if (pages[i]->client_pinned || (pages[i]->watched && !stores_confirm_clean(pages[i])))
+        if (pages[i]->client_pinned || (pages[i]->watched && !may_evict(pages[i], &horizon)))
             continue;
         if (pages[i]->watched)
             client_pins_note_eviction(object);

@@ -57,6 +57,9 @@ void page_set_state(struct page *page, enum page_state state);
 /* Makes a page watched. If it is Clean, its checks (stores.c) start over from now. */
 void page_suspect(struct page *page);
 
+/* Makes a suspect `checked`, or else watched no more. */
+void page_acquit(struct page *page, bool for_good);
+
 /* Makes the pages of a range Dirty, each with `charge`. None of them is Dirty yet. */
 int pages_dirty(struct object *object, uint64_t first, uint64_t end, enum charge charge);
 

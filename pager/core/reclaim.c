@@ -16,6 +16,7 @@
 #include <time.h>
 
 #define STALL_TIME (100 * MILLISECOND)
+#define STALL_PAUSE MILLISECOND
 #define WRITEBACK_INTERVAL (10 * MILLISECOND)
 #define WRITEBACK_INTERVAL_AFTER_PROGRESS (200 * MICROSECOND)
 #define WRITEBACK_OBJECTS 16
@@ -62,7 +63,10 @@ static unsigned age_of(struct pager *pager, const struct page *page)
     return age > 0 ? (unsigned)age : 0;
 }
 
-/* Evicts the oldest pages of a queue, while they are one object's. False if that has stalled. */
+/*
+ * Evicts the oldest pages of a queue, while they are one object's. False if that has stalled: the
+ * object stays locked, or its pages are still spared (client_io.h).
+ */
 static bool evict(struct pager *pager, enum page_queue queue, uint64_t count, unsigned least_age)
 {
     struct object *object = TAILQ_FIRST(&pager->queues[queue])->object;
@@ -90,7 +94,7 @@ static bool evict(struct pager *pager, enum page_queue queue, uint64_t count, un
     object_release(object);
     pager_lock(pager);
     pager->evictions += evicted;
-    return locked;
+    return locked && (evicted || queue != QUEUE_NEEDED);
 }
 
 /* ALWAYS_NEED shields no more than this, or nothing else could be read. */
@@ -99,12 +103,12 @@ static uint64_t needed_limit(const struct pager *pager)
     return (pager->capacity - pager->queue_lengths[QUEUE_UNEVICTABLE]) * 3 / 4;
 }
 
-static enum page_queue queue_to_evict(const struct pager *pager, bool skip_inactive)
+static enum page_queue queue_to_evict(const struct pager *pager, bool stalled)
 {
     const uint64_t *lengths = pager->queue_lengths;
-    if (lengths[QUEUE_INACTIVE] && !skip_inactive)
+    if (lengths[QUEUE_INACTIVE] && !stalled)
         return QUEUE_INACTIVE;
-    if (lengths[QUEUE_NEEDED] > needed_limit(pager))
+    if (lengths[QUEUE_NEEDED] > needed_limit(pager) && !stalled)
         return QUEUE_NEEDED;
     return lengths[QUEUE_ACTIVE] ? QUEUE_ACTIVE : QUEUES;
 }
@@ -195,10 +199,10 @@ static int reclaim_harder(struct pager *pager)
 {
     if (pager->in_transit || (unclean_pages(pager) && !pager->writeback_error))
         wait_for_writeback(pager);
-    else if (pager->queue_lengths[QUEUE_NEEDED])
-        evict(pager, QUEUE_NEEDED, 1, 0);
-    else
+    else if (!pager->queue_lengths[QUEUE_NEEDED])
         return unclean_pages(pager) ? pager->writeback_error : -ENOMEM;
+    else if (!evict(pager, QUEUE_NEEDED, 1, 0))
+        wait_for_room(pager, clock_now() + STALL_PAUSE);
     return 0;
 }
 
@@ -212,16 +216,18 @@ int64_t reclaim_credit(struct pager *pager, uint64_t count)
     while (!error && pager->capacity - pager->used < count) {
         uint64_t room = pager->capacity - pager->used;
         enum page_queue queue = queue_to_evict(pager, stalled);
-        if (pager->destroyed)
+        if (pager->destroyed) {
             error = -EBADFD;
-        else if (room && (queue == QUEUES || stalled))
+        } else if (room && (queue == QUEUES || stalled)) {
             count = room;
-        else if (queue != QUEUES)
+        } else if (queue != QUEUES) {
             stalled = !evict(pager, queue, count - room, 0);
-        else if (stalled)
+        } else if (stalled) {
+            wait_for_room(pager, clock_now() + STALL_PAUSE);
             stalled = false;
-        else
+        } else {
             error = reclaim_harder(pager);
+        }
     }
     if (!error) {
         pager->used += count;

@@ -4,9 +4,10 @@
  *   ahead      Dirty, because a sequential writer seemed about to reach it. If it has not changed
  *              by the next flush, it is cleaned without being written.
  *   watched    Clean, but lately writable. Direct I/O that pinned it then is not stopped by write
- *              protection. It is checked at the next sync, again when it has been Clean for
- *              WATCH_EPOCHS, and before eviction. So a sync costs what was written, not the size.
- *              A short sync checks it every time. For pins that last, see client_pins.h.
+ *              protection. Every sync checks it until that I/O is known to have ended
+ *              (client_io.h), and the first after that. So a sync costs what was written, not the
+ *              size. For pins that last, see client_pins.h. In case of a pin that nothing shows,
+ *              it is checked once more, after WATCH_EPOCHS or before eviction.
  *   untrapped  Always writable, and checked at every flush.
  *
  * The kernel's dirty bits are in another process's page tables, and I/O to pinned memory goes round
@@ -19,6 +20,7 @@
 #include "pager/base/cache.h"
 #include "pager/base/object.h"
 #include "pager/core/charge.h"
+#include "pager/core/client_io.h"
 #include "pager/core/client_pins.h"
 #include "pager/core/mappings.h"
 #include "pager/core/memfd.h"
@@ -28,9 +30,8 @@
 
 #include <string.h>
 
-#define WATCH_EPOCHS 4 /* at least 30 seconds, when the block layer gives up on a request */
+#define WATCH_EPOCHS 4 /* at least 30 seconds */
 #define LONGEST_WALK 4096
-#define LONGEST_RECHECK 256
 
 /* ---- Fingerprints ---- */
 
@@ -108,6 +109,14 @@ int stores_note_before_guess(struct object *object, uint64_t first, uint64_t end
 
 /* ---- Writeback ---- */
 
+static void protect_run(struct object *object, uint64_t first, uint64_t end)
+{
+    if (first == end)
+        return;
+    mappings_protect(object, first, end);
+    client_io_note_protected(object, first, end);
+}
+
 static void protect_pages(struct object *object, uint64_t first, uint64_t end, bool only_ahead)
 {
     if (!is_shared(object))
@@ -118,14 +127,14 @@ static void protect_pages(struct object *object, uint64_t first, uint64_t end, b
         if (!page->exposed || (only_ahead && !page->ahead) || untrapped_stays_writable(page))
             continue;
         if (page->index != run_end) {
-            mappings_protect(object, run_first, run_end);
+            protect_run(object, run_first, run_end);
             run_first = page->index;
         }
         run_end = page->index + 1;
         page->exposed = false;
         page->watched = true;
     }
-    mappings_protect(object, run_first, run_end);
+    protect_run(object, run_first, run_end);
 }
 
 void stores_protect(struct object *object, uint64_t first, uint64_t end)
@@ -229,38 +238,26 @@ static int check_dirty_pages(struct object *object, uint64_t first, uint64_t end
     return error;
 }
 
-/* Checks the oldest suspect of a list, which then leaves it: Dirty, `checked`, or cleared. */
-static int check_suspect(struct object *object, struct page *page, bool clear)
+/* Checks a suspect, which leaves its place in its list: Dirty, `checked`, cleared, or fresh again.
+ */
+static int check_suspect(struct page *page, const struct io_horizon *horizon, bool clear)
 {
     int error = stores_check(page);
     if (error || page->state != PAGE_CLEAN)
         return error;
-    TAILQ_REMOVE(&object->doubts.suspects[page->checked], page, by_suspicion);
-    page->watched = !clear;
-    page->checked = !clear;
-    if (!clear)
-        TAILQ_INSERT_TAIL(&object->doubts.suspects[true], page, by_suspicion);
+    if (page->checked || client_io_has_ended(page, horizon))
+        page_acquit(page, clear);
+    else
+        page_suspect(page);
     return 0;
 }
 
-/* A sync must not use up the check of a page outside its range, where I/O may be in flight. */
 static int check_fresh_suspects_in(struct object *object, uint64_t first, uint64_t end)
 {
+    struct io_horizon horizon = client_io_horizon(object);
     FOR_PAGES (page, object, first, end) {
         bool fresh = page->state == PAGE_CLEAN && page->watched && !page->checked;
-        int error = fresh ? check_suspect(object, page, false) : 0;
-        if (error)
-            return error;
-    }
-    return 0;
-}
-
-/* I/O may have been in flight at their first check. */
-static int recheck_suspects(struct object *object, uint64_t first, uint64_t end)
-{
-    FOR_PAGES (page, object, first, end) {
-        bool checked = page->state == PAGE_CLEAN && page->watched && page->checked;
-        int error = checked ? stores_check(page) : 0;
+        int error = fresh ? check_suspect(page, &horizon, false) : 0;
         if (error)
             return error;
     }
@@ -268,46 +265,64 @@ static int recheck_suspects(struct object *object, uint64_t first, uint64_t end)
 }
 
 /*
- * Checks the suspects of a range that have had no sync or, if the range is too long to walk, all
- * that have had none. It drops the lock between batches.
+ * Checks the fresh suspects of a range or, if the range is too long to walk, all of them. It drops
+ * the lock between batches. Pages join the list only at its end, so the count reaches them all.
  */
 static int check_fresh_suspects(struct object *object, uint64_t first, uint64_t end)
 {
     if (end - first <= LONGEST_WALK && (first > 0 || end < stream_end(object)))
         return check_fresh_suspects_in(object, first, end);
+    struct io_horizon horizon = client_io_horizon(object);
     int error = 0;
     struct page *page;
-    for (size_t count = 1; !error && (page = TAILQ_FIRST(&object->doubts.suspects[false]));
-         count++) {
-        error = check_suspect(object, page, false);
-        if (count % PAGER_BATCH_PAGES == 0)
+    for (uint64_t left = object->doubts.fresh;
+         left > 0 && !error && (page = TAILQ_FIRST(&object->doubts.suspects[false])); left--) {
+        error = check_suspect(page, &horizon, false);
+        if (left % PAGER_BATCH_PAGES == 0) {
             object_yield(object);
+            horizon = client_io_horizon(object);
+        }
     }
     return error;
 }
 
-/* With a `least_age`, it drops the lock between batches. */
-static int clear_suspects(struct object *object, int least_age)
+/* It drops the lock between batches. */
+static int clear_old_suspects(struct object *object)
 {
+    struct io_horizon horizon = client_io_horizon(object);
     unsigned now = current_epoch(object->pager);
     int error = 0;
     size_t count = 0;
     for (size_t list = 0; list < ARRAY_COUNT(object->doubts.suspects); list++) {
         struct page *page;
         while (!error && (page = TAILQ_FIRST(&object->doubts.suspects[list])) &&
-               (!least_age || (int)(now - page->suspected_epoch) >= least_age)) {
-            error = check_suspect(object, page, true);
-            if (least_age && ++count % PAGER_BATCH_PAGES == 0)
+               (int)(now - page->suspected_epoch) >= WATCH_EPOCHS) {
+            error = check_suspect(page, &horizon, true);
+            if (++count % PAGER_BATCH_PAGES == 0) {
                 object_yield(object);
+                horizon = client_io_horizon(object);
+            }
         }
     }
     return error;
 }
 
+static int clear_all_suspects(struct object *object)
+{
+    const struct io_horizon all = {UINT64_MAX, UINT64_MAX};
+    int error = 0;
+    for (size_t list = 0; list < ARRAY_COUNT(object->doubts.suspects); list++) {
+        struct page *page;
+        while (!error && (page = TAILQ_FIRST(&object->doubts.suspects[list])))
+            error = check_suspect(page, &all, true);
+    }
+    return error;
+}
+
 /*
- * A timed flush promises nothing of I/O in flight, so it leaves young suspects alone, and each page
- * is hashed once, when it is cleared. A sync must look now. So must a flush while a client has
- * pins, since then no length of time shows that the stores have ended.
+ * A timed flush promises nothing of I/O in flight, so it leaves young suspects alone. A sync must
+ * look now. So must a flush while a client has lasting pins, which it may store through at any
+ * time.
  */
 static int check_suspects(struct object *object, uint64_t first, uint64_t end, bool sync)
 {
@@ -318,19 +333,16 @@ static int check_suspects(struct object *object, uint64_t first, uint64_t end, b
         page_suspect(TAILQ_FIRST(&object->doubts.suspects[true]));
     object->doubts.checks_outdated = false;
     if (!sync && !object->doubts.client_pins)
-        return clear_suspects(object, WATCH_EPOCHS);
-    bool is_short = min_u64(end, stream_end(object)) <= first + LONGEST_RECHECK;
-    int error = is_short ? recheck_suspects(object, first, end) : 0;
-    return error ? error : check_fresh_suspects(object, first, end);
+        return clear_old_suspects(object);
+    return check_fresh_suspects(object, first, end);
 }
 
 int stores_settle(struct object *object)
 {
     client_pins_forget(object);
-    object->doubts.stores_lost = false;
     int error = check_dirty_pages(object, 0, NO_END);
     if (!error)
-        error = clear_suspects(object, 0);
+        error = clear_all_suspects(object);
     if (error)
         return error;
     FOR_DIRTY_PAGES (page, object, 0, NO_END)

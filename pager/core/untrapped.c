@@ -9,6 +9,7 @@
 #include "pager/base/cache.h"
 #include "pager/base/object.h"
 #include "pager/core/charge.h"
+#include "pager/core/client_io.h"
 #include "pager/core/mappings.h"
 #include "pager/core/memfd.h"
 #include "pager/core/page.h"
@@ -215,8 +216,10 @@ static void retrap_unmoored(struct object *object, bool stored_to)
     FOR_PAGES (page, object, 0, NO_END) {
         if (!page->untrapped || mappings_moor(object, page->index, false))
             continue;
-        if (page->exposed)
+        if (page->exposed) {
             mappings_protect(object, page->index, page->index + 1);
+            client_io_note_protected(object, page->index, page->index + 1);
+        }
         retrap(page, stored_to);
     }
 }

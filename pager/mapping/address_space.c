@@ -302,6 +302,11 @@ void address_space_watch_pins(struct address_space *aspace, pin_probe *probe, vo
     aspace->pin_context = context;
 }
 
+void address_space_watch_io(struct address_space *aspace, const struct io_probe *probe)
+{
+    aspace->io_probe = *probe;
+}
+
 void address_space_heal(struct address_space *aspace)
 {
     pthread_mutex_lock(&aspace->lock);

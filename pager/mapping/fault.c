@@ -5,6 +5,7 @@
 #include "pager/base/cache.h"
 #include "pager/core/access.h"
 #include "pager/core/charge.h"
+#include "pager/core/client_io.h"
 #include "pager/core/client_pins.h"
 #include "pager/core/lend.h"
 #include "pager/core/memfd.h"
@@ -241,6 +242,10 @@ static bool unmap_everywhere(struct page *page)
         return false;
     if (page->state == PAGE_CLEAN && !page->pins && !page->untrapped && !page->client_pinned)
         return pages_evict(object, &page, 1) == 1;
+
+    struct io_horizon horizon = client_io_horizon(object);
+    if (page->watched && !client_io_lets_go(page, &horizon))
+        return false;
 
     /* It is protected in every mapping, so nothing changes it while it is put back. */
     char bytes[PAGER_PAGE_SIZE];

@@ -1,7 +1,10 @@
-"""Memory that a program pins in a mapping, as io_uring does for its fixed buffers."""
+"""Memory that a program pins in a mapping, as direct I/O and io_uring's fixed buffers do."""
 
 import errno
+import os
+import signal
 import subprocess
+from pathlib import Path
 
 import harness
 import support
@@ -12,12 +15,13 @@ QUIET = "flush=3600,cache=8M"
 FALLOC_PUNCH_HOLE = ("fallocate", "--punch-hole", "--length", PAGE)
 
 
-class Pins(support.TestCase):
-    def start(self, size=4 * MIB, options=f"dax=always,{QUIET}", prefix=RUN):
+class Pinning(support.TestCase):
+    def start(self, size=4 * MIB, options=f"dax=always,{QUIET}", prefix=RUN, source=""):
         self.volume = self.dax_mount(options)
         self.path = self.make_file(self.volume, size)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        process = self.spawn(*prefix, support.PROGRAMS / "pinner", self.path, text=True, **pipes)
+        command = (*prefix, support.PROGRAMS / "pinner", self.path, source)
+        process = self.spawn(*command, text=True, **pipes)
         self.pinner = support.Puppet(process)
         self.addCleanup(self.pinner.end, 9)
 
@@ -36,6 +40,108 @@ class Pins(support.TestCase):
         self.crash(self.volume)
         self.assertEqual(self.path.read_bytes()[::PAGE][: len(expected)], expected)
 
+
+class InFlight(Pinning):
+    """The read stays in flight because it is of another mount, whose daemon is stopped."""
+
+    def loop_device(self, image):
+        """It goes when its last descriptor does."""
+        harness.need_root()
+        harness.need_programs("losetup")
+        attach = ("losetup", "--find", "--show", "--read-only", "--direct-io=on", image)
+        device = self.run_command(*attach).stdout.strip()
+        self.addCleanup(os.close, os.open(device, os.O_RDONLY))
+        self.run_command("losetup", "--detach", device)
+        return device
+
+    def start_read(self, way, direct=True):
+        self.other = self.mount(options="dax=always")
+        source = self.other.dir / "source"
+        source.write_bytes(b"R" * PAGE)
+        if not direct:  # then its reads are direct, whatever their flags
+            self.addCleanup(self.puppet(source, shim=True).end, 9)
+        self.start(source=self.loop_device(source) if direct else source)
+        self.do(f"source {int(direct)}")
+        os.stat(source)
+        os.kill(self.other.pid, signal.SIGSTOP)
+        self.addCleanup(os.kill, self.other.pid, signal.SIGCONT)
+        threads = Path(f"/proc/{self.other.pid}/task")
+        harness.wait_until(
+            lambda: all("(stopped)" in file.read_text() for file in threads.glob("*/status")),
+            "the daemon to stop",
+        )
+        self.do(f"{way} 0")
+        harness.wait_until(lambda: self.volume.stats()["dax"]["write_faults"], "the pin")
+
+    def sync_meanwhile(self):
+        self.do(*("store 8 64", "sync") * 6)
+
+    def assert_read_is_durable(self):
+        os.kill(self.other.pid, signal.SIGCONT)
+        self.do("finish", "sync")
+        self.assert_durable(b"R")
+
+    def test_a_read_by_another_thread_outlasts_syncs(self):
+        self.start_read("by-thread")
+        self.sync_meanwhile()
+        self.assert_read_is_durable()
+
+    def test_so_does_one_by_aio(self):
+        self.start_read("by-aio")
+        self.sync_meanwhile()
+        self.assert_read_is_durable()
+
+    def test_and_one_by_io_uring(self):
+        self.start_read("by-ring")
+        self.sync_meanwhile()
+        self.assert_read_is_durable()
+
+    def test_the_page_of_a_thread_s_read_is_not_evicted(self):
+        self.start_read("by-thread")
+        self.sync_meanwhile()
+        self.fill_the_cache()
+        self.assert_read_is_durable()
+
+    def test_nor_is_that_of_one_that_the_fuse_server_makes_direct(self):
+        self.start_read("by-thread", direct=False)
+        self.sync_meanwhile()
+        self.fill_the_cache()
+        self.assert_read_is_durable()
+
+    def test_nor_that_of_an_asynchronous_one(self):
+        self.start_read("by-aio")
+        self.sync_meanwhile()
+        self.fill_the_cache()
+        self.assert_read_is_durable()
+
+    def assert_loads_more_than_the_cache(self, *lines):
+        source = self.new_path("source")
+        source.write_bytes(b"L" * 24 * MIB)
+        self.start(24 * MIB, source=source)
+        self.do(*lines, "sync")
+        self.assert_durable(b"L" * (24 * MIB // PAGE))
+
+    def test_direct_reads_that_end_may_pass_through_the_whole_cache(self):
+        self.assert_loads_more_than_the_cache("source 1", "load 64")
+
+    def test_so_may_one_long_ordinary_read(self):
+        self.assert_loads_more_than_the_cache("source 0", f"load {24 * MIB // PAGE}")
+
+    def bytes_read_by_a_sync(self):
+        def total():
+            return int(Path(f"/proc/{self.volume.pid}/io").read_text().split()[1])  # rchar
+
+        before = total()
+        self.do("sync")
+        return total() - before
+
+    def test_syncs_stop_comparing_once_no_thread_can_be_reading(self):
+        self.start()
+        self.do("spin", "store 0 1024", "sync")
+        harness.wait_until(lambda: self.bytes_read_by_a_sync() < MIB, "a cheap sync")
+
+
+class Lasting(Pinning):
     def test_every_read_into_a_direct_mapping_is_durable(self):
         self.start()
         self.do("pin 0 2")
@@ -90,6 +196,12 @@ class Pins(support.TestCase):
         self.start(24 * MIB)
         self.do("pin 2 2", "sync", "sync", "unpin", "pin 0 2", "sync")
         self.do(f"store 4 {24 * MIB // PAGE - 4}", "read 1 67", "sync")
+        self.assert_durable(b"\1C")
+
+    def test_even_if_it_is_pinned_with_no_fault(self):
+        self.start(24 * MIB)
+        self.do("pin 4 2", "sync", "store 0 2", "unpin", "pin 0 2", "sync")
+        self.do(f"store 8 {24 * MIB // PAGE - 8}", "read 1 67", "sync")
         self.assert_durable(b"\1C")
 
     def test_a_pin_elsewhere_leaves_a_large_mapping_working(self):

@@ -249,6 +249,53 @@ static void a_short_sync_checks_a_suspect_again(TEST_STATE)
     assert_int_equal(state_of(0), VMO_SLOT_DIRTY);
 }
 
+static struct io_horizon read_horizon(void *time, bool look_again)
+{
+    (void)look_again;
+    return (struct io_horizon){*(_Atomic uint64_t *)time, *(_Atomic uint64_t *)time};
+}
+
+static void io_is_waited_for_however_long_it_takes(TEST_STATE)
+{
+    static _Atomic uint64_t ended;
+    open_space(CACHE, 1024);
+    address_space_watch_io(space, &(struct io_probe){read_horizon, .context = &ended});
+    volatile char *bytes = map(1024, true);
+    bytes[1] = 'X';
+    for (int round = 0; round < 4; round++) {
+        backing_flush(file, round % 2);
+        backing.now += 600 * SECOND;
+        pager_relieve_pressure(backing.pager);
+    }
+
+    int fd = vmo_open_memfd(file->vmo, true);
+    assert_int_equal(pwrite(fd, "s", 1, 0), 1);
+    close(fd);
+    backing_flush(file, true);
+    assert_int_equal(stored(0), 's');
+
+    ended = backing.now + 1;
+    backing_flush(file, true);
+    backing.now += 600 * SECOND;
+    pager_relieve_pressure(backing.pager);
+    assert_int_equal(cache_stats().clean_pages, 0);
+}
+
+static void a_sync_fails_if_a_page_had_to_go_before_its_io_ended(TEST_STATE)
+{
+    static _Atomic uint64_t never;
+    open_space(256, 1024);
+    address_space_watch_io(space, &(struct io_probe){read_horizon, .context = &never});
+    volatile char *bytes = map(1024, true);
+    for (uint64_t page = 0; page < 1024; page += 2) {
+        bytes[page * PAGE] = 'X';
+        backing_flush(file, false);
+        backing.now += 10 * SECOND;
+    }
+    assert_int_equal(vmo_collect_stores(file->vmo, 0, 1024 * PAGE, true), -EIO);
+    assert_ok(vmo_collect_stores(file->vmo, 0, 1024 * PAGE, true));
+}
+
 static uint64_t read_amount(void *amount)
 {
     return *(_Atomic uint64_t *)amount;
@@ -420,6 +467,8 @@ int main(void)
         cmocka_unit_test_teardown(a_store_that_escapes_protection_is_found, teardown),
         cmocka_unit_test_teardown(a_sync_of_other_pages_leaves_a_suspect_to_its_own_sync, teardown),
         cmocka_unit_test_teardown(a_short_sync_checks_a_suspect_again, teardown),
+        cmocka_unit_test_teardown(io_is_waited_for_however_long_it_takes, teardown),
+        cmocka_unit_test_teardown(a_sync_fails_if_a_page_had_to_go_before_its_io_ended, teardown),
         cmocka_unit_test_teardown(a_page_that_may_be_pinned_is_watched_until_the_pin_ends,
                                   teardown),
         cmocka_unit_test_teardown(a_reserved_range_is_never_refused, teardown),

@@ -1,0 +1,91 @@
+#include "pager/core/client_io.h"
+
+#include "pager/base/cache.h"
+#include "pager/core/page.h"
+#include "util/clock.h"
+
+/* A look at a client costs more than checking a few pages again, so it is shared by this many. */
+#define PAGES_PER_LOOK 32
+
+/* How long after its protection a page can keep a thread waiting for memory. */
+#define PATIENCE (5 * SECOND)
+
+static struct io_horizon ask_clients(struct object *object, bool look_again)
+{
+    struct io_horizon least = {UINT64_MAX, UINT64_MAX};
+    const struct address_space *asked = NULL;
+    const struct mapping *mapping;
+    LIST_FOREACH (mapping, &object->mappings, by_object) {
+        if (!mapping->writable || mapping->aspace == asked)
+            continue;
+        asked = mapping->aspace;
+        const struct io_probe *probe = &asked->io_probe;
+        struct io_horizon horizon = probe->horizon ? probe->horizon(probe->context, look_again)
+                                                   : (struct io_horizon){0, UINT64_MAX};
+        least.ended = min_u64(least.ended, horizon.ended);
+        least.likely = min_u64(least.likely, horizon.likely);
+    }
+    return least;
+}
+
+struct io_horizon client_io_horizon(struct object *object)
+{
+    return ask_clients(object, false);
+}
+
+static void want_horizon(struct object *object, uint64_t pages)
+{
+    object->doubts.unasked += pages;
+    if (object->doubts.unasked < PAGES_PER_LOOK)
+        return;
+    object->doubts.unasked = 0;
+    ask_clients(object, true);
+}
+
+/* The user pager's clock may be gone once its object is detached. */
+static uint64_t time_now(const struct object *object)
+{
+    return object->detached ? 0 : cache_now(object->pager);
+}
+
+void client_io_note_protected(struct object *object, uint64_t first, uint64_t end)
+{
+    uint64_t now = time_now(object);
+    FOR_PAGES (page, object, first, end)
+        page->protected_at = now;
+    want_horizon(object, end - first);
+}
+
+static void set_spared(struct page *page, bool spared)
+{
+    if (page->spared == spared)
+        return;
+    page->spared = spared;
+    cache_requeue(page, page->state);
+}
+
+bool client_io_has_ended(struct page *page, const struct io_horizon *horizon)
+{
+    if (page->protected_at < horizon->likely)
+        set_spared(page, false);
+    if (page->protected_at < horizon->ended)
+        return true;
+    want_horizon(page->object, 1);
+    return false;
+}
+
+bool client_io_lets_go(struct page *page, const struct io_horizon *horizon)
+{
+    struct object *object = page->object;
+    if (page->protected_at < horizon->likely || object->detached)
+        return true;
+    want_horizon(object, PAGES_PER_LOOK);
+    /* Once a sync is bound to fail, there is nothing to gain by waiting. */
+    if (page->spared &&
+        (object->doubts.stores_lost || time_now(object) >= page->protected_at + PATIENCE)) {
+        object->doubts.stores_lost = true;
+        return true;
+    }
+    set_spared(page, true);
+    return false;
+}
