@@ -11,7 +11,7 @@ AM_LDFLAGS = -pthread $(SANITIZE)
 # What a program needs to link each layer, with everything below it.
 UTIL_LIBS = util/libutil.la $(XXHASH_LIBS)
 PAGER_LIBS = pager/libcore.la $(UTIL_LIBS)
-JOURNAL_LIBS = journal/libjournal.a $(UTIL_LIBS) $(LMDB_LIBS) $(ZLIB_LIBS)
+JOURNAL_LIBS = journal/libjournal.a $(UTIL_LIBS) $(LMDB_LIBS) $(ZLIB_LIBS) $(BLKID_LIBS)
 FS_LIBS = fs/libfs.a pager/libcore.la $(JOURNAL_LIBS)
 
 bin_PROGRAMS =

@@ -16,11 +16,11 @@ END
 
 build_packages=(
     autoconf automake libtool make gcc libc6-dev pkg-config python3 fuse3
-    libfuse3-dev liblmdb-dev zlib1g-dev libxxhash-dev libbsd-dev uthash-dev libcmocka-dev
+    libfuse3-dev libblkid-dev liblmdb-dev zlib1g-dev libxxhash-dev libbsd-dev uthash-dev libcmocka-dev
 )
 test_packages=(
-    acl attr bash-completion e2fsprogs ed fio g++ git libaio1 libjemalloc2 lmdb-utils mount
-    rsync sqlite3 strace util-linux xz-utils
+    acl attr bash-completion btrfs-progs e2fsprogs ed fdisk fio g++ git libaio1 libjemalloc2
+    lmdb-utils mount rsync sqlite3 strace util-linux xfsprogs xz-utils
 )
 
 source=$(cd "$(dirname "$0")" && pwd)

@@ -7,19 +7,29 @@ _pagerfs_offer() {
 _pagerfs_mount_options() {
     local before=${cur%"${cur##*,}"} cur=${cur##*,}
 
-    _pagerfs_offer 'cache= flush= dax=inode dax=always dax=never passthrough compress nopool ro rw
-        blkdev idmap noidmap allow_other noatime strictatime nodev noexec nosuid sync dirsync'
+    _pagerfs_offer 'cache= flush= index= dax=inode dax=always dax=never passthrough compress nopool
+        ro rw blkdev idmap noidmap allow_other noatime strictatime nodev noexec nosuid sync dirsync'
     COMPREPLY=("${COMPREPLY[@]/#/$before}")
     # Readline replaces only what follows the last "=".
     [[ $before$cur != *=* ]] || COMPREPLY=("${COMPREPLY[@]#"${words[cword]%=*}="}")
     compopt -o nospace 2>/dev/null
 }
 
+_pagerfs_volume() {
+    local name
+
+    _filedir -d
+    while IFS= read -r name; do
+        [[ ! -b $name ]] || COMPREPLY+=("$name")
+    done < <(compgen -f -- "$cur")
+}
+
 _pagerfs_operand() {
     case $1:$2 in
     inspect:1) _pagerfs_offer 'super segments journal tree file' ;;
     hint:0) _pagerfs_offer 'willneed dontneed alwaysneed' ;;
-    mkfs:* | mount:* | umount:* | fsck:* | grow:* | stats:* | scrub:* | extract:*) _filedir -d ;;
+    mount:1 | extract:1) _filedir -d ;;
+    mkfs:* | mount:* | umount:* | fsck:* | grow:* | stats:* | scrub:* | extract:*) _pagerfs_volume ;;
     *) _filedir ;;
     esac
 }
@@ -54,6 +64,8 @@ _pagerfs() {
         _pagerfs_mount_options
     elif [[ $prev == --log-device ]]; then
         _filedir
+    elif [[ $prev == --index ]]; then
+        _filedir -d
     elif ((i > cword)); then
         return
     elif [[ $verb == attr && $cur == [+-]* && $cur != --* ]]; then

@@ -6,7 +6,7 @@
     /* Volumes. */ \
     X(mkfs) X(mount) X(umount) X(grow) \
     /* Looking inside. */ \
-    X(inspect) X(stats) X(trace) \
+    X(inspect) X(identify) X(stats) X(trace) \
     /* Checking and repair. */ \
     X(fsck) X(scrub) X(extract) \
     /* Mappings. */ \

@@ -14,6 +14,8 @@ struct journal_examiner {
     /* Called often in long work. An error ends it. `total` is 0 if it is not known. */
     int (*tick)(void *context, uint64_t done, uint64_t total);
     void *context;
+
+    const char *index_directory; /* for the opens that are made on its behalf */
 };
 
 /* Checks the journal's own rows and counters against each other. Nothing may change meanwhile. */

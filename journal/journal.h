@@ -37,17 +37,22 @@ struct device_filter; /* journal/disk/device.h */
 /* ---- Volumes ---- */
 
 struct journal_layout {
-    uint64_t size;          /* of the log; 0 with `log_device` takes the whole device */
+    uint64_t size;          /* of the log; 0 takes the whole of a block device */
     const char *label;      /* or NULL */
     const char *log_device; /* or NULL, for a file in the volume */
     const uint8_t *uuid;    /* 16 bytes, or NULL for a random one */
     bool force;             /* replace a volume, or a device that holds something */
+
+    const char *index_directory; /* as in struct journal_options */
 };
 
-/* Makes an empty, durable volume in the directory `path`, which is created if it is missing. */
+/* Makes an empty, durable volume of `path`: a block device, or a directory that may be missing. */
 int journal_format(const char *path, const struct journal_layout *layout, struct error *error);
 
 struct journal_options {
+    /* Where the index is kept. NULL for the volume's directory, or JOURNAL_INDEX_DIRECTORY. */
+    const char *index_directory;
+
     bool read_only; /* replays into memory, and writes no byte of the volume */
     bool manual;    /* no threads: a call that needs a checkpoint or cleaning does it itself */
     bool repair;    /* for the checker: gets past a damaged log or counters, and appends nothing */

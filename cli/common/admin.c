@@ -1,6 +1,7 @@
 #include "cli/common/admin.h"
 
 #include "client/protocol.h"
+#include "journal/host.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -120,13 +121,10 @@ const char *admin_inner_path(const struct target *target, const char *path)
 /* A volume may itself be kept on a pagerfs mount. */
 static bool looks_like_volume(const char *path)
 {
-    char file[PATH_MAX + 8];
+    struct journal_identity identity;
+    int rc = journal_identify(path, &identity, NULL);
 
-    snprintf(file, sizeof(file), "%s/log", path);
-    if (access(file, F_OK) != 0)
-        return false;
-    snprintf(file, sizeof(file), "%s/index", path);
-    return access(file, F_OK) == 0;
+    return rc == 0 || rc == -EPROTONOSUPPORT || rc == -EBADMSG;
 }
 
 int admin_open_target(const char *path, struct target *target, struct error *error)

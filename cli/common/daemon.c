@@ -118,7 +118,7 @@ static int run_here(struct daemon *daemon)
     opened = fs_open(plan->volume, &plan->options.fs, &fs, &error);
     if (opened) {
         log_line(LOG_ERR, "%s: %s%s", plan->volume, error.text,
-                 opened == -EROFS ? "; -o ro mounts it without writing" : "");
+                 opened == -EROFS || opened == -ENOSPC ? "; -o ro mounts it without writing" : "");
         return plan->failure_status;
     }
     daemon->listener = -1;

@@ -105,20 +105,29 @@ int mounts_find(const char *path, struct mount_entry *entry, struct error *error
     return 0;
 }
 
+static int find_device(dev_t device, struct mount_entry *entry)
+{
+    struct statx file = {.stx_dev_major = major(device), .stx_dev_minor = minor(device)};
+
+    return search(NULL, &file, entry);
+}
+
 int mounts_find_volume(const char *path, struct mount_entry *entry)
 {
     char volume[PATH_MAX];
+    struct stat node;
 
+    /* A mount holds its device under any name, and even after its daemon has died. */
+    if (stat(path, &node) == 0 && S_ISBLK(node.st_mode) && find_device(node.st_rdev, entry) == 0)
+        return 0;
     return realpath(path, volume) ? search(volume, NULL, entry) : -errno;
 }
 
 bool mounts_has_another(const struct mount_entry *entry)
 {
-    struct statx file = {.stx_dev_major = major(entry->device),
-                         .stx_dev_minor = minor(entry->device)};
     struct mount_entry other;
 
-    return search(NULL, &file, &other) == 0 && strcmp(other.volume, entry->volume) == 0;
+    return find_device(entry->device, &other) == 0 && strcmp(other.volume, entry->volume) == 0;
 }
 
 int mounts_open_root(const char *path, struct error *error)

@@ -25,7 +25,7 @@ struct mount_entry {
 /* Finds the pagerfs mount that `path` is on. -ENODEV if it is on another filesystem. */
 int mounts_find(const char *path, struct mount_entry *entry, struct error *error);
 
-/* Finds a live mount of the volume at `path`. -ENODEV if there is none in this namespace. */
+/* Finds a mount that holds the volume at `path`. -ENODEV if there is none in this namespace. */
 int mounts_find_volume(const char *path, struct mount_entry *entry);
 
 /* Whether this namespace has a mount of the same filesystem. */

@@ -24,6 +24,12 @@ struct verb_option {
     const char *help;  /* one short line */
 };
 
+/* For each verb that opens a volume itself. */
+#define INDEX_OPTION                                                                               \
+    {                                                                                              \
+        "index", 0, "DIR", "where the index is kept, as with mount -o index=DIR"                   \
+    }
+
 enum verb_flag {
     VERB_OPTIONS_FIRST = 1 << 0, /* the first operand ends the options: the rest is a command */
     VERB_DASH_OPERANDS = 1 << 1, /* a word like "-dax" is an operand; it has no short options */

@@ -11,7 +11,11 @@
 static int run(const struct arguments *arguments)
 {
     const char *destination = arguments->operands[1];
-    struct check_options options = {.report = print_finding, .progress = progress_show};
+    struct check_options options = {
+        .report = print_finding,
+        .progress = progress_show,
+        .index_directory = option_value(arguments, "index"),
+    };
     struct extract_summary summary;
     struct error error;
 
@@ -43,6 +47,7 @@ const struct verb verb_extract = {
         "\n"
         "The exit status is 3 if something could not be read or copied.\n",
     .examples = "pagerfs extract ~/volume ~/rescued\n",
+    .options = (const struct verb_option[]){INDEX_OPTION, {0}},
     .min_operands = 2,
     .max_operands = 2,
     .run = run,

@@ -53,6 +53,7 @@ static int run(const struct arguments *arguments)
         .data = option_given(arguments, "data"),
         .report = print_finding,
         .progress = progress_show,
+        .index_directory = option_value(arguments, "index"),
     };
     struct check_summary summary;
     struct error error;
@@ -96,6 +97,7 @@ const struct verb verb_fsck = {
             {"auto", 'a', NULL, "the same as -p"},
             {"yes", 'y', NULL, "repair everything"},
             {"data", 0, NULL, "also read every page, and verify its checksum"},
+            INDEX_OPTION,
             {"force", 'f', NULL, "accepted for fsck(8); every check is a full one"},
             {0},
         },

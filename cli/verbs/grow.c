@@ -29,10 +29,15 @@ static int grow_mounted(int fd, struct growth *growth, struct error *error)
     return rc;
 }
 
-static int grow_unmounted(const char *path, struct growth *growth, struct error *error)
+static int grow_unmounted(const char *path, const char *index_directory, struct growth *growth,
+                          struct error *error)
 {
     const struct journal_options options = {
-        .manual = true, .to_grow = true, .lock_wait_ms = LOCK_WAIT_MS};
+        .manual = true,
+        .to_grow = true,
+        .lock_wait_ms = LOCK_WAIT_MS,
+        .index_directory = index_directory,
+    };
     struct journal_info info;
     struct journal *journal;
     int rc = journal_open(path, &options, &journal, error);
@@ -65,7 +70,7 @@ static int run_grow(const struct arguments *arguments)
     if (admin_open_target(path, &target, &error))
         return fail("%s", error.text);
     if (target.fd < 0) {
-        rc = grow_unmounted(path, &growth, &error);
+        rc = grow_unmounted(path, option_value(arguments, "index"), &growth, &error);
     } else {
         rc = grow_mounted(target.fd, &growth, &error);
         close(target.fd);
@@ -86,6 +91,7 @@ const struct verb verb_grow = {
     .options =
         (const struct verb_option[]){
             {"size", 's', "SIZE", "the new size or, after a +, how much to add"},
+            INDEX_OPTION,
             {0},
         },
     .min_operands = 1,

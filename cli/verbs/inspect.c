@@ -34,11 +34,15 @@ static int read_request(const struct arguments *arguments, struct inspect_reques
     return option_number(arguments, "last", &request->limit);
 }
 
-static int inspect_volume(const char *volume, const struct inspect_request *request,
+static int inspect_volume(const struct arguments *arguments, const struct inspect_request *request,
                           struct error *error)
 {
+    const char *volume = arguments->operands[0];
     const struct fs_options options = {
-        .journal = {.read_only = true, .manual = true, .lock_wait_ms = LOCK_WAIT_MS},
+        .journal = {.read_only = true,
+                    .manual = true,
+                    .lock_wait_ms = LOCK_WAIT_MS,
+                    .index_directory = option_value(arguments, "index")},
         .cache_size = FS_CACHE_MIN,
     };
     struct fs *fs;
@@ -64,7 +68,7 @@ static int inspect_target(const struct arguments *arguments, const struct target
     request.path =
         request.path ? admin_inner_path(target, request.path) ?: request.path : target->inner;
     rc = target->fd >= 0 ? admin_report(target->fd, &request, NULL, &error)
-                         : inspect_volume(arguments->operands[0], &request, &error);
+                         : inspect_volume(arguments, &request, &error);
     return rc ? fail("%s", error.text) : EXIT_SUCCESS;
 }
 
@@ -108,6 +112,7 @@ const struct verb verb_inspect = {
         (const struct verb_option[]){
             {"json", 'j', NULL, "print JSON"},
             {"last", 'n', "COUNT", "how many commits to show (default: 20; 0 for all)"},
+            INDEX_OPTION,
             {0},
         },
     .min_operands = 1,

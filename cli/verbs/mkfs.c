@@ -2,6 +2,7 @@
 #include "fs/fs.h"
 #include "util/escape.h"
 #include "util/macros.h"
+#include "util/path.h"
 #include "util/size.h"
 #include "util/uuid.h"
 
@@ -19,7 +20,8 @@ static int read_size(const struct arguments *arguments, struct journal_layout *l
         return fail_usage(arguments, "the size is given twice");
     if (!text)
         text = arguments->operands[1];
-    layout->size = layout->log_device ? 0 : DEFAULT_SIZE;
+    layout->size =
+        layout->log_device || path_is_block_device(arguments->operands[0]) ? 0 : DEFAULT_SIZE;
     if (text && size_parse(text, &layout->size, &error))
         return fail_usage(arguments, "%s", error.text);
     if (text && layout->size < JOURNAL_MIN_SIZE) {
@@ -31,9 +33,10 @@ static int read_size(const struct arguments *arguments, struct journal_layout *l
     return 0;
 }
 
-static int describe(const char *path)
+static int describe(const char *path, const char *index_directory)
 {
-    const struct journal_options options = {.read_only = true, .manual = true};
+    const struct journal_options options = {
+        .read_only = true, .manual = true, .index_directory = index_directory};
     char room[SIZE_TEXT_SIZE];
     struct journal_space space;
     struct journal *journal;
@@ -59,6 +62,7 @@ static int run_mkfs(const struct arguments *arguments)
         .log_device = option_value(arguments, "log-device"),
         .uuid = uuid_text ? uuid : NULL,
         .force = option_given(arguments, "force"),
+        .index_directory = option_value(arguments, "index"),
     };
     struct error error;
     int status = read_size(arguments, &layout);
@@ -69,24 +73,27 @@ static int run_mkfs(const struct arguments *arguments)
         return fail_usage(arguments, "'%s' is not a UUID", uuid_text);
     if (fs_format(path, &layout, &error))
         return fail("%s: %s", path, error.text);
-    return option_given(arguments, "quiet") ? EXIT_SUCCESS : describe(path);
+    return option_given(arguments, "quiet") ? EXIT_SUCCESS : describe(path, layout.index_directory);
 }
 
 const struct verb verb_mkfs = {
     .name = "mkfs",
     .summary = "make a volume",
     .operands = "VOLUME [SIZE]",
-    .description = "Makes an empty volume in the directory VOLUME, which is created if it is\n"
-                   "missing. All of its space is taken from the host at once.\n",
+    .description =
+        "Makes an empty volume. VOLUME is a block device, or else a directory, which is\n"
+        "created if it is missing and takes all of its space from the host at once.\n"
+        "A device keeps its index in /var/cache/pagerfs.\n",
     .examples = "pagerfs mkfs ~/volume\n"
                 "pagerfs mkfs --size 20G --label data /srv/data.pagerfs\n"
-                "pagerfs mkfs --log-device /dev/sdb1 /srv/data.pagerfs\n",
+                "pagerfs mkfs /dev/sdb1\n",
     .options =
         (const struct verb_option[]){
             {"size", 's', "SIZE", "size of the log (default: 1G, or the whole device)"},
             {"label", 'L', "LABEL", "a name for the volume, of up to 63 bytes"},
             {"uuid", 'U', "UUID", "its identity (default: a random one)"},
-            {"log-device", 0, "DEVICE", "put the log on a block device"},
+            {"log-device", 0, "DEVICE", "put a directory's log on a block device"},
+            INDEX_OPTION,
             {"force", 'f', NULL, "overwrite a volume, or a device that holds data"},
             {"quiet", 'q', NULL, "print nothing but errors"},
             {0},

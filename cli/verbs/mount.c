@@ -2,7 +2,9 @@
 #include "cli/common/mounts.h"
 #include "cli/common/remount.h"
 #include "cli/common/verb.h"
+#include "journal/host.h"
 #include "util/clock.h"
+#include "util/path.h"
 #include "util/suggest.h"
 
 #include <errno.h>
@@ -81,12 +83,44 @@ static int resolve_paths(char *const *operands, struct daemon_plan *plan, struct
     return 0;
 }
 
+/* The daemon works in "/", and must not have to ask itself for its own index. */
+static int resolve_index(struct daemon_plan *plan, struct error *error)
+{
+    char *home = plan->options.index_directory;
+    const char *given = *home ? home : JOURNAL_INDEX_DIRECTORY;
+    char absolute[PATH_MAX];
+    int rc;
+
+    if (!*home && !path_is_block_device(plan->volume))
+        return 0;
+    rc = path_resolve(given, absolute);
+    if (rc)
+        return error_errno(error, rc, "cannot keep the index in %s", given);
+    if (path_below(plan->directory, absolute))
+        return error_set(error, -EINVAL,
+                         "a mount on %s would hide its own index, in %s; -o index=DIR moves it",
+                         plan->directory, absolute);
+    memcpy(home, absolute, sizeof(absolute));
+    plan->options.fs.journal.index_directory = home;
+    return 0;
+}
+
+static int choose_blkdev(struct daemon_plan *plan, struct error *error)
+{
+    if (!path_is_block_device(plan->volume))
+        return 0;
+    if (geteuid() != 0)
+        return error_set(error, -EPERM, "%s: only root can mount a block device", plan->volume);
+    plan->options.blkdev = true;
+    return 0;
+}
+
 static bool find_rival(const struct daemon_plan *plan, struct mount_entry *entry)
 {
     if (mounts_find_volume(plan->volume, entry) != 0)
         return false;
     return !entry->read_only || !plan->options.fs.journal.read_only ||
-           strcmp(entry->point, plan->directory) == 0;
+           path_is_block_device(plan->volume) || strcmp(entry->point, plan->directory) == 0;
 }
 
 /* The volume's lock is what keeps others out. This spares the wait for it, and can say where. */
@@ -110,6 +144,10 @@ static int prepare_mount(char *const *operands, struct daemon_plan *plan, struct
 
     if (rc == 0)
         rc = resolve_paths(operands, plan, error);
+    if (rc == 0)
+        rc = choose_blkdev(plan, error);
+    if (rc == 0)
+        rc = resolve_index(plan, error);
     return rc ? rc : refuse_second_mount(plan, error);
 }
 
@@ -122,7 +160,7 @@ static bool asks_for_fixed_options(const char *directory, const struct mount_opt
 
     return fs->cache_size || fs->flush_ms || fs->compress || fs->no_pool || options->dax_given ||
            options->passthrough || options->idmap != MOUNT_IDMAP_AUTO || fs->strict_atime ||
-           changes_noatime;
+           options->index_directory[0] || changes_noatime;
 }
 
 /*
@@ -138,7 +176,7 @@ static int change_mount(const struct arguments *arguments, const struct mount_op
 
     if (!quiet && asks_for_fixed_options(directory, options))
         notify("note: a remount leaves cache, flush, dax, passthrough, compress, nopool, "
-               "idmap and the atime options as they were");
+               "idmap, index and the atime options as they were");
     return remount(directory, options, error);
 }
 
@@ -181,6 +219,7 @@ const struct verb verb_mount = {
     .description =
         "Recovers VOLUME if need be, mounts it on DIR, and returns once DIR is usable.\n"
         "The daemon then logs to syslog. SIGTERM makes it flush, unmount and exit.\n"
+        "A VOLUME that is a block device is always mounted with blkdev.\n"
         "\n"
         "Mount options (mount.pagerfs(8) has them all):\n"
         "  cache=SIZE              memory for file data\n"
@@ -189,11 +228,14 @@ const struct verb verb_mount = {
         "  passthrough             map DAX files directly in every program, where msync\n"
         "                          is then NOT durable; fsync is\n"
         "  blkdev                  make sync, syncfs and umount wait for the disk (root)\n"
+        "  index=DIR               where the index is kept (default: in the volume, or\n"
+        "                          in /var/cache/pagerfs for a block device)\n"
         "  compress                compress every file\n"
         "  ro                      write nothing to the volume\n"
         "  allow_other             let other users in (the default for root)\n",
     .examples = "pagerfs mount ~/volume ~/mnt\n"
-                "pagerfs mount -o cache=1G,dax=always /srv/data.pagerfs /mnt/data\n",
+                "pagerfs mount -o cache=1G,dax=always /srv/data.pagerfs /mnt/data\n"
+                "pagerfs mount /dev/sdb1 /mnt/data\n",
     .options =
         (const struct verb_option[]){
             {"options", 'o', "LIST", "mount options, separated by commas"},

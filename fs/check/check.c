@@ -24,7 +24,8 @@ static int journal_tick(void *context, uint64_t done, uint64_t total)
 
 struct journal_examiner checker_examiner(struct checker *checker)
 {
-    return (struct journal_examiner){journal_problem, journal_tick, checker};
+    return (struct journal_examiner){journal_problem, journal_tick, checker,
+                                     checker->options->index_directory};
 }
 
 static int check_own_rows(struct checker *checker)
@@ -139,11 +140,11 @@ static int repair_rows(struct checker *checker, struct error *error)
 static int repair(struct checker *checker, const char *path, struct error *error)
 {
     struct journal_examiner examiner = checker_examiner(checker);
+    struct journal_options options = {.manual = true, .index_directory = examiner.index_directory};
     int rc = checker->journal_damaged ? journal_mend(path, &examiner, error) : 0;
 
     if (!rc)
-        rc =
-            journal_open(path, &(struct journal_options){.manual = true}, &checker->journal, error);
+        rc = journal_open(path, &options, &checker->journal, error);
     if (rc)
         return rc;
     rc = repair_rows(checker, error);
@@ -160,11 +161,11 @@ int check_volume(const char *path, const struct check_options *options,
                  struct check_summary *summary, struct error *error)
 {
     struct checker checker;
-    struct journal_examiner examiner = checker_examiner(&checker);
     struct journal_view view;
 
     checker_init(&checker, options, summary);
 
+    struct journal_examiner examiner = checker_examiner(&checker);
     int rc = journal_examine(path, options->mode == CHECK_ONLY ? JOURNAL_TO_CHECK : JOURNAL_TO_MEND,
                              &examiner, &view, error);
     if (!rc) {

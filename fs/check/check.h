@@ -48,6 +48,8 @@ struct check_options {
     check_reporter *report;   /* or NULL */
     check_progress *progress; /* or NULL */
     void *context;
+
+    const char *index_directory; /* as in struct journal_options */
 };
 
 struct check_summary {

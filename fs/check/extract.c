@@ -395,10 +395,13 @@ int extract_volume(const char *path, const char *destination, const struct check
 {
     struct check_options outer = *options;
     struct check_options inner = {
-        .report = report_losses, .progress = relay_progress, .context = &outer};
+        .report = report_losses,
+        .progress = relay_progress,
+        .context = &outer,
+        .index_directory = options->index_directory,
+    };
     struct extraction extraction = {.copier.summary = summary, .lost_found = -1, .fd = -1};
     struct checker *checker = extraction.checker = &extraction.copier.checker;
-    struct journal_examiner examiner = checker_examiner(checker);
     struct check_summary checked;
     struct journal_view view = {0};
 
@@ -406,6 +409,7 @@ int extract_volume(const char *path, const char *destination, const struct check
     checker_init(checker, &inner, &checked);
     extraction.copier.buffer = device_buffer(JOURNAL_CHUNK_PAGES);
 
+    struct journal_examiner examiner = checker_examiner(checker);
     int rc = extraction.copier.buffer ? check_destination(destination, error)
                                       : error_errno(error, -ENOMEM, "cannot extract");
     if (!rc)

@@ -56,6 +56,16 @@ static int parse_flush(struct mount_options *options, const char *value, struct 
     return 0;
 }
 
+static int parse_index(struct mount_options *options, const char *value, struct error *error)
+{
+    if (!value || !*value)
+        return error_set(error, -EINVAL, "needs a directory, as in index=/var/cache/pagerfs");
+    if (strlen(value) >= sizeof(options->index_directory))
+        return error_set(error, -EINVAL, "the path is too long");
+    memcpy(options->index_directory, value, strlen(value) + 1);
+    return 0;
+}
+
 static int parse_dax(struct mount_options *options, const char *value, struct error *error)
 {
     if (!value || strcmp(value, "always") == 0)
@@ -118,6 +128,7 @@ static int parse_noidmap(struct mount_options *options, const char *value, struc
 static const struct known_option known[] = {
     {.name = "cache", .parse = parse_cache},
     {.name = "flush", .parse = parse_flush},
+    {.name = "index", .parse = parse_index},
     {.name = "dax", .parse = parse_dax},
     SWITCH("remount", remount, true),
     SWITCH("passthrough", passthrough, true),

@@ -4,6 +4,8 @@
 
 #include "fs/fs.h"
 
+#include <limits.h>
+
 #define MOUNT_WORD_SIZE 64
 
 enum mount_dax {
@@ -19,7 +21,8 @@ enum mount_idmap {
 };
 
 struct mount_options {
-    struct fs_options fs; /* for fs_open */
+    struct fs_options fs;           /* for fs_open */
+    char index_directory[PATH_MAX]; /* or ""; the caller points `fs` to it */
     enum mount_dax dax;
     bool dax_given; /* if not, `passthrough` implies MOUNT_DAX_ALWAYS */
     bool passthrough;

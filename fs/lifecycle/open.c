@@ -153,7 +153,10 @@ static int open_layers(const char *path, const struct fs_options *options, struc
 
 int fs_format(const char *path, const struct journal_layout *layout, struct error *error)
 {
-    struct fs_options options = {.journal.manual = true, .cache_size = FS_CACHE_MIN};
+    struct fs_options options = {
+        .journal = {.manual = true, .index_directory = layout->index_directory},
+        .cache_size = FS_CACHE_MIN,
+    };
     struct fs *fs = NULL;
     int rc = journal_format(path, layout, error);
 

@@ -1,5 +1,6 @@
 #include "journal/disk/device.h"
 
+#include "journal/disk/allocation.h"
 #include "journal/disk/host_file.h"
 #include "journal/format/format.h"
 #include "util/macros.h"
@@ -29,24 +30,84 @@ static bool try_direct(int fd)
     return works;
 }
 
-int device_open(struct device *device, int directory, const char *name, int flags,
-                const struct device_filter *filter)
+int device_claim(struct device *device, const char *path)
+{
+    struct stat claimed;
+    struct stat opened;
+
+    if (!device->block || device->claim >= 0)
+        return 0;
+    device->claim = open(path, O_RDONLY | O_EXCL | O_CLOEXEC);
+    if (device->claim < 0)
+        return -errno;
+    if (fstat(device->claim, &claimed) == 0 && fstat(device->fd, &opened) == 0 &&
+        claimed.st_rdev == opened.st_rdev)
+        return 0;
+    device_yield(device);
+    return -ENODEV;
+}
+
+void device_yield(struct device *device)
+{
+    if (device->claim >= 0)
+        close(device->claim);
+    device->claim = -1;
+}
+
+/* Linux opens a read-only block device for writing, and then fails each write. */
+static bool is_write_protected(const struct device *device)
+{
+    int protected = 0;
+
+    return device->block && ioctl(device->fd, BLKROGET, &protected) == 0 && protected;
+}
+
+static int keep_others_out(struct device *device, const char *path, bool reader)
+{
+    int rc = !reader && is_write_protected(device) ? -EROFS : file_lock(device->fd, reader);
+
+    if (rc == 0)
+        rc = device_claim(device, path);
+    return rc == -EBUSY && reader && file_locked_by_another(device->fd) ? 0 : rc;
+}
+
+static int open_plainly(struct device *device, const char *path, int flags)
 {
     struct stat status;
 
-    *device = (struct device){.fd = -1};
+    *device = (struct device)DEVICE_CLOSED;
     if (!(flags & O_CREAT)) {
-        if (fstatat(directory, name, &status, 0) != 0)
+        if (stat(path, &status) != 0)
             return -errno;
         if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
             return -EMEDIUMTYPE;
         device->block = S_ISBLK(status.st_mode);
     }
-    if (device->block && (flags & O_ACCMODE) != O_RDONLY)
-        flags |= O_EXCL;
-    device->fd = openat(directory, name, flags | O_CLOEXEC, 0600);
-    if (device->fd < 0)
-        return -errno;
+    device->fd = open(path, flags | O_CLOEXEC, 0600);
+    return device->fd < 0 ? -errno : 0;
+}
+
+int device_peek(struct device *device, const char *path)
+{
+    int rc = open_plainly(device, path, O_RDONLY);
+
+    if (rc == 0)
+        device->direct = try_direct(device->fd);
+    return rc;
+}
+
+int device_open(struct device *device, const char *path, int flags,
+                const struct device_filter *filter)
+{
+    int rc = open_plainly(device, path, flags);
+
+    if (rc)
+        return rc;
+    rc = keep_others_out(device, path, (flags & O_ACCMODE) == O_RDONLY);
+    if (rc) {
+        device_close(device);
+        return rc;
+    }
     if (flags & O_CREAT)
         file_keep_in_place(device->fd);
     /* After a failed flush, the host's cache can hold frames that the disk never got. */
@@ -57,8 +118,10 @@ int device_open(struct device *device, int directory, const char *name, int flag
     return 0;
 }
 
+/* The claim goes first, so that whoever waited for the lock finds it free. */
 void device_close(struct device *device)
 {
+    device_yield(device);
     if (device->fd >= 0)
         close(device->fd);
     device->fd = -1;
@@ -83,11 +146,7 @@ int device_allocate(const struct device *device, uint64_t size)
 
     if (rc || device->block)
         return rc == 0 && old_size < size ? -ENOSPC : rc;
-    rc = file_allocate(device->fd, 0, size);
-    /* A failed fallocate keeps what it got, which may be all that the host had. */
-    if (rc && old_size < size && ftruncate(device->fd, (off_t)old_size) != 0)
-        return -errno;
-    return rc;
+    return allocation_fill(device->fd, size);
 }
 
 /* Moves the request's bytes from `done` on, or as many as one system call will. */
@@ -164,6 +223,13 @@ int device_write(const struct device *device, uint64_t address, const void *buff
 int device_flush(const struct device *device)
 {
     return submit(device, DEVICE_FLUSH, 0, NULL, 0);
+}
+
+int device_discard(const struct device *device, uint64_t address, uint64_t blocks)
+{
+    uint64_t range[2] = {address * BLOCK, blocks * BLOCK};
+
+    return ioctl(device->fd, BLKDISCARD, range) == 0 ? 0 : -errno;
 }
 
 void *device_buffer(size_t blocks)

@@ -1,6 +1,6 @@
 /*
  * The log's file or block device: the one seam that all log I/O goes through. (LMDB does its own
- * I/O, on the volume's file "index".) Every call is thread-safe, and returns 0 or a negative errno.
+ * I/O, on the index's file.) Calls are thread-safe, and return 0 or a negative errno.
  */
 #ifndef JOURNAL_DISK_DEVICE_H
 #define JOURNAL_DISK_DEVICE_H
@@ -40,19 +40,35 @@ int device_perform(const struct device_request *request);
 
 struct device {
     int fd;
+    int claim;   /* a second open of a block device, with O_EXCL; or -1 */
     bool block;  /* a block device, not a file */
     bool direct; /* O_DIRECT; otherwise the host's cache is dropped after use */
     struct device_filter filter;
 };
 
-/* `flags` are those of openat. A block device that is opened for writing is claimed with O_EXCL. */
-int device_open(struct device *device, int directory, const char *name, int flags,
+#define DEVICE_CLOSED                                                                              \
+    {                                                                                              \
+        .fd = -1, .claim = -1                                                                      \
+    }
+
+/*
+ * `flags` are those of open. It takes a lock that only readers share, or gives -EAGAIN. It also
+ * claims a block device, or gives -EBUSY; a reader goes without if it has joined other readers.
+ */
+int device_open(struct device *device, const char *path, int flags,
                 const struct device_filter *filter);
+
+/* Opens it for reading, beside whoever has it: no lock, and no claim. */
+int device_peek(struct device *device, const char *path);
 void device_close(struct device *device);
+
+/* Takes the claim, unless it has it or is a file; and gives it up. Not thread-safe. */
+int device_claim(struct device *device, const char *path);
+void device_yield(struct device *device);
 
 int device_size(const struct device *device, uint64_t *size);
 
-/* Makes sure that the first `size` bytes can be written, or gives -ENOSPC. A flush keeps that. */
+/* Allocates what is missing of the first `size` bytes, or gives -ENOSPC. A flush keeps that. */
 int device_allocate(const struct device *device, uint64_t size);
 
 /* Addresses and counts are in blocks of 4096 bytes, and buffers are aligned to that. */
@@ -61,6 +77,9 @@ int device_read_vector(const struct device *device, uint64_t address, const stru
                        int count);
 int device_write(const struct device *device, uint64_t address, const void *buffer, size_t blocks);
 int device_flush(const struct device *device);
+
+/* Lets a block device forget what the blocks hold. It does not pass the filter. */
+int device_discard(const struct device *device, uint64_t address, uint64_t blocks);
 
 /* An aligned buffer, to be given to free; or NULL. */
 void *device_buffer(size_t blocks);

@@ -1,5 +1,8 @@
 /*
- * A volume's directory, its lock, its log and the fixed blocks there. Nothing here needs the index.
+ * A volume's locks, its log and the fixed blocks there. Nothing here reads the index.
+ *
+ * A volume is a directory that holds its log, or a block device that is one. An open locks the
+ * directory, as every release does, and the log itself, which other names may lead to.
  */
 #ifndef JOURNAL_DISK_VOLUME_H
 #define JOURNAL_DISK_VOLUME_H
@@ -8,31 +11,57 @@
 #include "journal/format/format.h"
 
 struct volume {
-    int directory; /* holds the lock */
+    int directory;  /* locked; -1 for a volume that is a block device */
+    char *log_path; /* absolute */
     struct device device;
     /* Absolute. The file may be missing; after a read-only open, so may its directory. */
     char *index_path;
+    int index_lock;          /* index_home.h; or -1 */
     struct superblock super; /* only `blocks`, `incompatible` and `generation` ever change */
     bool copy_damaged;       /* one superblock is */
     bool copies_differ;      /* that, or a crash while the log grew left one of them old */
 };
 
-/* Opens a directory and locks it. Returns the descriptor. */
-int volume_lock(const char *path, bool shared, unsigned wait_ms, struct error *error);
+#define VOLUME_CLOSED                                                                              \
+    {                                                                                              \
+        .directory = -1, .index_lock = -1, .device = DEVICE_CLOSED                                 \
+    }
 
-/* Locks the volume, opens its log and reads the superblock. Writes nothing. */
+/* Starts an open: finds the log's path, and locks the directory if there is one. */
+int volume_find(struct volume *volume, const char *path, const struct journal_options *options,
+                struct error *error);
+
+/* Opens the log, at its path, waiting for another open to end. */
+int volume_open_log(struct volume *volume, const struct journal_options *options,
+                    struct error *error);
+
+/* Reads the superblock from the open log. */
+int volume_read_superblock(struct volume *volume, struct error *error);
+
+/* Sets `index_path`, from the superblock. */
+int volume_place_index(struct volume *volume, const struct journal_options *options,
+                       struct error *error);
+
+/* -EBUSY if any other open has the volume, after `wait_ms`. */
+int volume_check_unused(const char *path, unsigned wait_ms, struct error *error);
+
+/* The first four in turn. Writes no byte of the volume. */
 int volume_open(struct volume *volume, const char *path, const struct journal_options *options,
                 struct error *error);
 void volume_close(struct volume *volume);
+
+/*
+ * Makes sure that all of the log and of the index can be written (allocation.h). It may replace
+ * either file, so call it before the index is opened.
+ */
+int volume_secure_space(struct volume *volume, const struct journal_options *options,
+                        struct error *error);
 
 /* Stores both copies of a superblock durably, one after the other. */
 int volume_write_superblocks(const struct device *device, const struct superblock *super);
 
 /* Reads the newer seal, and says which copy it is. -EBADMSG if neither is sound. */
 int volume_read_seal(const struct volume *volume, struct seal *seal, unsigned *copy);
-
-/* Sets `index_path` for the volume at `path`. volume_open does so itself. */
-int volume_place_index(struct volume *volume, const char *path, struct error *error);
 
 /* Adds what the user should do to a message that says what is wrong. Returns -EBADMSG. */
 int volume_damaged(struct error *error);

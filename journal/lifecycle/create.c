@@ -1,16 +1,25 @@
 /* Making a volume. Everything that can be refused is refused before anything is overwritten. */
+#include "journal/disk/host_file.h"
+#include "journal/disk/index_home.h"
+#include "journal/disk/signature.h"
 #include "journal/disk/volume.h"
+#include "journal/host.h"
 #include "journal/index/index.h"
 #include "util/macros.h"
+#include "util/path.h"
 
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <libgen.h>
+#include <limits.h>
+#include <linux/fs.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
-#include <sys/statvfs.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -21,6 +30,7 @@
 struct creation {
     const char *path;
     const struct journal_layout *layout;
+    const char *device; /* the block device that gets the log, or NULL */
     struct volume volume;
     uint64_t size;
 };
@@ -48,6 +58,7 @@ static int check_size(uint64_t size, struct error *error)
 static int check_directory_is_empty(const struct creation *creation, struct error *error)
 {
     DIR *directory = opendir(creation->path);
+    struct journal_identity old;
     unsigned others = 0;
     unsigned ours = 0;
 
@@ -63,7 +74,7 @@ static int check_directory_is_empty(const struct creation *creation, struct erro
             others++;
     }
     closedir(directory);
-    if (ours == 2)
+    if (ours == 2 || journal_identify(creation->path, &old, NULL) == 0)
         return error_set(error, -EEXIST, "there is already a volume here; --force replaces it");
     if (ours || others)
         return error_set(error, -ENOTEMPTY, "the directory is not empty; --force uses it anyway");
@@ -82,10 +93,19 @@ static int probe(const struct device *device, uint64_t address)
     return rc;
 }
 
-static int check_device_is_blank(const struct device *device, uint64_t size, struct error *error)
+static int check_device_is_blank(const struct creation *creation, uint64_t size,
+                                 struct error *error)
 {
-    int rc = probe(device, 0);
+    const struct device *device = &creation->volume.device;
+    struct journal_identity old;
+    struct error found;
+    int rc = journal_identify(creation->device, &old, NULL);
 
+    if (rc == 0 || rc == -EPROTONOSUPPORT || rc == -EBADMSG)
+        return error_set(error, -EEXIST, "it holds a pagerfs volume; --force overwrites it");
+    if (signature_find(creation->device, &found) > 0)
+        return error_set(error, -EEXIST, "it holds %s; --force overwrites it", found.text);
+    rc = probe(device, 0);
     if (rc == 0)
         rc = probe(device, size / BLOCK - PROBE_BLOCKS);
     if (rc > 0)
@@ -96,13 +116,13 @@ static int check_device_is_blank(const struct device *device, uint64_t size, str
 static int claim_device(struct creation *creation, struct error *error)
 {
     struct device *device = &creation->volume.device;
-    int rc = device_open(device, AT_FDCWD, creation->layout->log_device, O_RDWR, NULL);
+    int rc = device_open(device, creation->device, O_RDWR, NULL);
     uint64_t size = 0;
 
     if (rc == -EMEDIUMTYPE || (rc == 0 && !device->block))
         return error_set(error, -ENOTBLK, "not a block device");
-    if (rc == -EBUSY)
-        return error_set(error, rc, "the device is in use");
+    if (rc == -EBUSY || rc == -EAGAIN)
+        return error_set(error, -EBUSY, "the device is in use");
     if (rc == 0)
         rc = device_size(device, &size);
     if (rc)
@@ -112,20 +132,16 @@ static int claim_device(struct creation *creation, struct error *error)
     if (creation->size == 0)
         creation->size = size;
     rc = check_size(creation->size, error);
-    return rc || creation->layout->force ? rc : check_device_is_blank(device, size, error);
+    return rc || creation->layout->force ? rc : check_device_is_blank(creation, size, error);
 }
 
 static int check_host_room(const struct creation *creation, struct error *error)
 {
     int directory = creation->volume.directory;
-    struct statvfs host;
+    uint64_t room = file_host_room(directory);
     struct stat old;
-    uint64_t room;
 
-    if (fstatvfs(directory, &host) != 0 || host.f_blocks == 0)
-        return 0;
-    room = (uint64_t)host.f_bavail * host.f_frsize;
-    if (fstatat(directory, LOG_NAME, &old, AT_SYMLINK_NOFOLLOW) == 0)
+    if (fstatat(directory, LOG_NAME, &old, AT_SYMLINK_NOFOLLOW) == 0 && old.st_nlink == 1)
         room += (uint64_t)old.st_blocks * 512;
     if (room >= creation->size)
         return 0;
@@ -136,8 +152,11 @@ static int check_host_room(const struct creation *creation, struct error *error)
 static int check_place(struct creation *creation, struct error *error)
 {
     const struct journal_layout *layout = creation->layout;
-    int rc = layout->force ? 0 : check_directory_is_empty(creation, error);
+    int rc;
 
+    if (creation->volume.directory < 0)
+        return claim_device(creation, error);
+    rc = layout->force ? 0 : check_directory_is_empty(creation, error);
     if (rc || !layout->log_device)
         return rc ? rc : check_host_room(creation, error);
     rc = claim_device(creation, error);
@@ -177,14 +196,26 @@ static int link_device(int directory, const char *device)
     return rc;
 }
 
+static int erase_device(const struct creation *creation)
+{
+    int rc = signature_erase(creation->device);
+
+    /* The kernel forgets the partitions that were there, if it can. */
+    if (rc == 0 && creation->layout->force)
+        ioctl(creation->volume.device.claim, BLKRRPART);
+    return rc;
+}
+
 static int make_log(struct creation *creation)
 {
     struct volume *volume = &creation->volume;
-    int rc;
+    int rc = 0;
 
     if (creation->layout->log_device)
-        return link_device(volume->directory, creation->layout->log_device);
-    rc = device_open(&volume->device, volume->directory, LOG_NAME, O_RDWR | O_CREAT | O_EXCL, NULL);
+        rc = link_device(volume->directory, creation->layout->log_device);
+    if (creation->device)
+        return rc ? rc : erase_device(creation);
+    rc = device_open(&volume->device, volume->log_path, O_RDWR | O_CREAT | O_EXCL, NULL);
     return rc ? rc : device_allocate(&volume->device, volume->super.blocks * BLOCK);
 }
 
@@ -224,19 +255,34 @@ static int sync_names(int directory)
     return rc;
 }
 
-static int remove_files(int directory)
+static int remove_files(const struct volume *volume)
 {
-    if (unlinkat(directory, LOG_NAME, 0) != 0 && errno != ENOENT)
+    int directory = volume->directory;
+
+    if (directory >= 0 && ((unlinkat(directory, LOG_NAME, 0) != 0 && errno != ENOENT) ||
+                           (unlinkat(directory, INDEX_NAME, 0) != 0 && errno != ENOENT)))
         return -errno;
-    return unlinkat(directory, INDEX_NAME, 0) != 0 && errno != ENOENT ? -errno : 0;
+    return unlink(volume->index_path) != 0 && errno != ENOENT ? -errno : 0;
+}
+
+/* Nothing else would ever remove the index of a volume that is overwritten. */
+static void discard_old_index(const struct creation *creation)
+{
+    const char *home = creation->layout->index_directory;
+    struct journal_identity old;
+
+    if (!home && creation->volume.directory < 0)
+        home = JOURNAL_INDEX_DIRECTORY;
+    if (home && journal_identify(creation->path, &old, NULL) == 0)
+        index_home_discard(home, old.uuid);
 }
 
 static int build(struct creation *creation, struct error *error)
 {
-    int rc = describe(creation);
+    int rc;
 
-    if (rc == 0)
-        rc = remove_files(creation->volume.directory);
+    discard_old_index(creation);
+    rc = remove_files(&creation->volume);
     if (rc == 0)
         rc = make_log(creation);
     if (rc)
@@ -245,48 +291,80 @@ static int build(struct creation *creation, struct error *error)
     if (rc)
         return rc;
     rc = write_fixed_blocks(&creation->volume);
-    if (rc == 0)
+    if (rc == 0 && creation->volume.directory >= 0)
         rc = sync_names(creation->volume.directory);
     return rc ? error_errno(error, rc, "cannot write the volume") : 0;
 }
 
+static int prepare(struct creation *creation, struct error *error)
+{
+    const struct journal_options options = {.index_directory = creation->layout->index_directory};
+    int rc = volume_find(&creation->volume, creation->path, &options, error);
+
+    if (rc == -ENOTDIR)
+        return error_set(error, rc, "it exists, and is not a directory or a block device");
+    if (rc == 0)
+        rc = check_place(creation, error);
+    if (rc == 0 && (rc = describe(creation)) != 0)
+        error_errno(error, rc, "cannot get random numbers");
+    return rc ? rc : volume_place_index(&creation->volume, &options, error);
+}
+
+static int format_place(struct creation *creation, struct error *error)
+{
+    int rc = prepare(creation, error);
+
+    if (rc == 0 && (rc = build(creation, error)) != 0)
+        remove_files(&creation->volume);
+    volume_close(&creation->volume);
+    return rc;
+}
+
+/* The name of a device that is not there would become a volume in memory. */
+static bool is_missing_device(const char *path)
+{
+    char parent[PATH_MAX];
+    struct stat devices;
+    struct stat other;
+
+    snprintf(parent, sizeof(parent), "%s", path);
+    return access(path, F_OK) != 0 && stat("/dev", &devices) == 0 && stat("/", &other) == 0 &&
+           other.st_dev != devices.st_dev && stat(dirname(parent), &other) == 0 &&
+           other.st_dev == devices.st_dev;
+}
+
 static int format_directory(struct creation *creation, struct error *error)
 {
-    struct volume *volume = &creation->volume;
+    bool made;
     int rc;
 
-    volume->directory = volume_lock(creation->path, false, 0, error);
-    if (volume->directory == -ENOTDIR)
-        return error_set(error, -ENOTDIR, "it exists, and is not a directory");
-    if (volume->directory < 0)
-        return volume->directory;
-    rc = check_place(creation, error);
-    if (rc == 0)
-        rc = volume_place_index(volume, creation->path, error);
-    if (rc == 0) {
-        rc = build(creation, error);
-        if (rc)
-            remove_files(volume->directory);
-    }
-    volume_close(volume);
+    if (is_missing_device(creation->path))
+        return error_set(error, -ENODEV, "no such device");
+    made = mkdir(creation->path, 0777) == 0;
+    if (!made && errno != EEXIST)
+        return error_errno(error, -errno, "cannot create the directory");
+    rc = format_place(creation, error);
+    if (rc && made)
+        rmdir(creation->path);
     return rc;
 }
 
 int journal_format(const char *path, const struct journal_layout *layout, struct error *error)
 {
-    struct creation creation = {path, layout, {.device.fd = -1}, layout->size};
-    int rc = layout->size || !layout->log_device ? check_size(layout->size, error) : 0;
-    bool made;
+    bool is_device = path_is_block_device(path);
+    struct creation creation = {
+        .path = path,
+        .layout = layout,
+        .device = is_device ? path : layout->log_device,
+        .size = layout->size,
+    };
+    int rc = layout->size || !creation.device ? check_size(layout->size, error) : 0;
 
     if (rc)
         return rc;
     if (layout->label && strlen(layout->label) > JOURNAL_LABEL_MAX)
         return error_set(error, -EINVAL, "a label has at most %d bytes", JOURNAL_LABEL_MAX);
-    made = mkdir(path, 0777) == 0;
-    if (!made && errno != EEXIST)
-        return error_errno(error, -errno, "cannot create the directory");
-    rc = format_directory(&creation, error);
-    if (rc && made)
-        rmdir(path);
-    return rc;
+    if (is_device && layout->log_device)
+        return error_set(error, -EINVAL, "a volume that is a device is its own log");
+    return is_device ? format_place(&creation, error) : format_directory(&creation, error);
 }

@@ -2,10 +2,8 @@
 #include "journal/core/checkpoint.h"
 #include "journal/core/cleaner.h"
 #include "journal/core/state.h"
-#include "journal/disk/host_file.h"
 #include "journal/index/check_index.h"
 #include "journal/lifecycle/replay.h"
-#include "util/log.h"
 #include "util/macros.h"
 
 #include <inttypes.h>
@@ -105,14 +103,8 @@ static int check_log_size(struct journal *journal, struct error *error)
             return volume_damaged(error);
         journal->log_damage = *error;
     }
-    if (journal->read_only || (size >= wanted && !file_is_sparse(device->fd)))
-        return 0;
-    rc = device_allocate(device, wanted);
-    if (rc && size < wanted)
-        return error_errno(error, rc, "cannot give the log its length again");
-    if (rc)
-        log_line(LOG_WARNING, "the log has holes, and the host has no room to fill them");
-    return 0;
+    rc = journal->read_only || size >= wanted ? 0 : device_allocate(device, wanted);
+    return rc ? error_errno(error, rc, "cannot give the log its length again") : 0;
 }
 
 static int open_index(struct journal *journal, const char *other, struct error *error)
@@ -202,6 +194,8 @@ static int load(struct journal *journal, const char *path, const struct journal_
 
     if (rc == 0)
         rc = check_log_size(journal, error);
+    if (rc == 0 && !journal->read_only)
+        rc = volume_secure_space(&journal->volume, options, error);
     if (rc == 0)
         rc = open_index(journal, options->index_path, error);
     if (rc == 0)

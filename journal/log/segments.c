@@ -9,12 +9,14 @@
 void segments_init(struct segments *segments)
 {
     pthread_mutex_init(&segments->lock, NULL);
+    pthread_cond_init(&segments->withheld_changed, NULL);
 }
 
 void segments_destroy(struct segments *segments)
 {
     free(segments->table);
     free(segments->drained);
+    pthread_cond_destroy(&segments->withheld_changed);
     pthread_mutex_destroy(&segments->lock);
 }
 
@@ -194,13 +196,24 @@ void segments_give_back(struct segments *segments, uint64_t count)
     segments->free += count;
 }
 
+static void await_lowest_free(struct segments *segments)
+{
+    for (;;) {
+        while (segments->table[segments->lowest].state != JOURNAL_SEGMENT_FREE)
+            segments->lowest++;
+        if (segments->lowest < segments->withheld_first ||
+            segments->lowest >= segments->withheld_end)
+            return;
+        pthread_cond_wait(&segments->withheld_changed, &segments->lock);
+    }
+}
+
 uint64_t segments_take(struct segments *segments, enum journal_segment_state state, bool *fresh)
 {
     uint64_t number;
 
     pthread_mutex_lock(&segments->lock);
-    while (segments->table[segments->lowest].state != JOURNAL_SEGMENT_FREE)
-        segments->lowest++;
+    await_lowest_free(segments);
     INVARIANT(segments->lowest < segments->count); /* it was promised */
     check_segment(segments, segments->lowest);
     number = segments->lowest++;
@@ -236,6 +249,21 @@ uint64_t segments_fresh(struct segments *segments, uint64_t bound)
     segments->fresh = bound = max_u64(segments->fresh, min_u64(bound, segments->count));
     pthread_mutex_unlock(&segments->lock);
     return bound;
+}
+
+uint64_t segments_withhold(struct segments *segments, uint64_t first, uint64_t most)
+{
+    uint64_t end = first;
+
+    pthread_mutex_lock(&segments->lock);
+    while (end - first < most && end < segments->count &&
+           segments->table[end].state == JOURNAL_SEGMENT_FREE)
+        end++;
+    segments->withheld_first = first;
+    segments->withheld_end = end;
+    pthread_cond_broadcast(&segments->withheld_changed);
+    pthread_mutex_unlock(&segments->lock);
+    return end - first;
 }
 
 void segments_pin(struct segments *segments, uint64_t number, unsigned unadopted)

@@ -42,6 +42,10 @@ struct segments {
     _Atomic uint32_t frees;
     uint64_t durable;    /* the last durable update */
     uint64_t checkpoint; /* the sequence where replay starts */
+
+    uint64_t withheld_first; /* the free ones that are being discarded */
+    uint64_t withheld_end;
+    pthread_cond_t withheld_changed;
 };
 
 void segments_init(struct segments *segments);
@@ -78,6 +82,12 @@ void segments_close(struct segments *segments, uint64_t number, uint64_t end);
 
 /* Raises `fresh` to at least `bound`, and returns it. */
 uint64_t segments_fresh(struct segments *segments, uint64_t bound);
+
+/*
+ * Makes segments_take wait for the free segments from `first` on, at most `most`, until the next
+ * call. They still count as free. Returns how many there are. For one thread at a time.
+ */
+uint64_t segments_withhold(struct segments *segments, uint64_t first, uint64_t most);
 
 /* ---- Pins ---- */
 

@@ -3,6 +3,7 @@
 
 #include "journal/core/state.h"
 #include "journal/disk/host_file.h"
+#include "journal/host.h"
 #include "journal/index/index_private.h"
 #include "journal/repair/check_rows.h"
 #include "journal/repair/salvage.h"
@@ -50,7 +51,10 @@ static int open_view(const char *path, const char *index_path,
                      const struct journal_examiner *examiner, struct journal_view *view,
                      struct error *error)
 {
-    struct journal_options options = {.read_only = true, .repair = true, .index_path = index_path};
+    struct journal_options options = {.read_only = true,
+                                      .repair = true,
+                                      .index_path = index_path,
+                                      .index_directory = examiner->index_directory};
     int rc = journal_open(path, &options, &view->journal, error);
 
     if (rc || !view->journal->log_damage.text[0])
@@ -108,21 +112,16 @@ static int open_through_copy(const char *path, struct diagnosis *diagnosis,
     return rc;
 }
 
-static int check_unused(const char *path, struct error *error)
-{
-    int lock = volume_lock(path, false, LOCK_WAIT_MS, error);
-
-    return lock < 0 ? lock : close(lock);
-}
-
 int journal_examine(const char *path, enum journal_purpose purpose,
                     const struct journal_examiner *examiner, struct journal_view *view,
                     struct error *error)
 {
-    struct journal_options options = {.read_only = true, .lock_wait_ms = LOCK_WAIT_MS};
+    struct journal_options options = {.read_only = true,
+                                      .lock_wait_ms = LOCK_WAIT_MS,
+                                      .index_directory = examiner->index_directory};
     struct diagnosis diagnosis;
     struct volume volume;
-    int rc = purpose == JOURNAL_TO_MEND ? check_unused(path, error) : 0;
+    int rc = purpose == JOURNAL_TO_MEND ? volume_check_unused(path, LOCK_WAIT_MS, error) : 0;
 
     *view = (struct journal_view){0};
     if (!rc)
@@ -140,6 +139,8 @@ int journal_examine(const char *path, enum journal_purpose purpose,
         rc = open_view(path, NULL, examiner, view, error);
     diagnosis_end(&diagnosis);
     volume_close(&volume);
+    if (!rc)
+        journal_claim_device(view->journal); /* that open had it, unless another reader does */
     return drop_advice(error, rc);
 }
 
@@ -181,9 +182,10 @@ static int replace_index(struct diagnosis *diagnosis, struct error *error)
 static int mend_index(const char *path, const struct journal_examiner *examiner,
                       struct error *error)
 {
+    struct journal_options options = {.index_directory = examiner->index_directory};
     struct diagnosis diagnosis;
     struct volume volume;
-    int rc = volume_open(&volume, path, &(struct journal_options){0}, error);
+    int rc = volume_open(&volume, path, &options, error);
 
     if (rc)
         return rc;
@@ -200,11 +202,12 @@ static int mend_index(const char *path, const struct journal_examiner *examiner,
 /* The open itself mends the superblocks, the log's length and its tail. */
 int journal_mend(const char *path, const struct journal_examiner *examiner, struct error *error)
 {
+    struct journal_options options = {.repair = true, .index_directory = examiner->index_directory};
     struct journal *journal;
     int rc = mend_index(path, examiner, error);
 
     if (!rc)
-        rc = journal_open(path, &(struct journal_options){.repair = true}, &journal, error);
+        rc = journal_open(path, &options, &journal, error);
     if (rc)
         return drop_advice(error, rc);
     rc = journal_recount(journal, examiner);

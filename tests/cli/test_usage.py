@@ -127,6 +127,7 @@ class Usage(harness.TestCase):
         self.assertEqual(self.complete("pagerfs txn file -"), ["--"])
         self.assertIn("truncate", self.complete("pagerfs txn file -- trunc"))
         self.assertEqual(self.complete("pagerfs attr +a"), ["+atomic"])
+        self.assertEqual(self.complete("pagerfs mount -o ro,in"), ["ro,index="])
         self.assertEqual(self.complete("pagerfs mount -o ro,pa"), ["ro,passthrough"])
         self.assertEqual(self.complete("pagerfs mount -o ro,dax=a"), ["always"])
         offered = {word.split("=")[0] for word in self.complete("pagerfs mount -o ")}

@@ -27,6 +27,13 @@ SHUTDOWN_NO_LOG_FLUSH = 2
 COMMAND_SECONDS = 120
 BUSY_SECONDS = 30
 
+# How to make each kind of host, and how to mount it.
+KINDS = {
+    "ext4": (("-b", "4096", "-m", "0", "-E", "lazy_journal_init,nodiscard"), "noinit_itable"),
+    "xfs": (("-K", "-m", "reflink=1"), "defaults"),
+    "btrfs": (("-K", "--mixed"), "defaults"),  # or else df shows 0 for long after it was full
+}
+
 
 def unavailable():
     """Why this machine cannot give a test a loop device, or None if it can."""
@@ -84,15 +91,15 @@ class LoopDevice:
 
 
 class HostDisk:
-    """A new ext4 filesystem on a loop device, mounted at `path` inside `directory`."""
+    """A new filesystem on a loop device, mounted at `path` inside `directory`."""
 
-    def __init__(self, directory, size):
+    def __init__(self, directory, size, kind="ext4"):
+        self.kind = kind
         self.device = LoopDevice(directory, size)
         self.path = tempfile.mkdtemp(prefix="host-", dir=directory)
         self._mounted = False
         try:
-            _run("mkfs.ext4", "-q", "-b", "4096", "-m", "0",
-                 "-E", "lazy_journal_init,nodiscard", self.device.path)
+            _run(f"mkfs.{kind}", "-q", *KINDS[kind][0], self.device.path)
             self._mount()
         except OSError:
             self.close()
@@ -120,7 +127,7 @@ class HostDisk:
         os.rmdir(self.path)
 
     def _mount(self):
-        _run("mount", "-t", "ext4", "-o", "noinit_itable", self.device.path, self.path)
+        _run("mount", "-t", self.kind, "-o", KINDS[self.kind][1], self.device.path, self.path)
         self._mounted = True
 
     def _unmount(self):
@@ -141,10 +148,11 @@ def need_loop_device():
         harness.skip(reason)
 
 
-def host_for(test, size):
+def host_for(test, size, kind="ext4"):
     """A HostDisk that is closed when the harness.TestCase ends, after its later mounts."""
     need_loop_device()
-    disk = HostDisk(test.tmp, size)
+    harness.need_programs(f"mkfs.{kind}")
+    disk = HostDisk(test.tmp, size, kind)
     test.addCleanup(disk.close)
     return disk
 

@@ -42,7 +42,8 @@ static void format_keeps_what_it_is_given(void **state)
     struct journal_info info;
 
     use_path(fixture, "a b,c/");
-    assert_ok(format(fixture, (struct journal_layout){20 * MIB + 1, "label", NULL, uuid, false}));
+    assert_ok(format(
+        fixture, (struct journal_layout){.size = 20 * MIB + 1, .label = "label", .uuid = uuid}));
     assert_ok(try_open(fixture));
     info = info_of(fixture);
     assert_string_equal(info.label, "label");

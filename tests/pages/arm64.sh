@@ -11,7 +11,7 @@ triplet=aarch64-linux-gnu
 
 host_packages=(qemu-system-arm "gcc-$triplet" libc6-dev-arm64-cross cpio kmod)
 guest_packages=(busybox-static libc6-dev libfuse3-dev liblmdb-dev zlib1g-dev libxxhash-dev
-    libbsd-dev uthash-dev libcmocka-dev)
+    libblkid-dev libbsd-dev uthash-dev libcmocka-dev)
 unit_tests=(tests/pager/{cache,memfd,model}.test tests/journal/volume.test)
 guest_modules=(virtio_mmio virtio_blk crc32c_generic ext4 fuse)
 
@@ -90,7 +90,7 @@ make_initrd() {
     cp "$source/tests/pages/guest.sh" "$top/init"
     cp "$root/lib/$triplet"/{ld-linux-aarch64.so.1,lib{c.so.6,pthread.so.0,gcc_s.so.1}} \
         "$root/lib/$triplet"/lib{fuse3.so.3,z.so.1} \
-        "$root/usr/lib/$triplet"/lib{cmocka,lmdb,xxhash}.so.0 "$top/lib"
+        "$root/usr/lib/$triplet"/lib{blkid.so.1,{cmocka,lmdb,xxhash}.so.0} "$top/lib"
     for module in "${guest_modules[@]}"; do
         add_module "$module"
     done

@@ -4,9 +4,11 @@
 #include "fs/check/scrub.h"
 #include "fs/fuse/channel/caller.h"
 #include "fs/inspect/stats.h"
+#include "journal/host.h"
 #include "util/macros.h"
 
 #include <errno.h>
+#include <linux/fs.h>
 #include <stdio.h>
 
 static int sync_volume(struct ioctl_call *call)
@@ -47,6 +49,23 @@ static int grow(struct ioctl_call *call)
 static int scrub(struct ioctl_call *call)
 {
     return scrub_step(fs_journal(call->server->fs), call->data);
+}
+
+int ioctl_trim(struct ioctl_call *call)
+{
+    struct fstrim_range *range = call->data;
+    uint64_t trimmed;
+
+    if (!caller_may_administer(call->req))
+        return -EPERM;
+
+    fs_statfs(call->server->fs, &(struct statvfs){0}); /* waits for deletes that are under way */
+
+    int rc = journal_trim(fs_journal(call->server->fs), range->start, range->len, range->minlen,
+                          &trimmed);
+
+    range->len = trimmed;
+    return rc;
 }
 
 static const struct {

@@ -8,6 +8,7 @@
 #include "fs/fuse/handlers/mapping.h"
 
 #include <errno.h>
+#include <linux/fs.h>
 #include <string.h>
 
 #define RANGE_SIZE 0x20
@@ -20,6 +21,8 @@ enum {
 
 static int route(struct ioctl_call *call)
 {
+    if (call->command == FITRIM)
+        return ioctl_trim(call);
     if (_IOC_TYPE(call->command) != PAGERFS_IOC_TYPE)
         return ioctl_chattr(call);
     switch (_IOC_NR(call->command) / RANGE_SIZE) {

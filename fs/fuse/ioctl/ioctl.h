@@ -11,5 +11,6 @@ int ioctl_require_owner(const struct ioctl_call *call);
 int ioctl_chattr(struct ioctl_call *call); /* FS_IOC_GETFLAGS and its kin */
 int ioctl_file(struct ioctl_call *call);   /* 0x00-0x1f of client/protocol.h */
 int ioctl_admin(struct ioctl_call *call);  /* 0x40-0x5f */
+int ioctl_trim(struct ioctl_call *call);   /* FITRIM */
 
 #endif

@@ -3,6 +3,8 @@
 #include "fs/fuse/channel/namespace.h"
 #include "fs/fuse/channel/sentinel.h"
 #include "fs/fuse/mount/stand_in.h"
+#include "journal/host.h"
+#include "util/path.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -16,6 +18,23 @@ static unsigned long flags_of(const struct mount_options *options)
            (options->dev ? 0 : MS_NODEV) | (options->exec ? 0 : MS_NOEXEC) |
            (options->sync ? MS_SYNCHRONOUS : 0) | (options->dirsync ? MS_DIRSYNC : 0) |
            (options->fs.no_atime ? MS_NOATIME : 0);
+}
+
+/*
+ * The kernel claims the device for the mount, so the journal must let go first. A kernel that was
+ * built to keep all writers off a mounted device refuses, and then the journal keeps the claim.
+ */
+static int mount_on_device(struct journal *journal, const struct mount_call *call,
+                           struct error *error)
+{
+    int rc = journal_yield_device(journal);
+
+    if (rc == 0 && mount(call->source, call->directory, call->type, call->flags, call->data) != 0) {
+        rc = -errno;
+        if (journal_claim_device(journal) == 0 && rc == -EBUSY)
+            return stand_in_mount(call, error);
+    }
+    return rc ? error_errno(error, rc, "cannot mount %s on %s", call->source, call->directory) : 0;
 }
 
 static int mount_connection(const struct server *server, int connection, struct error *error)
@@ -33,6 +52,8 @@ static int mount_connection(const struct server *server, int connection, struct 
              "fd=%d,rootmode=%o,user_id=%u,group_id=%u,blksize=%u,default_permissions%s",
              connection, S_IFDIR, getuid(), getgid(), (unsigned)FS_PAGE_SIZE,
              server->options.allow_other ? ",allow_other" : "");
+    if (path_is_block_device(server->volume))
+        return mount_on_device(fs_journal(server->fs), &call, error);
     return stand_in_mount(&call, error);
 }
 

@@ -2,6 +2,7 @@
 
 #include "fs/fuse/channel/wire.h"
 #include "fs/fuse/mount/blkdev.h"
+#include "journal/host.h"
 #include "util/log.h"
 #include "util/macros.h"
 
@@ -175,4 +176,6 @@ void mounting_end(struct server *server)
         blkdev_unmount(server);
     if (server->mount_namespace >= 0)
         close(server->mount_namespace);
+    journal_claim_device(
+        fs_journal(server->fs)); /* for the last flush, unless a mount still has it */
 }
