@@ -1,6 +1,10 @@
 #include "journal/repair/salvage_log.h"
 
 #include <errno.h>
+#include <unistd.h>
+
+/* The head and the cleaner may each have taken a segment, and not written to it. */
+#define UNWRITTEN_RUN 2
 
 static int add_frame(struct log_survey *survey, const struct frame *frame)
 {
@@ -34,6 +38,60 @@ static int search_segment(struct log_survey *survey, uint64_t address, uint64_t 
             address++;
             walk->ahead = FRAME_BLOCKS_MAX;
         }
+    }
+    return rc;
+}
+
+/* The first segment from `segment` on that the host does not know to be all zeros, or `end`. */
+static uint64_t skip_holes(const struct volume *volume, uint64_t segment, uint64_t end)
+{
+    off_t data =
+        lseek(volume->device.fd, (off_t)(segment_start(volume, segment) * BLOCK), SEEK_DATA);
+
+    if (data < 0)
+        return errno == ENXIO ? end : segment;
+    return min_u64(segment_of(volume, (uint64_t)data / BLOCK), end);
+}
+
+/* One past the last segment that starts with a frame. */
+static int find_written(struct log_survey *survey, const struct volume *volume, uint64_t *written)
+{
+    const struct journal_examiner *examiner = survey->examiner;
+    uint64_t end = segment_count(&volume->super);
+    int rc = 0;
+
+    survey->walk.ahead = 1;
+    for (uint64_t segment = skip_holes(volume, 0, end); segment < end && !rc;
+         segment = skip_holes(volume, segment + 1, end)) {
+        if (walk_frame(&survey->walk, segment_start(volume, segment)) != 0)
+            *written = segment + 1; /* or cannot be read, which the search will go round */
+        rc = examiner->tick(examiner->context, segment, end);
+    }
+    return rc;
+}
+
+/*
+ * Segments are taken lowest first, so those that were ever written lie together. The last of them
+ * may have lost their first frames, so the search goes on while it finds any.
+ */
+static int search_log(struct log_survey *survey, const struct volume *volume)
+{
+    const struct journal_examiner *examiner = survey->examiner;
+    uint64_t end = segment_count(&volume->super);
+    uint64_t written = 0;
+    int rc = find_written(survey, volume, &written);
+
+    for (uint64_t segment = skip_holes(volume, 0, end);
+         segment < end && segment <= written + UNWRITTEN_RUN && !rc;
+         segment = skip_holes(volume, segment + 1, end)) {
+        size_t before = survey->frames.count;
+
+        rc = search_segment(survey, segment_start(volume, segment),
+                            segment_start(volume, segment + 1));
+        if (survey->frames.count > before)
+            written = max_u64(written, segment + 1);
+        if (!rc)
+            rc = examiner->tick(examiner->context, min_u64(segment, written), written);
     }
     return rc;
 }
@@ -82,17 +140,11 @@ static int link_frames(struct log_survey *survey, uint64_t durable)
 int log_survey_take(struct log_survey *survey, const struct volume *volume, uint64_t durable,
                     const struct journal_examiner *examiner)
 {
-    uint64_t segments = segment_count(&volume->super);
-
     *survey = (struct log_survey){.examiner = examiner};
 
     int rc = walk_init(&survey->walk, &volume->device, &volume->super);
-    for (uint64_t segment = 0; segment < segments && !rc; segment++) {
-        rc = search_segment(survey, segment_start(volume, segment),
-                            segment_start(volume, segment + 1));
-        if (!rc)
-            rc = examiner->tick(examiner->context, segment, segments);
-    }
+    if (!rc)
+        rc = search_log(survey, volume);
     if (rc || survey->frames.count == 0)
         return rc;
     qsort(survey->frames.items, survey->frames.count, sizeof(*survey->frames.items),

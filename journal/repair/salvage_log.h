@@ -22,7 +22,10 @@ struct log_survey {
     bool has_gaps; /* some record is lost that is newer than one which is not */
 };
 
-/* Reads the whole log. `durable` is the seal's. Destroy the survey whatever this returns. */
+/*
+ * Reads the segments that were ever written, and the first block of any other that is not a hole in
+ * the host's file. `durable` is the seal's. Destroy the survey whatever this returns.
+ */
 int log_survey_take(struct log_survey *survey, const struct volume *volume, uint64_t durable,
                     const struct journal_examiner *examiner);
 void log_survey_destroy(struct log_survey *survey);
