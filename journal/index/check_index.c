@@ -7,8 +7,6 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#define SCREEN_BYTES_MAX (16 * MIB) /* of pages in use: reading them does not slow a mount */
-
 struct surveyor {
     struct survey *survey;
     const struct journal_examiner *examiner;
@@ -71,10 +69,6 @@ static int run_survey(struct lmdb_reader *reader, struct surveyor *surveyor)
     const struct lmdb_meta *meta = &reader->metas[survey->meta];
 
     surveyor->expected = meta->main.entries;
-    /* The walk jumps about, which on a cold disk costs a wait for each page. */
-    posix_fadvise(reader->fd, 0,
-                  (off_t)(min_u64(meta->last_page, 2 * meta->main.leaves) * reader->page_size),
-                  POSIX_FADV_WILLNEED);
 
     int rc = lmdb_walk(reader, survey->meta, survey->method, survey_row, surveyor);
     survey->complete = survey->has_checkpoint && survey->rows == survey->checkpoint.rows &&
@@ -90,24 +84,15 @@ int index_survey(struct lmdb_reader *reader, unsigned meta, enum lmdb_method met
     return run_survey(reader, &(struct surveyor){.survey = survey, .examiner = examiner});
 }
 
-static bool is_small(const struct lmdb_reader *reader)
-{
-    const struct lmdb_meta *meta = &reader->metas[reader->newest];
-
-    /* Either figure will do, since one of them may be what is damaged. */
-    return min_u64(meta->last_page, meta->main.leaves + meta->main.overflows) <=
-           SCREEN_BYTES_MAX / reader->page_size;
-}
-
-static int verify(int fd, bool screen, struct error *error)
+static int verify(int fd, bool skip_values, struct error *error)
 {
     struct lmdb_reader reader;
     struct survey survey = {.method = LMDB_TREE};
     int rc = lmdb_reader_init(&reader, fd);
 
     survey.meta = reader.newest;
-    if (!rc && (!screen || is_small(&reader)))
-        rc = run_survey(&reader, &(struct surveyor){.survey = &survey, .skip_values = screen});
+    if (!rc)
+        rc = run_survey(&reader, &(struct surveyor){.survey = &survey, .skip_values = skip_values});
     if (rc)
         return error_errno(error, rc, "cannot read the index");
     return survey.fault.text[0] ? error_set(error, -EBADMSG, "%s", survey.fault.text) : 0;

@@ -30,8 +30,8 @@ int index_survey(struct lmdb_reader *reader, unsigned meta, enum lmdb_method met
 int index_verify(int fd, struct error *error);
 
 /*
- * The same, before an index is opened, if it is small enough to read at once. It lets pass a value
- * that fails its checksum, which harms only its own reader, and leaves a missing file to the open.
+ * The same, before an index of any size is opened. It lets pass a value that fails its checksum,
+ * which harms only its own reader, and leaves a missing file to the open.
  */
 int index_screen(const char *path, struct error *error);
 

@@ -8,6 +8,7 @@
 #ifndef JOURNAL_INDEX_CHECK_LMDB_H
 #define JOURNAL_INDEX_CHECK_LMDB_H
 
+#include "journal/index/lmdb_page.h"
 #include "util/error.h"
 
 #include <stdbool.h>
@@ -37,11 +38,6 @@ struct lmdb_meta {
     struct lmdb_tree main;
     size_t last_page;
     size_t transaction;
-};
-
-struct lmdb_bytes {
-    const uint8_t *data;
-    size_t length;
 };
 
 /*
@@ -77,5 +73,12 @@ enum lmdb_method {
 /* Checks the two trees of one meta page, and visits rows of the main one. */
 int lmdb_walk(struct lmdb_reader *reader, unsigned meta, enum lmdb_method method,
               lmdb_visitor *visit, void *context);
+
+/*
+ * Checks only what LMDB takes pages by: the meta pages, and the free list of the newest. Returns 0,
+ * -ENOMEM or -EBADMSG. `uses`, which the caller frees, gets a byte for each page up to the last:
+ * not 0 if the page is free, or holds the free list.
+ */
+int lmdb_check_allocator(struct lmdb_reader *reader, uint8_t **uses);
 
 #endif

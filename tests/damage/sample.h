@@ -35,7 +35,7 @@ struct sample {
     char *path;   /* the copy that sample_reset makes */
     uint64_t random;
     bool rolled_back; /* the user was told that commits are lost: an earlier version is right too */
-    bool unscreened;  /* read it as an index too large to be screened at open would be */
+    bool unscreened;  /* read it as if the damage had come after the open */
     ARRAY(struct sample_file) files;
 };
 

@@ -241,7 +241,7 @@ static void test_damaged_volumes(void **state)
     assert_true(count < 32 || outcomes.harmless < count / 3);
 }
 
-/* A large index is not screened at open, so LMDB meets the damage itself. It may hide a file. */
+/* LMDB itself meets damage that arrives after the open. It may hide a file. */
 static void test_unscreened_index(void **state)
 {
     uint64_t first = test_setting("DAMAGE_SEED", 1);

@@ -1,0 +1,136 @@
+"""A large index that is damaged, lost or of another time, on real mounts."""
+
+import os
+import random
+import shutil
+import subprocess
+
+import harness
+import lmdb_file
+
+MIB = 1 << 20
+FILES = 600
+BALLAST = 300  # attributes of 60,000 bytes: more index than a mount could once afford to read
+
+
+def contents(number, version):
+    return random.Random(number * 10 + version).randbytes(700)
+
+
+def read_tree(top):
+    return {name: (top / name).read_bytes() for name in os.listdir(top)}
+
+
+def copy_file(source, target):
+    shutil.copyfile(source, target)
+    return target
+
+
+class Volumes(harness.TestCase):
+    def new_volume(self, size):
+        return self.mkfs(size)
+
+    def write(self, mount, numbers, version):
+        for number in numbers:
+            name = f"file-{number:04}"
+            self.tree[name] = contents(number, version)
+            (mount.dir / name).write_bytes(self.tree[name])
+
+    def fill(self, ballast=BALLAST):
+        """Leaves older copies of its pages in the index. Returns the mount, unmounted."""
+        mount = self.mount(self.new_volume("96M"))
+        self.tree = {}
+        self.write(mount, range(FILES), 0)
+        for number in range(ballast):
+            value = random.Random(number).randbytes(60000)
+            os.setxattr(mount.dir / f"file-{number:04}", "user.ballast", value)
+        mount.remount()
+        self.write(mount, range(0, FILES, 7), 1)
+        mount.unmount()
+        self.index = lmdb_file.Index(mount.volume / "index")
+        self.assertGreaterEqual(self.index.pages_in_use * self.index.page_size, ballast * 60000)
+        return mount
+
+    def assert_whole(self, mount):
+        found = read_tree(mount.dir)
+        self.assertEqual(sorted(found), sorted(self.tree))
+        self.assertEqual([name for name in found if found[name] != self.tree[name]], [])
+
+    def aimed_flips(self, count):
+        """Half of them at child pointers, and half at counts of keys."""
+        chance = random.Random(1)
+        flips = [(place, chance.randrange(8)) for place in self.index.pointers()]
+        counts = [(place, chance.randrange(1, 5)) for place in self.index.counts()]
+        return chance.sample(flips, count // 2) + chance.sample(counts, count // 2)
+
+
+class Format1(Volumes):
+    def assert_refused(self, mount, cause):
+        daemon = self.spawn(harness.PAGERFS, "mount", "--foreground", mount.volume, mount.dir,
+                            stderr=subprocess.PIPE, text=True)
+        harness.wait_until(lambda: daemon.poll() is not None or harness.is_mounted(mount.dir),
+                           "the mount")
+        self.assertEqual(daemon.poll(), 1, "it mounted")
+        self.assertRegex(daemon.stderr.read(), f"{cause}.*pagerfs fsck")
+
+    def assert_refused_until_repaired(self, mount, flips):
+        for flip in flips:
+            lmdb_file.flip(self.index.path, *flip)
+            self.assert_refused(mount, "in the index")
+            lmdb_file.flip(self.index.path, *flip)
+        lmdb_file.flip(self.index.path, *flips[0])
+        self.pagerfs("fsck", "-p", mount.volume, status=1)
+        mount.start()
+        self.assert_whole(mount)
+
+    def test_a_damaged_pointer_or_count_is_found_at_mount(self):
+        self.assert_refused_until_repaired(self.fill(), self.aimed_flips(12))
+
+    def test_a_damaged_free_list_is_found_at_mount(self):
+        self.assert_refused_until_repaired(self.fill(), self.index.flips_that_free_a_leaf()[:5])
+
+    def test_an_index_newer_than_its_log_is_refused(self):
+        mount = self.mount(self.new_volume("16M"))
+        self.tree = {}
+        self.write(mount, range(50), 0)
+        self.pagerfs("sync", mount.dir)
+        log = copy_file(mount.volume / "log", self.new_path("log"))
+        self.write(mount, range(50, 100), 0)
+        mount.unmount()
+        copy_file(log, mount.volume / "log")
+
+        cause = "index is newer than its log"
+        self.assert_refused(mount, cause)
+        for mode in ("-n", "-p"):
+            self.assertIn(cause, self.pagerfs("fsck", mode, mount.volume, status=4).stdout)
+        self.pagerfs("fsck", "-y", mount.volume, status=1)
+        mount.start()
+        self.assertEqual(len(os.listdir(mount.dir / "lost+found")), 50)
+        for number in range(50):
+            self.assertEqual((mount.dir / f"file-{number:04}").read_bytes(), contents(number, 0))
+
+    def bytes_read_by(self, *words):
+        """A shell's count of bytes read includes those of the children that it has waited for."""
+        script = '"$@" >&2; grep ^rchar /proc/$$/io'
+        return int(self.run_command("sh", "-c", script, "sh", harness.PAGERFS, *words)
+                   .stdout.split()[1])
+
+    def test_salvage_reads_only_what_was_written(self):
+        mount = self.mount(self.new_volume("256M"))
+        self.tree = {}
+        self.write(mount, range(50), 0)
+        mount.unmount()
+        (mount.volume / "index").unlink()
+        for no_holes in (False, True):  # as on a block device
+            if no_holes:
+                with open(mount.volume / "log", "r+b") as log:
+                    log.seek(32 * MIB)
+                    for _ in range(256 - 32):
+                        log.write(bytes(MIB))
+            copy = self.new_path("copy")
+            self.assertLess(self.bytes_read_by("extract", mount.volume, copy), 24 * MIB)
+            self.assertEqual(read_tree(copy), self.tree)
+
+
+if __name__ == "__main__":
+    harness.main()
