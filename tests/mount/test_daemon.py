@@ -160,7 +160,7 @@ class Costs(harness.TestCase):
 
     def test_common_operations_take_few_requests(self):
         def requests(work, count=50):
-            finish = self.trace(mount, "-y", "-e", "trace=writev")
+            finish = self.trace(mount, "-y", "-e", "trace=write,writev")
             for number in range(count):
                 work(mount.dir / str(number))
             return round(sum("</dev/fuse>" in line for line in finish()) / count)

@@ -79,8 +79,8 @@ struct loop {
 };
 
 struct worker {
-    struct wire_buffer buffer;
-    struct fuse_in_header *slot; /* the sentinel's; or NULL */
+    struct wire_buffer buffer; /* first, so that it starts a page */
+    int slot;                  /* the sentinel's, or -1 */
     struct loop *loop;
     loop_errand *last_errand; /* or NULL; the loop ends when it is done */
 };
@@ -110,7 +110,7 @@ static struct worker *new_worker(struct loop *loop)
     if (worker == MAP_FAILED)
         return NULL;
     worker->loop = loop;
-    worker->slot = sentinel_take_slot();
+    worker->slot = sentinel_take_slot(&worker->buffer);
     return worker;
 }
 
@@ -122,7 +122,7 @@ static void free_worker(struct worker *worker)
 
 static int receive(struct worker *worker)
 {
-    return wire_receive(worker->loop->server->device, &worker->buffer, worker->slot);
+    return wire_receive(worker->loop->server->device, &worker->buffer);
 }
 
 static int add_worker(struct loop *loop, loop_errand *last_errand)

@@ -1,6 +1,7 @@
 #include "fs/fuse/channel/sentinel.h"
 
 #include "fs/fuse/channel/wire.h"
+#include "util/host_page.h"
 #include "util/packet.h"
 
 #include <errno.h>
@@ -26,9 +27,14 @@ enum {
 static struct {
     pid_t process;
     int socket;
-    struct fuse_in_header *slots; /* shared */
+    char *slots; /* shared: a host page for each */
     atomic_bool taken[SENTINEL_SLOTS];
 } sentinel;
+
+static char *slot_page(size_t slot)
+{
+    return sentinel.slots + slot * host_page_size();
+}
 
 /* ---- In the sentinel ---- */
 
@@ -88,10 +94,13 @@ static void keep_watch(pid_t daemon, int socket)
 
     while (device >= 0 && buffer && getppid() == daemon) {
         for (size_t i = 0; i < SENTINEL_SLOTS; i++) {
-            if (sentinel.slots[i].unique)
-                wire_refuse(device, sentinel.slots[i].unique);
+            const struct fuse_in_header *header =
+                (void *)(slot_page(i) + offsetof(struct wire_buffer, header));
+
+            if (header->unique)
+                wire_refuse(device, header->unique);
         }
-        while (wire_receive(device, buffer, NULL) == 0)
+        while (wire_receive(device, buffer) == 0)
             wire_refuse(device, buffer->header.unique);
         poll(NULL, 0, POLL_MS);
     }
@@ -102,7 +111,7 @@ static void keep_watch(pid_t daemon, int socket)
 
 void sentinel_start(void)
 {
-    void *slots = mmap(NULL, SENTINEL_SLOTS * sizeof(*sentinel.slots), PROT_READ | PROT_WRITE,
+    void *slots = mmap(NULL, SENTINEL_SLOTS * host_page_size(), PROT_READ | PROT_WRITE,
                        MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     pid_t daemon = getpid();
     int ends[2];
@@ -148,17 +157,23 @@ void sentinel_stop(void)
     sentinel.process = 0;
 }
 
-struct fuse_in_header *sentinel_take_slot(void)
+/* With an old size of 0, mremap maps a shared page a second time. */
+int sentinel_take_slot(struct wire_buffer *buffer)
 {
-    for (size_t i = 0; sentinel.slots && i < SENTINEL_SLOTS; i++) {
-        if (!atomic_exchange(&sentinel.taken[i], true))
-            return &sentinel.slots[i];
+    for (int slot = 0; sentinel.slots && slot < SENTINEL_SLOTS; slot++) {
+        if (atomic_exchange(&sentinel.taken[slot], true))
+            continue;
+        if (mremap(slot_page((size_t)slot), 0, host_page_size(), MREMAP_MAYMOVE | MREMAP_FIXED,
+                   buffer) != MAP_FAILED)
+            return slot;
+        sentinel_return_slot(slot);
+        break;
     }
-    return NULL;
+    return -1;
 }
 
-void sentinel_return_slot(struct fuse_in_header *slot)
+void sentinel_return_slot(int slot)
 {
-    if (slot)
-        sentinel.taken[slot - sentinel.slots] = false;
+    if (slot >= 0)
+        sentinel.taken[slot] = false;
 }

@@ -12,8 +12,6 @@
 #ifndef FS_FUSE_CHANNEL_SENTINEL_H
 #define FS_FUSE_CHANNEL_SENTINEL_H
 
-#include <linux/fuse.h>
-
 #define SENTINEL_SLOTS 1032
 
 /* Call it on the process's first thread, before there is another. */
@@ -28,11 +26,13 @@ void sentinel_hold(int descriptor);
 /* Ends it, and waits. */
 void sentinel_stop(void);
 
+struct wire_buffer;
+
 /*
- * A place for a thread to read the headers of its requests into, where the sentinel can see which
- * are unanswered. NULL if none is free. Thread-safe.
+ * Shares the first page of a thread's buffer with the sentinel, which can then see what request is
+ * unanswered. The buffer must start a new mapping. Returns the slot, or -1. Thread-safe.
  */
-struct fuse_in_header *sentinel_take_slot(void);
-void sentinel_return_slot(struct fuse_in_header *slot); /* accepts NULL */
+int sentinel_take_slot(struct wire_buffer *buffer);
+void sentinel_return_slot(int slot); /* accepts -1 */
 
 #endif

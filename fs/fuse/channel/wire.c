@@ -9,6 +9,8 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#define SHORT_MESSAGE 512
+
 /* What the thread's handler is answering. libfuse edits a request as it decodes it. */
 static __thread struct {
     struct wire_buffer *buffer;
@@ -50,6 +52,21 @@ static void amend_open(const struct handle *handle, const struct iovec *reply)
     memcpy(end - sizeof(backing_id), &backing_id, sizeof(backing_id));
 }
 
+/* The kernel pins the pages of each part by itself, which costs more than copying a short one. */
+static ssize_t write_parts(int device, const struct iovec *parts, int count)
+{
+    char joined[SHORT_MESSAGE];
+
+    if (count == 1)
+        return write(device, parts[0].iov_base, parts[0].iov_len);
+    if (count > 2 || parts[0].iov_len + parts[1].iov_len > sizeof(joined))
+        return writev(device, parts, count);
+    memcpy(joined, parts[0].iov_base, parts[0].iov_len);
+    if (parts[1].iov_len)
+        memcpy(joined + parts[0].iov_len, parts[1].iov_base, parts[1].iov_len);
+    return write(device, joined, parts[0].iov_len + parts[1].iov_len);
+}
+
 static ssize_t send_message(int device, struct iovec *parts, int count, void *server)
 {
     if (count == 2 && current.opcode == FUSE_INIT &&
@@ -57,7 +74,7 @@ static ssize_t send_message(int device, struct iovec *parts, int count, void *se
         amend_init(server, parts[1].iov_base);
     if (count == 2 && current.opened)
         amend_open(current.opened, &parts[1]);
-    return writev(device, parts, count);
+    return write_parts(device, parts, count);
 }
 
 static ssize_t read_message(int device, void *buffer, size_t size, void *server)
@@ -88,17 +105,11 @@ static void translate(struct wire_buffer *buffer)
     }
 }
 
-int wire_receive(int device, struct wire_buffer *buffer, struct fuse_in_header *slot)
+int wire_receive(int device, struct wire_buffer *buffer)
 {
-    size_t body = offsetof(struct wire_buffer, header) + sizeof(buffer->header);
-    struct iovec parts[] = {
-        {slot ? slot : &buffer->header, sizeof(buffer->header)},
-        {(char *)buffer + body, sizeof(*buffer) - body},
-    };
+    size_t start = offsetof(struct wire_buffer, header);
 
-    if (readv(device, parts, 2) >= 0) {
-        if (slot)
-            buffer->header = *slot;
+    if (read(device, (char *)buffer + start, sizeof(*buffer) - start) >= 0) {
         translate(buffer);
         return 0;
     }

@@ -27,11 +27,8 @@ struct wire_buffer {
 /* Takes over the descriptor of a session that has just been mounted. */
 int wire_attach(struct server *server);
 
-/*
- * Reads one request without waiting: -EAGAIN if there is none, -ENODEV after an unmount. The kernel
- * puts its header in `slot` first, unless that is NULL.
- */
-int wire_receive(int device, struct wire_buffer *buffer, struct fuse_in_header *slot);
+/* Reads one request without waiting: -EAGAIN if there is none, -ENODEV after an unmount. */
+int wire_receive(int device, struct wire_buffer *buffer);
 
 /* Calls the request's handler. */
 void wire_dispatch(struct server *server, struct wire_buffer *buffer);
