@@ -1,22 +1,10 @@
 #include "fs/fuse/channel/mount_flags.h"
 
-#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <sys/sysmacros.h>
-
-void mount_flags_watch(struct mount_flags *flags, dev_t device, bool sync)
-{
-    *flags = (struct mount_flags){.device = device, .sync = sync};
-    pthread_mutex_init(&flags->lock, NULL);
-    flags->table = fopen("/proc/self/mountinfo", "re");
-}
-
-void mount_flags_end(struct mount_flags *flags)
-{
-    if (flags->table)
-        fclose(flags->table);
-}
+#include <unistd.h>
 
 /* The third field. Spaces inside a field are escaped. */
 static bool is_of_device(const char *line, dev_t device)
@@ -46,15 +34,43 @@ static void read_table(struct mount_flags *flags)
     free(line);
 }
 
+/* If the set cannot be had, asking it fails, and the table is read each time. */
+void mount_flags_watch(struct mount_flags *flags, dev_t device, bool sync)
+{
+    struct epoll_event event = {.events = EPOLLPRI};
+
+    *flags = (struct mount_flags){.device = device, .sync = sync};
+    pthread_mutex_init(&flags->lock, NULL);
+    flags->table = fopen("/proc/self/mountinfo", "re");
+    if (!flags->table)
+        return;
+    flags->changes = epoll_create1(EPOLL_CLOEXEC);
+    if (flags->changes >= 0 &&
+        epoll_ctl(flags->changes, EPOLL_CTL_ADD, fileno(flags->table), &event)) {
+        close(flags->changes);
+        flags->changes = -1;
+    }
+    read_table(flags);
+}
+
+void mount_flags_end(struct mount_flags *flags)
+{
+    if (!flags->table)
+        return;
+    if (flags->changes >= 0)
+        close(flags->changes);
+    fclose(flags->table);
+}
+
 bool mount_flags_sync(struct mount_flags *flags)
 {
     if (!flags->table)
         return flags->sync;
 
-    struct pollfd change = {.fd = fileno(flags->table), .events = POLLPRI};
+    struct epoll_event change;
 
     pthread_mutex_lock(&flags->lock);
-    if (poll(&change, 1, 0) > 0)
+    if (epoll_wait(flags->changes, &change, 1, 0) != 0)
         read_table(flags);
 
     bool sync = flags->sync;

@@ -13,6 +13,7 @@
 struct mount_flags {
     pthread_mutex_t lock;
     FILE *table; /* NULL without /proc: `sync` then stays as it was given */
+    int changes; /* an epoll set of the table, which is cheaper to ask than the table is */
     dev_t device;
     bool sync;
 };
