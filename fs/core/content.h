@@ -50,6 +50,7 @@ struct content {
     TAILQ_ENTRY(content) closed_link;
     uint64_t closed_at; /* the first close whose data may not be in the journal, or 0 */
     uint64_t listed;    /* its place in the order of listings, or 0 */
+    bool relisted;      /* since its writeback after a close began */
     bool pressed;       /* to be written back without waiting for the timer */
 };
 

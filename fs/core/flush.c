@@ -16,11 +16,15 @@
 #define STREAM_WRITE_MIN (64 * KIB)
 #define RETRY_DELAY (100 * MILLISECOND)
 
-/*
- * A closed file waits between one and two of these for its writeback. So the thread wakes once for
- * many small files, and never writes one that is deleted straight away.
+/* A closed file waits this long for its writeback, so one that is deleted at once is never written.
  */
 #define CLOSE_GRACE (25 * MILLISECOND)
+
+/*
+ * And up to this much more, so that the thread wakes once for many small files. A longer round
+ * would keep the FUSE listener from its processor for so long that it stopped polling.
+ */
+#define CLOSE_ROUND (4 * MILLISECOND)
 
 void flusher_init(struct flusher *flusher)
 {
@@ -92,6 +96,7 @@ static void add(struct content *content, bool pressed)
         flusher->count++;
         spare = NULL;
     }
+    content->relisted = true;
     if (pressed && !content->pressed) {
         TAILQ_INSERT_TAIL(&flusher->pressed, content, pressed_link);
         content->pressed = true;
@@ -301,7 +306,7 @@ void flush_on_close(struct content *content)
     }
     check_invariants_locked(flusher, content);
     if (!flusher->closed_deadline) {
-        flusher->closed_deadline = content->closed_at + 2 * CLOSE_GRACE;
+        flusher->closed_deadline = content->closed_at + CLOSE_GRACE + CLOSE_ROUND;
         worker_wake_at(&flusher->worker, flusher->closed_deadline);
     }
     pthread_mutex_unlock(&flusher->lock);
@@ -319,6 +324,7 @@ static struct content *take_closed(struct flusher *flusher, uint64_t time, uint6
         content = NULL;
     if (content) {
         *closed_at = content->closed_at;
+        content->relisted = false;
         remove_closed_locked(flusher, content);
     }
     pthread_mutex_unlock(&flusher->lock);
@@ -343,6 +349,23 @@ static void put_back_closed(struct flusher *flusher, struct content *content, ui
 }
 
 /*
+ * Spares the next pass a file that has just been written back whole, and lets it leave the cache. A
+ * change lists its file afterwards, so one that the writeback missed has done so, or will.
+ */
+static void unlist_if_clean(struct flusher *flusher, struct content *content)
+{
+    pthread_mutex_lock(&flusher->lock);
+
+    bool clean = content->listed && !content->relisted && !content->pressed && !content->mappers;
+
+    if (clean)
+        remove_locked(flusher, content);
+    pthread_mutex_unlock(&flusher->lock);
+    if (clean)
+        inode_put(content->inode);
+}
+
+/*
  * Returns 1 if there was a file to write back. One that is damaged must not fail the syncs of all
  * the others, so it is left to the timed flush, which reports it.
  */
@@ -358,6 +381,8 @@ static int write_next_closed(struct flusher *flusher, uint64_t time)
 
     if (rc)
         flush_list(content);
+    else
+        unlist_if_clean(flusher, content);
     if (rc && rc != -EBADMSG) {
         put_back_closed(flusher, content, closed_at);
         return rc;
@@ -476,7 +501,8 @@ static int attend_closed(struct fs *fs)
 
     pthread_mutex_lock(&flusher->lock);
     if (rc == 0 && !TAILQ_EMPTY(&flusher->closed))
-        flusher->closed_deadline = TAILQ_FIRST(&flusher->closed)->closed_at + 2 * CLOSE_GRACE;
+        flusher->closed_deadline =
+            TAILQ_FIRST(&flusher->closed)->closed_at + CLOSE_GRACE + CLOSE_ROUND;
     pthread_mutex_unlock(&flusher->lock);
     return rc;
 }
