@@ -59,12 +59,7 @@ int content_open(struct inode *inode, struct vmo **child)
 
 struct content *content_of(struct inode *inode)
 {
-    struct content *content;
-
-    pthread_mutex_lock(&inode->lock);
-    content = inode->content;
-    pthread_mutex_unlock(&inode->lock);
-    return content;
+    return inode->content;
 }
 
 void content_free(struct content *content)

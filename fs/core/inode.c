@@ -1,17 +1,19 @@
 #include "fs/core/inode.h"
 
 #include "fs/core/content.h"
+#include "fs/core/random.h"
 #include "fs/core/state.h"
 #include "fs/core/update.h"
+#include "util/hash.h"
 #include "util/invariant.h"
 #include "util/macros.h"
 
 #include <errno.h>
 #include <inttypes.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #define IDLE_INODES_MAX 8192
 #define DAY_SECONDS 86400
@@ -59,7 +61,7 @@ static struct inode *find_locked(struct inode_cache *cache, uint64_t ino)
 {
     struct inode *inode;
 
-    HASH_FIND(hash, cache->table, &ino, sizeof(ino), inode);
+    HASH_FIND_BYHASHVALUE(hash, cache->table, &ino, sizeof(ino), hash_number(ino), inode);
     if (inode && inode->references++ == 0) {
         TAILQ_REMOVE(&cache->idle, inode, idle_link);
         cache->idle_count--;
@@ -79,7 +81,7 @@ static int enter_locked(struct fs *fs, uint64_t ino, const struct inode_row *row
     inode->row = *row;
     inode->references = 1;
     pthread_mutex_init(&inode->lock, NULL);
-    HASH_ADD(hash, fs->inodes.table, ino, sizeof(ino), inode);
+    HASH_ADD_BYHASHVALUE(hash, fs->inodes.table, ino, sizeof(ino), hash_number(ino), inode);
     if (!inode->hash.tbl) {
         inode_free(inode);
         return -ENOMEM;
@@ -117,8 +119,12 @@ int inode_new(struct fs *fs, uint64_t ino, struct inode **inode)
 int inode_draw_generation(uint32_t *generation)
 {
     do {
-        if (getentropy(generation, sizeof(*generation)))
-            return -errno;
+        uint64_t number;
+        int rc = random_draw(&number);
+
+        if (rc)
+            return rc;
+        *generation = (uint32_t)number;
     } while (*generation == 0);
     return 0;
 }
@@ -135,12 +141,7 @@ struct inode *inode_find(struct fs *fs, uint64_t ino)
 
 bool inode_is_deleted(struct inode *inode)
 {
-    bool deleted;
-
-    pthread_mutex_lock(&inode->lock);
-    deleted = inode->deleted;
-    pthread_mutex_unlock(&inode->lock);
-    return deleted;
+    return inode->deleted;
 }
 
 bool inode_has_fixed_names(struct fs *fs, uint64_t ino)
@@ -200,9 +201,7 @@ int inode_get(struct fs *fs, uint64_t ino, struct inode **found)
 
 struct inode *inode_ref(struct inode *inode)
 {
-    pthread_mutex_lock(&inode->fs->inodes.lock);
     inode->references++;
-    pthread_mutex_unlock(&inode->fs->inodes.lock);
     return inode;
 }
 
@@ -221,12 +220,23 @@ static struct inode *retire_locked(struct inode_cache *cache, struct inode *inod
     return inode;
 }
 
+static bool put_unless_last(struct inode *inode)
+{
+    unsigned references = inode->references;
+
+    while (references > 1) {
+        if (atomic_compare_exchange_weak(&inode->references, &references, references - 1))
+            return true;
+    }
+    return false;
+}
+
 void inode_put(struct inode *inode)
 {
     struct inode_cache *cache;
     struct inode *victim = NULL;
 
-    if (!inode)
+    if (!inode || put_unless_last(inode))
         return;
     cache = &inode->fs->inodes;
     pthread_mutex_lock(&cache->lock);

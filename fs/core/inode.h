@@ -24,18 +24,20 @@ struct inode {
     struct inode_row row;
     struct timespec written; /* a later mtime and ctime than the row's, if `writes` is not 0 */
     uint64_t writes;
-    struct content *content; /* of a regular file that has been opened; set once */
-    bool orphan;             /* it has lost its last link, and the cache keeps it */
-    bool forgotten;          /* an orphan that nobody knows by number */
-    bool due;                /* an orphan whose pages are about to be freed */
-    bool deleted;            /* its rows are going or gone */
-    char *name;              /* the last that it was known by, for the log; or NULL */
+    bool orphan;    /* it has lost its last link, and the cache keeps it */
+    bool forgotten; /* an orphan that nobody knows by number */
+    bool due;       /* an orphan whose pages are about to be freed */
+    char *name;     /* the last that it was known by, for the log; or NULL */
+
+    /* Set once, under `lock`, and read without it. */
+    _Atomic(struct content *) content; /* of a regular file that has been opened */
+    _Atomic bool deleted;              /* its rows are going or gone */
 
     _Atomic bool names_fixed; /* while a command's transaction is on it */
     _Atomic bool is_view;     /* nobody may write it */
 
     /* Under the cache's lock. */
-    unsigned references;
+    _Atomic unsigned references; /* needs the lock only to become 0, or to leave it */
     UT_hash_handle hash;
     TAILQ_ENTRY(inode) idle_link;
 };

@@ -51,17 +51,24 @@ static void close_pool_locked(struct fs *fs)
     pool->pool = used;
 }
 
-static void fit_pool_locked(struct fs *fs)
+/* Asking for the room costs a call to the host, which a large pool that is mostly unused spares. */
+static uint64_t wanted_pool_locked(struct fs *fs)
 {
     struct pool *pool = &fs->pool;
     struct journal_space room;
-    uint64_t wanted;
-    uint64_t more;
 
+    if (pool->open && pool->pool / 4 >= POOL_MIN_PAGES && pool_used(fs) < pool->pool / 4)
+        return pool->pool;
     journal_get_space(fs->journal, &room);
-    wanted = min_u64(with_rows(fs->options.cache_size / FS_PAGE_SIZE),
-                     (room.available + pool->pool) / 4);
-    more = wanted > pool->pool ? wanted - pool->pool : 0;
+    return min_u64(with_rows(fs->options.cache_size / FS_PAGE_SIZE),
+                   (room.available + pool->pool) / 4);
+}
+
+static void fit_pool_locked(struct fs *fs)
+{
+    struct pool *pool = &fs->pool;
+    uint64_t wanted = wanted_pool_locked(fs);
+    uint64_t more = wanted > pool->pool ? wanted - pool->pool : 0;
 
     /* One page more than is needed proves that the pool is still backed, in the index too. */
     if (wanted < POOL_MIN_PAGES || volume_writable(fs) ||

@@ -24,13 +24,11 @@ static int attach(struct fs_file *file, pid_t opener)
 int fs_file_open(struct fs *fs, uint64_t ino, int flags, pid_t opener, struct fs_file **opened)
 {
     int rc = (flags & O_ACCMODE) == O_RDONLY ? 0 : volume_writable(fs);
-    struct fs_file *file = rc ? NULL : calloc(1, sizeof(*file));
+    struct fs_file *file = rc ? NULL : malloc(sizeof(*file));
 
     if (!file)
         return rc ? rc : -ENOMEM;
-    file->fs = fs;
-    file->flags = flags;
-    file->references = 1;
+    *file = (struct fs_file){.fs = fs, .flags = flags, .references = 1};
     rc = inode_get(fs, ino, &file->inode);
     if (rc == 0 && (rc = attach(file, opener)) != 0)
         inode_put(file->inode);

@@ -1,6 +1,7 @@
 #include "fs/dax/inodes.h"
 
 #include "pager/mapping.h"
+#include "util/hash.h"
 #include "util/invariant.h"
 #include "util/log.h"
 
@@ -13,18 +14,18 @@ struct dax_inode *inodes_find(struct dax *dax, uint64_t ino)
 {
     struct dax_inode *inode;
 
-    HASH_FIND(hash, dax->inodes, &ino, sizeof(ino), inode);
+    HASH_FIND_BYHASHVALUE(hash, dax->inodes, &ino, sizeof(ino), hash_number(ino), inode);
     return inode;
 }
 
 static struct dax_inode *add(struct dax *dax, uint64_t ino)
 {
-    struct dax_inode *inode = calloc(1, sizeof(*inode));
+    struct dax_inode *inode = malloc(sizeof(*inode));
 
     if (!inode)
         return NULL;
-    inode->ino = ino;
-    HASH_ADD(hash, dax->inodes, ino, sizeof(inode->ino), inode);
+    *inode = (struct dax_inode){.ino = ino};
+    HASH_ADD_BYHASHVALUE(hash, dax->inodes, ino, sizeof(ino), hash_number(ino), inode);
     if (!inode->hash.tbl) {
         free(inode);
         return NULL;

@@ -1,4 +1,5 @@
 /* Choosing how each open is served. */
+#include "fs/core/random.h"
 #include "fs/dax/announce.h"
 #include "fs/dax/control.h"
 #include "fs/dax/describe.h"
@@ -10,7 +11,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
-#include <sys/random.h>
 
 /* Only a descriptor that can be read can be mapped. */
 static bool may_map(const struct dax_open *open)
@@ -153,7 +153,7 @@ int dax_open(struct dax *dax, struct dax_open *open)
     uint64_t serial;
 
     open->announced = announce_take(dax, open->thread);
-    if (getrandom(&serial, sizeof(serial), 0) != sizeof(serial))
+    if (random_draw(&serial))
         return -EIO;
 
     struct dax_inode *inode = inodes_get(dax, fs_file_ino(open->file));

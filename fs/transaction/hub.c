@@ -39,12 +39,11 @@ void fs_set_kernel(struct fs *fs, const struct fs_kernel *kernel)
 
 static struct transaction *create_locked(struct hub *hub, struct content *content)
 {
-    struct transaction *transaction = calloc(1, sizeof(*transaction));
+    struct transaction *transaction = malloc(sizeof(*transaction));
 
     if (!transaction)
         return NULL;
-    transaction->hub = hub;
-    transaction->content = content;
+    *transaction = (struct transaction){.hub = hub, .content = content};
     transaction->guarded = content->transactional || content->size_doubtful;
 
     /* Changes that outlast every open are those that an abort failed to undo. */

@@ -158,6 +158,14 @@ class Costs(harness.TestCase):
             flushes = [line for line in finish() if re.search(r"fdatasync\(.*/log>", line)]
         self.assertEqual(len(flushes), 50)
 
+    def test_small_files_ask_little_else_of_the_host(self):
+        mount = self.mount()
+        finish = self.trace(mount, "-e", "trace=getrandom,fstatfs")
+        for number in range(200):
+            (mount.dir / str(number)).write_bytes(bytes(4096))
+        self.pagerfs("sync", mount.dir)
+        self.assertLess(sum("getrandom(" in line or "fstatfs(" in line for line in finish()), 50)
+
     def test_common_operations_take_few_requests(self):
         def requests(work, count=50):
             finish = self.trace(mount, "-y", "-e", "trace=write,writev")

@@ -12,6 +12,8 @@ void reply_status(fuse_req_t req, int rc)
 /* An abort takes the size back, and the close that causes it does not wait for that. */
 static double cache_seconds(fuse_req_t req, const struct stat *attr)
 {
+    if (!S_ISREG(attr->st_mode))
+        return FRONT_CACHE_SECONDS;
     if (dax_attributes_drift(server_of(req)->dax, attr->st_ino))
         return 0;
     if (fs_looks_sparse(attr) && dax_kernel_may_store(server_of(req)->dax, attr->st_ino))

@@ -107,13 +107,11 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, bool created,
                        struct handle **result)
 {
     struct server *server = server_of(req);
-    struct handle *handle = calloc(1, sizeof(*handle));
+    struct handle *handle = malloc(sizeof(*handle));
 
     if (!handle)
         return -ENOMEM;
-    handle->ino = ino;
-    handle->flags = flags;
-    handle->reply_flags = FOPEN_KEEP_CACHE;
+    *handle = (struct handle){.ino = ino, .flags = flags, .reply_flags = FOPEN_KEEP_CACHE};
 
     dax_reap(server->dax, ino);
     fs_settle(server->fs, ino, true);
