@@ -165,7 +165,7 @@ static struct ending ending_of(const struct handle *handle)
         .opens = is_last_handle(handle) ? bit_of_open(handle->open) : 0};
 }
 
-void let_go(struct handle *handle)
+static void let_go(struct handle *handle)
 {
     struct ending ending = ending_of(handle);
     struct file *file = handle->open->file;
@@ -205,22 +205,29 @@ bool needs_descriptor(const struct handle *handle)
     return handle->mapping == SHARED && handle->open->opener != handle->process;
 }
 
-bool move_close(struct handle *handle)
+/* Closing any descriptor of a file drops the process's lockf on it. */
+void after_close(struct handle *handle)
 {
-    struct ending ending = ending_of(handle);
     struct process *process = handle->process;
+    struct file *file = handle->open->file;
 
-    if (handle->fd < 0 || needs_descriptor(handle) ||
-        (handle->mapping == UNMAPPED && !can_follow(&ending)))
-        return false;
-
-    struct file *file = concern(handle);
-    succeed(CALL(handle, "close %d", handle->fd));
     if (handle->mapping == UNMAPPED)
         let_go(handle);
     else
         handle->fd = -1;
     if (file->lock == BY_LOCKF && file->locking_process == process)
         drop_lock(file);
+}
+
+bool move_close(struct handle *handle)
+{
+    struct ending ending = ending_of(handle);
+
+    if (handle->fd < 0 || needs_descriptor(handle) ||
+        (handle->mapping == UNMAPPED && !can_follow(&ending)))
+        return false;
+    concern(handle);
+    succeed(CALL(handle, "close %d", handle->fd));
+    after_close(handle);
     return true;
 }

@@ -17,8 +17,8 @@ bool move_close(struct handle *handle);
 /* Kills every process, once the daemon is gone, and empties the world of all but its files. */
 void clear_world(void);
 
-/* These two give no order. The first follows the end of a handle. */
-void let_go(struct handle *handle);
+/* These two give no order. */
+void after_close(struct handle *handle);
 void drop_lock(struct file *file);
 
 /* The files that its end could bear on. */

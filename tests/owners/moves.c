@@ -300,7 +300,7 @@ void move_overtake(struct handle *handle, int flags, struct span span)
     int fd = handle->fd; /* the lowest that is free, so the next open gets it too */
 
     succeed(CALL(handle, "truncate %d %d", fd, READ_AHEAD_BYTES));
-    let_go(handle);
+    after_close(handle);
     handle = new_open(process, file, flags);
     handle->fd = fd;
     if (flags & O_APPEND)
