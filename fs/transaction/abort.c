@@ -43,6 +43,8 @@ void abort_cast_doubt(struct transaction *transaction, const struct caller *spar
     FOR_EACH_PARTY (party, transaction) {
         bool owners = spared && (party->member || owner_uses(spared, party));
 
+        if (party->doubt == DOUBT_NONE)
+            party->unexcused.count = 0;
         if (party_may_store(party) && !owners && doubt > party->doubt)
             party->doubt = doubt;
     }
@@ -120,11 +122,22 @@ static void spoil_mutex_heirs(struct transaction *transaction, const struct abor
         party->spoiled |= !owner_uses(abort->by, party);
 }
 
-/* A lock shows that the stores were its holder's, so it cannot excuse the holder, who lives on. */
+/*
+ * A lock shows that the stores were its holder's, so it cannot excuse the holder, who lives on and
+ * may have inherited any of the opens.
+ */
 static void doubt_locker(struct transaction *transaction)
 {
     FOR_EACH_PARTY (party, transaction) {
-        if (transaction->locker && party->opener == transaction->locker && party_may_store(party))
+        if (!transaction->locker || party->doubt != DOUBT_UNLESS_LOCKED ||
+            party_lacks_excuse(party, transaction->locker))
+            continue;
+
+        pid_t *slot = party->opener == transaction->locker ? NULL : ARRAY_ADD(&party->unexcused);
+
+        if (slot)
+            *slot = transaction->locker;
+        else
             party->doubt = DOUBT_ALWAYS;
     }
 }

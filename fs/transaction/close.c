@@ -248,5 +248,6 @@ void party_free(struct party *party)
 {
     queue_drop_store(party, 0);
     watch_put(party->watch);
+    free(party->unexcused.items);
     hub_put(party->transaction);
 }

@@ -219,6 +219,8 @@ bool owner_has_lost(struct transaction *transaction, const struct caller *caller
             return true;
         if (flagged && party->doubt && !owner_uses(caller, party))
             return true; /* the caller's lock speaks for no one else */
+        if (flagged && party_lacks_excuse(party, caller->process))
+            return true;
         if (flagged && party->doubt > doubt)
             doubt = party->doubt;
     }

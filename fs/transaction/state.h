@@ -123,6 +123,15 @@ static inline bool party_may_store(const struct party *party)
     return party->cached || party->mapped;
 }
 
+static inline bool party_lacks_excuse(const struct party *party, pid_t process)
+{
+    for (size_t i = 0; party->doubt && i < party->unexcused.count; i++) {
+        if (party->unexcused.items[i] == process)
+            return true;
+    }
+    return false;
+}
+
 /* Its opener's end has been judged, and must not be again. */
 static inline void party_forget_opener(struct party *party)
 {

@@ -9,6 +9,7 @@
 #define FS_TRANSACTION_TRANSACTION_H
 
 #include "fs/core/content.h"
+#include "util/array.h"
 
 /*
  * A party bears three marks of work that was undone. Each fails the commits of its own process
@@ -33,14 +34,15 @@ struct party {
     LIST_ENTRY(party) link; /* if it is writable */
 
     /* Under `change`. */
-    struct watch *watch; /* of the opener, until its end has been judged */
-    bool member;         /* the transaction was begun or changed through it */
-    bool spoiled;        /* its transaction was undone under it */
-    pid_t lost_owner;    /* who had begun that one, or 0 if it was not one process's */
-    enum doubt doubt;    /* stores that it could have made were undone */
-    bool trimmed;        /* a stranger discarded a range of its transaction */
-    bool joined;         /* a command inside the owner's runs on it */
-    bool ended;          /* the program has closed it */
+    struct watch *watch;    /* of the opener, until its end has been judged */
+    bool member;            /* the transaction was begun or changed through it */
+    bool spoiled;           /* its transaction was undone under it */
+    pid_t lost_owner;       /* who had begun that one, or 0 if it was not one process's */
+    enum doubt doubt;       /* stores that it could have made were undone */
+    ARRAY(pid_t) unexcused; /* whose own closes undid them, so that their locks are no excuse */
+    bool trimmed;           /* a stranger discarded a range of its transaction */
+    bool joined;            /* a command inside the owner's runs on it */
+    bool ended;             /* the program has closed it */
 
     _Atomic bool cached;  /* it may store through the kernel's page cache */
     _Atomic bool named;   /* a writeback has named it, so it has been mapped there */

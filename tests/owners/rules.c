@@ -356,6 +356,8 @@ void undo(struct file *file, struct undoing how)
             doubt.causes |= CAUSE_UNDONE;
         if (transaction->stored && can_store(open))
             doubt.causes |= open->opener && open->opener == how.closer ? CAUSE_STORES : stores;
+        if (transaction->stored && can_store(open) && (holders & bit_of_process(how.closer)))
+            doubt.causes |= CAUSE_MAYBE_LOCKED; /* a lock spares its other holders, but not that */
         add_doubt(&open->doubt, doubt);
     }
     if (how.owner_stays) {

@@ -83,6 +83,18 @@ class ThroughThePageCache(AnyWay, StageTest):
         self.assertFalse(writer.try_sync())
         self.assertEqual(self.saved(path), "oooo")
 
+    def test_nor_does_it_excuse_them_through_an_open_that_its_holder_inherited(self):
+        path = self.make()
+        inherited = self.open(path).fork()
+        inherited.actor.flock(inherited.fd, fcntl.LOCK_EX)
+        own = self.open(path, inherited.actor)
+        inherited.put(0, "a")
+        own.close()
+        self.open(path)  # which waits for the kernel's cache to be put right
+        inherited.put(1, "a")
+        committed = inherited.try_sync()
+        self.assertEqual(self.saved(path), "aaoo" if committed else "oooo")
+
     def test_the_holder_of_the_lock_cannot_commit_the_rest_of_what_it_discarded(self):
         path = self.make()
         writer, holder = self.open(path), self.open(path)
