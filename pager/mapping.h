@@ -120,19 +120,27 @@ struct io_horizon {
     uint64_t likely; /* the same, but for those of which there is no sign */
 };
 
+/* What an address had when the horizon was found. `likely` leaves these pins out. */
+enum io_pin {
+    IO_PIN_NONE,
+    IO_PIN_POSSIBLE,  /* a read is under way there, which may pin a part at a time */
+    IO_PIN_IN_FLIGHT, /* one that does pin */
+    IO_PIN_LASTING,
+};
+
 /* Both run on any thread, with a VMO locked, and must neither wait nor call the pager. */
 struct io_probe {
     /* The last that is known. With `look_again`, a later one is wanted soon. */
     struct io_horizon (*horizon)(void *context, bool look_again);
-    /* Whether the page at an address had a lasting pin when that horizon was found, or later. */
-    bool (*is_pinned)(void *context, uint64_t address);
+    enum io_pin (*pin_at)(void *context, uint64_t address); /* or NULL */
     void *context;
 };
 
 /*
  * Every sync compares each page that was writable after `ended`. One that was writable after
- * `likely` is evicted last, and if it must be, the next sync gets -EIO. Without a probe, `ended` is
- * never and `likely` is now. The probe is copied. Call it before any mapping.
+ * `likely`, or has a pin, is evicted last. If it must be, the next sync gets -EIO, unless the pin
+ * was only possible. Without a probe, `ended` is never and `likely` is now. The probe is copied.
+ * Call it before any mapping.
  */
 void address_space_watch_io(struct address_space *space, const struct io_probe *probe);
 

@@ -99,12 +99,12 @@ static struct io_horizon get_horizon(void *context, bool look_again)
     return horizon;
 }
 
-static bool is_buffer(void *context, uint64_t address)
+static enum io_pin pin_at(void *context, uint64_t address)
 {
     struct pin_watch *watch = context;
 
     pthread_mutex_lock(&watch->lock);
-    bool found = address_ranges_meet(&watch->buffers, address, address + PAGER_PAGE_SIZE);
+    enum io_pin found = address_ranges_pin(&watch->buffers, address, address + PAGER_PAGE_SIZE);
     pthread_mutex_unlock(&watch->lock);
     return found;
 }
@@ -129,7 +129,7 @@ int pin_watch_start(struct address_space *space, pid_t process, struct pin_watch
         return rc;
     }
     address_space_watch_pins(space, probe_pins, watch);
-    address_space_watch_io(space, &(struct io_probe){get_horizon, is_buffer, watch});
+    address_space_watch_io(space, &(struct io_probe){get_horizon, pin_at, watch});
     *result = watch;
     return 0;
 }

@@ -19,12 +19,15 @@
  */
 #define LONGEST_SUBMISSION (50 * MILLISECOND)
 
+#define FUSE_READ_PART MIB /* what Linux pins and asks for at a time */
+
 #define RING_NAME "anon_inode:[io_uring]"
 
 struct thread_record {
     uint64_t thread;
     uint64_t ended;
     uint64_t likely;
+    struct address_range buffer; /* of a read that is not known to have ended */
 
     /* When it was first seen in what may be its present read, or 0, and its counters then. */
     uint64_t since;
@@ -50,21 +53,30 @@ struct look {
     int direct; /* whether a descriptor has O_DIRECT, or -1 until that is needed */
 };
 
-bool address_ranges_meet(const address_ranges *ranges, uint64_t start, uint64_t end)
+enum io_pin address_ranges_pin(const address_ranges *ranges, uint64_t start, uint64_t end)
 {
+    enum io_pin strongest = IO_PIN_NONE;
+
     for (size_t i = 0; i < ranges->count; i++) {
-        if (ranges->items[i].start < end && start < ranges->items[i].end)
-            return true;
+        const struct address_range *range = &ranges->items[i];
+
+        if (range->start < end && start < range->end && range->pin > strongest)
+            strongest = range->pin;
     }
-    return false;
+    return strongest;
 }
 
-static void add_range(struct look *look, address_ranges *ranges, uint64_t start, uint64_t end)
+static bool is_mapped(const struct look *look, uint64_t start, uint64_t end)
 {
-    struct address_range *range = ARRAY_ADD(ranges);
+    return address_ranges_pin(&look->mappings, start, end) != IO_PIN_NONE;
+}
 
-    if (range)
-        *range = (struct address_range){start, end};
+static void add_range(struct look *look, address_ranges *ranges, struct address_range range)
+{
+    struct address_range *added = ARRAY_ADD(ranges);
+
+    if (added)
+        *added = range;
     else
         look->failed = true;
 }
@@ -102,7 +114,8 @@ static void note_mapping(void *context, const char *line)
     uint64_t start = strtoull(line, &rest, 16);
 
     if (strstr(line, " /memfd:pagerfs "))
-        add_range(look, &look->mappings, start, strtoull(rest + 1, NULL, 16));
+        add_range(look, &look->mappings,
+                  (struct address_range){start, strtoull(rest + 1, NULL, 16), IO_PIN_POSSIBLE});
     look->asynchronous |= strstr(line, " /[aio] ") || strstr(line, " " RING_NAME);
     look->maps_socket |= strstr(line, " socket:[") != NULL;
 }
@@ -187,8 +200,9 @@ static void note_ring_line(void *context, const char *line)
         uint64_t end = start + (*rest == '/' ? strtoull(rest + 1, NULL, 10) : 0);
 
         ring->unlisted--;
-        if (address_ranges_meet(&ring->look->mappings, start, end))
-            add_range(ring->look, &ring->look->buffers, start, end);
+        if (is_mapped(ring->look, start, end))
+            add_range(ring->look, &ring->look->buffers,
+                      (struct address_range){start, end, IO_PIN_LASTING});
     }
 }
 
@@ -256,11 +270,13 @@ enum doing {
     DOING_OTHER,
     DOING_UNKNOWN, /* Linux does not say */
     DOING_RUNNING,
-    DOING_READ, /* of a file, perhaps into a direct mapping */
+    DOING_READ,        /* of a file, into a direct mapping */
+    DOING_VECTOR_READ, /* of a file, into memory that Linux does not show */
 };
 
 /* A thread that is blocked shows its call's number and arguments, such as "0 0x3 0x7f00 0x1000". */
-static enum doing what_is_it_doing(struct look *look, pid_t thread, int *fd)
+static enum doing what_is_it_doing(struct look *look, pid_t thread, int *fd,
+                                   struct address_range *buffer)
 {
     char text[256];
     char *rest;
@@ -281,9 +297,12 @@ static enum doing what_is_it_doing(struct look *look, pid_t thread, int *fd)
     bool plain = call == SYS_read || call == SYS_pread64;
     bool vector = call == SYS_readv || call == SYS_preadv || call == SYS_preadv2;
 
-    if (plain ? !address_ranges_meet(&look->mappings, start, end) : !vector)
+    if (plain ? !is_mapped(look, start, end) : !vector)
         return DOING_OTHER;
-    return is_file(look, *fd) ? DOING_READ : DOING_OTHER;
+    if (!is_file(look, *fd))
+        return DOING_OTHER;
+    *buffer = (struct address_range){start, end, IO_PIN_POSSIBLE};
+    return plain ? DOING_READ : DOING_VECTOR_READ;
 }
 
 /* A FUSE server can make any read a direct one. */
@@ -304,13 +323,43 @@ static void note_progress(const struct look *look, struct thread_record *record,
     bool ran = doing == DOING_RUNNING && record->run_time &&
                run_time >= record->run_time + LONGEST_SUBMISSION;
 
-    if (record->since && (reads > record->reads || ran))
+    if (record->since && (reads > record->reads || ran)) {
         record->ended = record->since;
-    else if (record->since && doing == DOING_RUNNING)
+        record->buffer.pin = IO_PIN_NONE;
+    } else if (record->since && doing == DOING_RUNNING) {
         return;
+    }
     record->since = look->time;
     record->reads = reads;
     record->run_time = run_time;
+}
+
+static void examine_thread(struct look *look, struct thread_record *record)
+{
+    pid_t thread = (pid_t)record->thread;
+    struct address_range buffer = {0};
+    int fd = -1;
+    enum doing doing = what_is_it_doing(look, thread, &fd, &buffer);
+    bool anywhere = false; /* it may have pins outside its buffer */
+
+    if (doing == DOING_OTHER) {
+        *record = (struct thread_record){record->thread, .ended = look->time, .likely = look->time};
+        return;
+    }
+    note_progress(look, record, doing);
+    if (doing == DOING_READ) {
+        if (is_direct(look, fd) ||
+            (buffer.end - buffer.start <= FUSE_READ_PART && waits_for_fuse(thread)))
+            buffer.pin = IO_PIN_IN_FLIGHT;
+        record->buffer = buffer;
+    } else if (doing == DOING_VECTOR_READ) {
+        anywhere = is_direct(look, fd) || waits_for_fuse(thread);
+    } else {
+        anywhere = has_direct(look);
+    }
+    record->likely = anywhere ? max_u64(record->likely, record->ended) : look->time;
+    if (record->buffer.pin != IO_PIN_NONE)
+        add_range(look, &look->buffers, record->buffer);
 }
 
 static bool note_thread(void *context, int thread)
@@ -319,27 +368,13 @@ static bool note_thread(void *context, int thread)
     struct in_flight *flight = look->flight;
     const struct thread_record *old = ARRAY_FIND(&flight->threads, (uint64_t)thread);
     struct thread_record *record = ARRAY_ADD(&look->threads);
-    int fd = -1;
 
     if (!record)
         return look->failed = true;
     *record = old ? *old
                   : (struct thread_record){(uint64_t)thread, .ended = flight->looked,
                                            .likely = flight->looked};
-
-    enum doing doing = what_is_it_doing(look, thread, &fd);
-
-    if (doing == DOING_OTHER) {
-        record->ended = record->likely = look->time;
-        record->since = 0;
-        return false;
-    }
-    note_progress(look, record, doing);
-
-    bool pins =
-        doing == DOING_READ ? is_direct(look, fd) || waits_for_fuse(thread) : has_direct(look);
-
-    record->likely = pins ? max_u64(record->likely, record->ended) : look->time;
+    examine_thread(look, record);
     return false;
 }
 

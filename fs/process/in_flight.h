@@ -10,6 +10,7 @@
 #ifndef FS_PROCESS_IN_FLIGHT_H
 #define FS_PROCESS_IN_FLIGHT_H
 
+#include "pager/mapping.h"
 #include "util/array.h"
 
 #include <stdbool.h>
@@ -19,20 +20,23 @@
 struct address_range {
     uint64_t start;
     uint64_t end;
+    enum io_pin pin;
 };
 
 typedef ARRAY(struct address_range) address_ranges;
 
-bool address_ranges_meet(const address_ranges *ranges, uint64_t start, uint64_t end);
+/* The strongest pin of the ranges that meet [start, end). */
+enum io_pin address_ranges_pin(const address_ranges *ranges, uint64_t start, uint64_t end);
 
 /* Times are those of clock_now, and never go back. */
 struct in_flight {
     pid_t process;
     uint64_t ended;  /* every pin that was taken before this time has ended */
-    uint64_t likely; /* the same, but for pins of which there is no sign at all */
+    uint64_t likely; /* the same, but for `buffers`, and for pins of which there is no sign */
 
-    address_ranges buffers; /* those fixed buffers of its io_urings that lie in direct mappings */
-    const char *obstacle;   /* what keeps `ended` back for good, to follow "process 1 "; or NULL */
+    address_ranges
+        buffers; /* in direct mappings: of reads under way, and its io_urings' fixed ones */
+    const char *obstacle; /* what keeps `ended` back for good, to follow "process 1 "; or NULL */
 
     uint64_t looked;
     ARRAY(struct thread_record) threads;

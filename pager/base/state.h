@@ -83,7 +83,7 @@ struct page {
         TAILQ_ENTRY(page) by_suspicion; /* Clean and `watched` */
     };
     struct fingerprint print; /* of the bytes that the user pager has, where stores.c needs it */
-    uint64_t protected_at;    /* when it last ceased to be exposed */
+    uint64_t protected_at;    /* no earlier than it last ceased to be exposed */
     uint32_t pins;
     uint32_t write_pins;
     uint32_t suspected_epoch; /* when it joined `suspects` */
@@ -290,7 +290,7 @@ struct object {
     struct {
         struct page_list suspects[2]; /* by `checked` */
         uint64_t fresh;               /* the length of the first */
-        uint64_t unasked;      /* pages that have waited for a horizon since one was asked for */
+        uint64_t unasked;      /* times that a later horizon was wanted, since the last look */
         bool checks_outdated;  /* every `checked` suspect is due to be fresh again */
         bool stores_lost;      /* perhaps, and no sync has said so yet */
         bool client_pins;      /* a process that can store to it had some, when last asked */

@@ -24,6 +24,9 @@ void client_io_note_protected(struct object *object, uint64_t first, uint64_t en
 /* Whether no I/O can store to a watched page any more. If some can, it sees to a later horizon. */
 bool client_io_has_ended(struct page *page, const struct io_horizon *horizon);
 
+/* The strongest pin that any client is known to have on a page. */
+enum io_pin client_io_pin(const struct page *page);
+
 /* Whether a watched page may lose its memory now. If not, it is among the last to be evicted. */
 bool client_io_lets_go(struct page *page, const struct io_horizon *horizon);
 

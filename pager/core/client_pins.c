@@ -1,6 +1,7 @@
 #include "pager/core/client_pins.h"
 
 #include "pager/base/cache.h"
+#include "pager/core/client_io.h"
 #include "pager/core/page.h"
 
 /* Pins are counted only once all of them are taken, which is allowed at least one whole epoch. */
@@ -89,18 +90,11 @@ void client_pins_refresh(struct object *object)
 /* The amount does not show a pin that has replaced another of its size. */
 bool client_pins_keep(struct page *page)
 {
-    const struct mapping *mapping;
-    LIST_FOREACH (mapping, &page->object->mappings, by_object) {
-        const struct io_probe *probe = &mapping->aspace->io_probe;
-        if (!mapping->pinned || !probe->is_pinned || page->index < mapping->first ||
-            page->index >= mapping->end ||
-            !probe->is_pinned(probe->context, mapping_address(mapping, page->index)))
-            continue;
-        if (keep_page(page))
-            return true;
-        page->object->doubts.client_pins_lost = true;
-    }
-    return false;
+    if (!page->object->doubts.client_pins || client_io_pin(page) != IO_PIN_LASTING)
+        return false;
+    bool kept = keep_page(page);
+    page->object->doubts.client_pins_lost |= !kept;
+    return kept;
 }
 
 /* What is pinned already is elsewhere, or in a mapping that this one is to replace. */

@@ -20,7 +20,7 @@ class Pinning(support.TestCase):
         self.volume = self.dax_mount(options)
         self.path = self.make_file(self.volume, size)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        command = (*prefix, support.PROGRAMS / "pinner", self.path, source)
+        command = (*prefix, support.PROGRAMS / "pinner", self.path, self.volume.dir / source)
         process = self.spawn(*command, text=True, **pipes)
         self.pinner = support.Puppet(process)
         self.addCleanup(self.pinner.end, 9)
@@ -116,16 +116,24 @@ class InFlight(Pinning):
 
     def assert_loads_more_than_the_cache(self, *lines):
         source = self.new_path("source")
-        source.write_bytes(b"L" * 24 * MIB)
-        self.start(24 * MIB, source=source)
+        source.write_bytes(b"L" * 12 * MIB)
+        self.start(12 * MIB, source=source)
         self.do(*lines, "sync")
-        self.assert_durable(b"L" * (24 * MIB // PAGE))
+        self.assert_durable(b"L" * (12 * MIB // PAGE))
 
     def test_direct_reads_that_end_may_pass_through_the_whole_cache(self):
         self.assert_loads_more_than_the_cache("source 1", "load 64")
 
+    def test_so_may_one_long_read_of_a_file_on_the_same_mount(self):
+        self.start(12 * MIB, source="source")
+        source = self.make_file(self.volume, 0, "source")
+        source.write_bytes(b"L" * 12 * MIB)
+        self.addCleanup(self.puppet(source, shim=True).end, 9)
+        self.do("source 0", f"load {12 * MIB // PAGE}", "sync")
+        self.assert_durable(b"L" * (12 * MIB // PAGE))
+
     def test_so_may_one_long_ordinary_read(self):
-        self.assert_loads_more_than_the_cache("source 0", f"load {24 * MIB // PAGE}")
+        self.assert_loads_more_than_the_cache("source 0", f"load {12 * MIB // PAGE}")
 
     def bytes_read_by_a_sync(self):
         def total():

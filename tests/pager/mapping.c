@@ -291,6 +291,7 @@ static void a_sync_fails_if_a_page_had_to_go_before_its_io_ended(TEST_STATE)
         bytes[page * PAGE] = 'X';
         backing_flush(file, false);
         backing.now += 10 * SECOND;
+        pager_relieve_pressure(backing.pager);
     }
     assert_int_equal(vmo_collect_stores(file->vmo, 0, 1024 * PAGE, true), -EIO);
     assert_ok(vmo_collect_stores(file->vmo, 0, 1024 * PAGE, true));
