@@ -12,7 +12,7 @@
 struct pin_watch;
 
 /* Call it before the address space has any mapping. */
-int pin_watch_start(struct address_space *space, pid_t process, struct pin_watch **watch);
+int pin_watch_start(struct address_space *space, pid_t process, struct pin_watch **result);
 
 /* Call it once the address space is destroyed, with no lock held: it waits for a look to end. */
 void pin_watch_stop(struct pin_watch *watch);

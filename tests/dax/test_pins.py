@@ -239,6 +239,17 @@ class Lasting(Pinning):
         self.run_command(*FALLOC_PUNCH_HOLE, self.path, status=None)
         self.assert_syncs_fail_until_unpinned()
 
+    def test_a_loss_that_no_sync_has_reported_outlasts_the_close(self):
+        self.start()
+        self.do("pin 0 2")
+        self.run_command(*FALLOC_PUNCH_HOLE, self.path, status=None)
+        self.do("read 0 65")
+        self.pinner.end()
+        self.assert_nothing_held(self.volume)
+        with open(self.path, "rb") as file:
+            self.assert_errno(errno.EIO, os.fsync, file.fileno())
+            os.fsync(file.fileno())
+
 
 if __name__ == "__main__":
     harness.main()
