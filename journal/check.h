@@ -26,7 +26,8 @@ int journal_scan_sound_chunks(struct journal *journal, journal_chunk_visitor *vi
 
 /*
  * Reads the superblocks and every page of the index of a journal that is in use. Returns 0, or
- * -EBADMSG and the first damage. Thread-safe; checkpoints wait for it.
+ * -EBADMSG and the first damage. In format 2 it reads the archive too, and mends either copy of the
+ * rows from the other, with a log line and no error. Thread-safe; checkpoints wait for it.
  */
 int journal_verify(struct journal *journal, struct error *error);
 

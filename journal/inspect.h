@@ -46,10 +46,12 @@ struct journal_counters {
     uint64_t stored_bytes;  /* the same, after it */
     uint64_t record_bytes;  /* frame headers and records, padded to blocks */
     uint64_t cleaner_bytes; /* written by the cleaner */
-    uint64_t written_bytes; /* all writes to the log: the last three, seals and zeros */
+    uint64_t archive_bytes; /* frames of the archive, and anchors */
+    uint64_t written_bytes; /* all writes to the log: the last four, seals and zeros */
     uint64_t read_bytes;
     uint64_t bad_pages; /* that journal_read refused */
     uint64_t checkpoints;
+    uint64_t rebuilds; /* of the index */
     uint64_t segments_cleaned;
     uint64_t stalls; /* times that a caller waited for cleaning or a checkpoint */
     uint64_t longest_stall_ns;
@@ -65,6 +67,7 @@ enum journal_segment_state {
     JOURNAL_SEGMENT_COLD, /* takes what the cleaner moves */
     JOURNAL_SEGMENT_USED,
     JOURNAL_SEGMENT_DRAINED, /* nothing in it is live; free after a commit or a checkpoint */
+    JOURNAL_SEGMENT_ARCHIVE, /* holds rows */
 };
 
 struct journal_segment {

@@ -18,12 +18,14 @@
 
 #include "util/error.h"
 
+#include <errno.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
 #define JOURNAL_PAGE_SIZE UINT64_C(4096)
 #define JOURNAL_CHUNK_PAGES 32      /* the most that a chunk holds */
+#define JOURNAL_TINY_MAX 1024       /* bytes of a file that can be kept in a row */
 #define JOURNAL_KEY_MAX 300         /* bytes */
 #define JOURNAL_VALUE_MAX 65536     /* bytes */
 #define JOURNAL_FIRST_USER_KEY 0x10 /* keys whose first byte is lower are the journal's own */
@@ -32,6 +34,7 @@
 
 struct journal;
 struct journal_update;
+struct index;         /* journal/index/index.h */
 struct device_filter; /* journal/disk/device.h */
 
 /* ---- Volumes ---- */
@@ -44,6 +47,7 @@ struct journal_layout {
     bool force;             /* replace a volume, or a device that holds something */
 
     const char *index_directory; /* as in struct journal_options */
+    unsigned format;             /* its version, or 0 for the newest */
 };
 
 /* Makes an empty, durable volume of `path`: a block device, or a directory that may be missing. */
@@ -58,8 +62,13 @@ struct journal_options {
     bool repair;    /* for the checker: gets past a damaged log or counters, and appends nothing */
     bool to_grow;   /* only for journal_grow: needs no free segment, and may append nothing */
     unsigned lock_wait_ms;  /* how long to wait for another process to let go of the volume */
-    const char *index_path; /* or NULL: the checker's copy, to use in place of the volume's index */
+    const char *index_path; /* or NULL: the checker's flat copy, in place of the volume's index */
+    struct index *
+        *salvaged; /* or NULL: the same, but a tree. The open takes it, and leaves NULL. */
     const struct device_filter *filter; /* or NULL: lets a test stand before the log's I/O */
+
+    /* Or NULL. Called, by the open alone, as it rebuilds the index; last with `done` = `total`. */
+    void (*progress)(uint64_t done, uint64_t total);
 };
 
 /*
@@ -80,6 +89,19 @@ int journal_wait_unlocked(const char *path, unsigned timeout_ms);
 
 /* Enlarges the log to `size` bytes, durably. */
 int journal_grow(struct journal *journal, uint64_t size, struct error *error);
+
+/*
+ * Converts a volume that is not in use to the newest format; it may be killed at any point. A log
+ * that is a file grows if the rows would not otherwise fit.
+ */
+struct journal_upgraded {
+    unsigned from; /* the two versions, which are equal if there was nothing to do */
+    unsigned to;
+    uint64_t added; /* bytes that the log grew by */
+};
+
+int journal_upgrade(const char *path, const struct journal_options *options,
+                    struct journal_upgraded *result, struct error *error);
 
 /* What rows may hold that an older release would misread. Such a release refuses the volume. */
 enum journal_feature {
@@ -111,6 +133,7 @@ struct journal_row {
     void *value;     /* the caller's buffer */
     size_t capacity; /* its size; a longer value is cut, and `length` tells */
     size_t length;
+    size_t packed; /* for the journal: what the value takes in a run */
 };
 
 /* Reads the row whose key is `row->key`. -ENOENT if there is none. */
@@ -144,6 +167,7 @@ int journal_scan(struct journal *journal, const struct journal_key *from, size_t
 enum journal_claim {
     JOURNAL_NEW,     /* must fit the capacity */
     JOURNAL_REPLACE, /* overwrites, deletes, and work already reserved: may use the standing pool */
+    JOURNAL_SPLIT,   /* a punch: as JOURNAL_REPLACE, but the rows that it adds must have room */
 };
 
 /*
@@ -173,6 +197,7 @@ void journal_get_space(struct journal *journal, struct journal_space *result);
 enum journal_chunk_flag {
     JOURNAL_COMPRESS = 1 << 0, /* store it compressed if that saves a page */
     JOURNAL_SWAP = 1 << 1,     /* uncommitted data of its owner: salvage skips it */
+    JOURNAL_TINY = 1 << 2,     /* set by the journal: the data is in the chunk's row */
 };
 
 struct journal_chunk_spec {
@@ -180,6 +205,8 @@ struct journal_chunk_spec {
     uint64_t first_page;
     unsigned pages; /* 1 to JOURNAL_CHUNK_PAGES */
     unsigned flags;
+    unsigned
+        tiny_bytes; /* if not 0, a hint: the chunk is a whole file, and is zeros from here on */
 };
 
 /* Copies the pages to `buffer`. It must not wait for the journal or call it. */
@@ -218,7 +245,7 @@ int journal_read(struct journal *journal, struct journal_read *reads, size_t cou
 
 /*
  * Sets bit i of `mask` if dropping one reference to page i of the chunk would free a whole page:
- * it has exactly one, and the chunk is not compressed.
+ * it has exactly one, and the chunk is neither compressed nor tiny.
  */
 int journal_chunk_exclusive(struct journal *journal, uint64_t id, uint32_t *mask);
 
@@ -251,8 +278,12 @@ int journal_hold(struct journal_update *update, int64_t pages);
 
 /*
  * Applies all of the update or, on an error, none; frees it either way. -ENOSPC only for a
- * JOURNAL_NEW one that takes more than it frees. Its size is limited only by memory.
+ * JOURNAL_NEW one that takes more than it frees, or a JOURNAL_SPLIT one that adds rows.
+ *
+ * A large one can give JOURNAL_AGAIN: make it anew,
+ * and that journal_begin first frees the segments for its rows, or gives -ENOSPC.
  */
+#define JOURNAL_AGAIN (-ENOBUFS)
 int journal_end(struct journal_update *update);
 void journal_abort(struct journal_update *update);
 

@@ -12,6 +12,7 @@ struct journal_chunk_info {
     unsigned pages;
     unsigned flags;            /* JOURNAL_COMPRESS only if it is stored compressed */
     uint32_t compressed_bytes; /* or 0 */
+    uint32_t tiny_bytes;       /* or 0: the start of its one page, which is in its row */
     uint32_t stored;           /* bit i: page i is in the log. The cleaner drops dead ones. */
     uint32_t references[JOURNAL_CHUNK_PAGES];
     uint64_t checksums[JOURNAL_CHUNK_PAGES]; /* of the pages that have references */
@@ -23,7 +24,7 @@ unsigned journal_chunk_blocks(const struct journal_chunk_info *chunk);
 /* The blocks that it adds to the live count: its referenced pages, or all if it is compressed. */
 unsigned journal_chunk_live(const struct journal_chunk_info *chunk);
 
-/* The block that holds a stored page; for a compressed chunk, its first block. */
+/* The block that holds a stored page; for a compressed chunk its first, for a tiny one 0. */
 uint64_t journal_page_address(const struct journal_chunk_info *chunk, unsigned page);
 
 struct journal_change {

@@ -1,6 +1,7 @@
 #include "cli/common/daemon.h"
 
 #include "cli/common/outcome.h"
+#include "cli/common/progress.h"
 #include "cli/common/verb.h"
 #include "fs/fuse/server.h"
 #include "util/log.h"
@@ -110,12 +111,14 @@ static void prepare_process(struct daemon *daemon)
 static int run_here(struct daemon *daemon)
 {
     const struct daemon_plan *plan = daemon->plan;
+    struct fs_options options = plan->options.fs;
     struct error error;
     struct fs *fs;
     int opened, served, closed;
 
     prepare_process(daemon);
-    opened = fs_open(plan->volume, &plan->options.fs, &fs, &error);
+    options.journal.progress = progress_of_rebuild;
+    opened = fs_open(plan->volume, &options, &fs, &error);
     if (opened) {
         log_line(LOG_ERR, "%s: %s%s", plan->volume, error.text,
                  opened == -EROFS || opened == -ENOSPC ? "; -o ro mounts it without writing" : "");

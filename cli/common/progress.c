@@ -51,6 +51,15 @@ bool progress_show(void *context, const char *phase, uint64_t done, uint64_t tot
     return !stopped;
 }
 
+void progress_of_rebuild(uint64_t done, uint64_t total)
+{
+    on_terminal = isatty(STDERR_FILENO);
+    if (done < total)
+        progress_show(NULL, "index", done, total);
+    else
+        progress_clear();
+}
+
 void print_finding(void *context, const struct check_finding *finding)
 {
     (void)context;

@@ -8,6 +8,7 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define DEFAULT_SIZE GIB
 
@@ -30,6 +31,16 @@ static int read_size(const struct arguments *arguments, struct journal_layout *l
         return fail_usage(arguments, "'%s' is too small: the least is %s", text,
                           size_format(least, JOURNAL_MIN_SIZE));
     }
+    return 0;
+}
+
+static int read_format(const struct arguments *arguments, struct journal_layout *layout)
+{
+    const char *text = option_value(arguments, "format");
+
+    if (text && strcmp(text, "1") != 0 && strcmp(text, "2") != 0)
+        return fail_usage(arguments, "'%s' is not a format: there are 1 and 2", text);
+    layout->format = text ? (unsigned)(text[0] - '0') : 0;
     return 0;
 }
 
@@ -67,6 +78,8 @@ static int run_mkfs(const struct arguments *arguments)
     struct error error;
     int status = read_size(arguments, &layout);
 
+    if (status == 0)
+        status = read_format(arguments, &layout);
     if (status)
         return status;
     if (uuid_text && !uuid_from_text(uuid_text, uuid))
@@ -94,6 +107,7 @@ const struct verb verb_mkfs = {
             {"uuid", 'U', "UUID", "its identity (default: a random one)"},
             {"log-device", 0, "DEVICE", "put a directory's log on a block device"},
             INDEX_OPTION,
+            {"format", 0, "N", "1 for older releases to open (default: 2)"},
             {"force", 'f', NULL, "overwrite a volume, or a device that holds data"},
             {"quiet", 'q', NULL, "print nothing but errors"},
             {0},

@@ -198,7 +198,10 @@ int plan_apply(struct checker *checker)
     int rc = 0;
 
     while (next && !rc) {
-        rc = apply_batch(checker, &next);
+        const struct edit *first = next;
+
+        while ((rc = apply_batch(checker, &next)) == JOURNAL_AGAIN)
+            next = first;
         flush_findings(checker);
         checker->ticks = 0;
         if (!rc)

@@ -28,16 +28,16 @@ struct truncation {
     struct inode *inode;
     uint64_t size;
     uint64_t page; /* where the next step starts */
+    uint64_t stop; /* how far the last one reached */
     bool marked;   /* an ORPHAN row stands for it */
 };
 
-static int mark(struct update *update, struct truncation *cut, bool unfinished)
+static int mark(struct update *update, const struct truncation *cut, bool unfinished)
 {
     struct journal_key key;
 
     if (cut->marked == unfinished)
         return 0;
-    cut->marked = unfinished;
     key_orphan(&key, cut->inode->ino);
     return unfinished ? journal_put(update->journal, &key, "", 0)
                       : journal_delete(update->journal, &key);
@@ -46,20 +46,19 @@ static int mark(struct update *update, struct truncation *cut, bool unfinished)
 static int truncate_step(struct update *update, void *context)
 {
     struct truncation *cut = context;
-    uint64_t start = cut->page;
     struct extent_map map;
     int rc = update_edit_extents(update, cut->inode, &map);
 
     if (rc == 0)
-        rc = extent_step(&map, start, EXTENT_PAGES_MAX, &cut->page);
+        rc = extent_step(&map, cut->page, EXTENT_PAGES_MAX, &cut->stop);
     if (rc == 0)
-        rc = extent_punch(&map, start, cut->page);
+        rc = extent_punch(&map, cut->page, cut->stop);
     if (rc == 0)
         rc = extent_cut_tail(&map, cut->size);
     if (rc)
         return rc;
     map.row->size = min_u64(map.row->size, cut->size);
-    return map.row->links ? mark(update, cut, cut->page < EXTENT_PAGES_MAX) : 0;
+    return map.row->links ? mark(update, cut, cut->stop < EXTENT_PAGES_MAX) : 0;
 }
 
 static int has_orphan_row(struct inode *inode, bool *found)
@@ -75,14 +74,16 @@ static int has_orphan_row(struct inode *inode, bool *found)
 
 int orphan_truncate(struct inode *inode, uint64_t size)
 {
-    struct truncation cut = {inode, size, divide_up(size, FS_PAGE_SIZE), false};
+    struct truncation cut = {.inode = inode, .size = size, .page = divide_up(size, FS_PAGE_SIZE)};
     int rc = has_orphan_row(inode, &cut.marked);
 
     if (rc)
         return rc;
-    do
+    do {
         rc = update_try(inode->fs, JOURNAL_REPLACE, truncate_step, &cut);
-    while (rc == 0 && cut.page < EXTENT_PAGES_MAX);
+        cut.page = cut.stop;
+        cut.marked = true;
+    } while (rc == 0 && cut.page < EXTENT_PAGES_MAX);
     return rc;
 }
 
@@ -91,6 +92,7 @@ int orphan_truncate(struct inode *inode, uint64_t size)
 struct deletion {
     struct inode *inode;
     uint64_t page;
+    uint64_t stop;
     bool done;
 };
 
@@ -114,15 +116,14 @@ static int delete_xattrs(struct update *update, const struct extent_map *map)
 static int delete_step(struct update *update, void *context)
 {
     struct deletion *deletion = context;
-    uint64_t start = deletion->page;
     struct journal_key target;
     struct extent_map map;
     int rc = update_edit_extents(update, deletion->inode, &map);
 
     if (rc == 0)
-        rc = extent_step(&map, start, EXTENT_PAGES_MAX, &deletion->page);
+        rc = extent_step(&map, deletion->page, EXTENT_PAGES_MAX, &deletion->stop);
     if (rc == 0)
-        rc = extent_punch(&map, start, deletion->page);
+        rc = extent_punch(&map, deletion->page, deletion->stop);
     if (rc == 0)
         rc = delete_xattrs(update, &map);
     if (rc || map.row->extent_end || map.row->xattrs)
@@ -148,7 +149,7 @@ static void reclaim(struct inode *inode)
         vmo_adopt_stream_size(content->vmo, 0);
         content->cut = NO_CUT; /* applying it later would store the inode's row again */
     }
-    while (rc == 0 && !deletion.done)
+    for (; rc == 0 && !deletion.done; deletion.page = deletion.stop)
         rc = update_try(inode->fs, JOURNAL_REPLACE, delete_step, &deletion);
     if (content) {
         pthread_rwlock_unlock(&content->map);

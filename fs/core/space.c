@@ -129,6 +129,20 @@ static bool standing_pool_can_lend(struct journal *journal)
     return room.live + room.held + room.reserved < room.capacity + room.standing * 3 / 4;
 }
 
+/* Its page is in a row, and goes back to one unless the file grows, so it mostly pays for itself.
+ */
+static bool may_lend_to_tiny(struct content *content)
+{
+    struct journal_space room;
+    struct inode_row row;
+
+    inode_read(content->inode, &row);
+    journal_get_space(content->inode->fs->journal, &room);
+    return row.pages == 1 && row.size <= JOURNAL_TINY_MAX &&
+           room.live + room.held + room.reserved + room.metadata <
+               room.capacity + room.standing / 2;
+}
+
 /*
  * How many pages from `first` may use the standing pool. A transaction's may not: it keeps both
  * versions until its program commits, and could hold the pool for ever.
@@ -144,6 +158,8 @@ static uint64_t replaceable_pages(struct content *content, uint64_t first, uint6
         return 0;
     if (content->zeroing && standing_pool_can_lend(content->inode->fs->journal))
         return count;
+    if (first == 0 && may_lend_to_tiny(content))
+        return 1;
     pthread_rwlock_rdlock(&content->map);
     content_read_extents(content->inode, &row, &map);
     while (page < first + count && extent_next(&map, page, first + count, &extent) == 0) {

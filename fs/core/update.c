@@ -207,9 +207,14 @@ int update_end(struct update *update, int rc)
 int update_try(struct fs *fs, enum journal_claim claim, update_work *work, void *context)
 {
     struct update update;
-    int rc = update_begin(fs, claim, &update);
+    int rc;
 
-    return rc ? rc : update_end(&update, work(&update, context));
+    do {
+        rc = update_begin(fs, claim, &update);
+        if (rc == 0)
+            rc = update_end(&update, work(&update, context));
+    } while (rc == JOURNAL_AGAIN);
+    return rc;
 }
 
 int update_run(struct fs *fs, enum journal_claim claim, update_work *work, void *context)

@@ -56,10 +56,10 @@ int update_create(struct update *update, uint64_t *ino, struct inode_row **row);
  */
 int update_end(struct update *update, int rc);
 
-/* A piece of work for update_run. It may be run twice, so it keeps no state from a failed try. */
+/* A piece of work. It may be run again, so it keeps no state from a failed try. */
 typedef int update_work(struct update *update, void *context);
 
-/* Runs `work` in an update, once. */
+/* Runs `work` in an update. */
 int update_try(struct fs *fs, enum journal_claim claim, update_work *work, void *context);
 
 /*

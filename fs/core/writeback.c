@@ -61,7 +61,7 @@ static int copy_out(void *context, void *buffer)
     return rc;
 }
 
-static int append_chunk(struct writeback *writeback, const struct journal_chunk_spec *spec)
+static int append_chunk(struct writeback *writeback, struct journal_chunk_spec *spec)
 {
     struct content *content = writeback->content;
     struct fs *fs = content->inode->fs;
@@ -75,6 +75,8 @@ static int append_chunk(struct writeback *writeback, const struct journal_chunk_
     /* An append since the query did not dirty the last page anew, so the size is read again. */
     copy.valid = min_u64(copy.length, vmo_stream_size(copy.vmo) - copy.offset);
     writeback->size = max_u64(writeback->size, copy.offset + copy.valid);
+    spec->tiny_bytes =
+        copy.offset == 0 && copy.valid <= JOURNAL_TINY_MAX ? (unsigned)copy.valid : 0;
 
     rc = journal_append(fs->journal, spec, copy_out, &copy, &piece->chunk);
     if (rc)

@@ -16,6 +16,7 @@ static const struct symbol states[] = {
     [JOURNAL_SEGMENT_COLD] = {"cold", "C", COLOR_BLUE},
     [JOURNAL_SEGMENT_USED] = {"used", NULL, COLOR_GREEN},
     [JOURNAL_SEGMENT_DRAINED] = {"drained", "-", COLOR_YELLOW},
+    [JOURNAL_SEGMENT_ARCHIVE] = {"archive", "A", COLOR_BLUE},
 };
 
 static const char *level_glyph(const struct report *report, unsigned level)

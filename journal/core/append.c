@@ -1,4 +1,4 @@
-/* Appending chunks, compressed where that pays. */
+/* Appending chunks, compressed where that pays. A tiny one only gets a handle, and later a row. */
 #include "journal/core/cleaner.h"
 #include "journal/core/state.h"
 #include "util/macros.h"
@@ -99,9 +99,36 @@ static int append_when_room(struct journal *journal, struct appending *appending
     }
 }
 
-static struct journal_chunk *handle_new(const struct journal_chunk_spec *spec)
+/* Keeps the page in the handle if it is zeros past the hint. If not, it is ready for the log. */
+static int keep_if_tiny(struct journal *journal, struct appending *appending, unsigned bytes)
 {
-    struct journal_chunk *chunk = malloc(sizeof(*chunk));
+    struct journal_chunk *chunk = appending->chunk;
+    uint8_t *page = appending->scratch = malloc(BLOCK);
+    int rc = page ? fill_and_checksum(appending, page) : -ENOMEM;
+
+    appending->ready = page;
+    if (rc || page[bytes] || memcmp(page + bytes, page + bytes + 1, BLOCK - bytes - 1) != 0)
+        return rc > 0 ? -EIO : rc;
+    memcpy(chunk->tiny, page, bytes);
+    chunk->info.flags |= JOURNAL_TINY;
+    chunk->info.tiny_bytes = bytes;
+    pthread_mutex_lock(&journal->log.append_lock);
+    chunk->info.id = journal->log.next_chunk++;
+    pthread_mutex_unlock(&journal->log.append_lock);
+    counter_add(&journal->counters.user_bytes, BLOCK);
+    return 0;
+}
+
+static unsigned tiny_hint(struct journal *journal, const struct journal_chunk_spec *spec)
+{
+    bool tiny = spec->tiny_bytes > 0 && spec->tiny_bytes <= JOURNAL_TINY_MAX && spec->pages == 1;
+
+    return tiny && space_allows_tiny(journal) ? spec->tiny_bytes : 0;
+}
+
+static struct journal_chunk *handle_new(const struct journal_chunk_spec *spec, unsigned tiny_bytes)
+{
+    struct journal_chunk *chunk = malloc(sizeof(*chunk) + tiny_bytes);
 
     if (!chunk)
         return NULL;
@@ -122,15 +149,19 @@ int journal_append(struct journal *journal, const struct journal_chunk_spec *spe
 {
     struct appending appending = {.fill = fill, .context = context};
     int rc = journal->repair ? -EROFS : journal_writable(journal);
+    unsigned tiny_bytes;
 
     if (rc || spec->pages == 0 || spec->pages > JOURNAL_CHUNK_PAGES)
         return rc ? rc : -EINVAL;
-    appending.chunk = handle_new(spec);
+    tiny_bytes = tiny_hint(journal, spec);
+    appending.chunk = handle_new(spec, tiny_bytes);
     if (!appending.chunk)
         return -ENOMEM;
-    if ((spec->flags & JOURNAL_COMPRESS) && spec->pages > 1)
+    if (tiny_bytes)
+        rc = keep_if_tiny(journal, &appending, tiny_bytes);
+    else if ((spec->flags & JOURNAL_COMPRESS) && spec->pages > 1)
         rc = compress_ahead(&appending);
-    if (rc == 0)
+    if (rc == 0 && !appending.chunk->info.tiny_bytes)
         rc = append_when_room(journal, &appending);
     free(appending.scratch);
     if (rc) {
@@ -148,8 +179,10 @@ uint64_t journal_chunk_id(const struct journal_chunk *chunk)
 
 void journal_chunk_put(struct journal *journal, struct journal_chunk *chunk)
 {
-    if (!chunk)
+    if (!chunk || chunk->info.tiny_bytes) {
+        free(chunk);
         return;
+    }
     pthread_mutex_lock(&journal->handles_lock);
     TAILQ_REMOVE(&journal->handles, chunk, link);
     pthread_mutex_unlock(&journal->handles_lock);

@@ -10,11 +10,17 @@
  * It is for the open (J6), and for a log too full to take a record, where only a checkpoint can
  * free a segment and so must not need one. What no record holds cannot be replayed, so then the
  * index takes it all in one batch (J2).
+ *
+ * In format 2 either kind stores the overlay in the archive, and then an anchor, before the index.
+ * The anchor is what counts, so the index may always take many batches.
  */
 #include "journal/core/checkpoint.h"
 
+#include "journal/archive/anchor.h"
+#include "journal/archive/rebuild.h"
 #include "journal/core/cleaner.h"
 #include "journal/core/state.h"
+#include "journal/core/stock.h"
 #include "util/clock.h"
 #include "util/invariant.h"
 #include "util/macros.h"
@@ -48,10 +54,13 @@ static void check_stage(struct journal *journal, enum stage stage, const struct 
     case STAGE_AT_REST:
         /* J2: a change leaves memory only for the index, so a frozen one is not forgotten. */
         INVARIANT(journal->frozen || journal->rows.frozen.bytes == 0 || journal->failure);
+        INVARIANT(journal->frozen || !journal->frozen_archived || journal->failure);
         return;
     case STAGE_STORING:
         INVARIANT(journal->frozen && mark->sequence + 1 == mark->head.sequence); /* J1 */
-        INVARIANT(log->durable >= mark->sequence);                               /* J2 */
+        INVARIANT(!journal->archived || journal->frozen_archived ||
+                  journal->archive.owed >= journal->rows.frozen.price); /* J8 */
+        INVARIANT(log->durable >= mark->sequence);                      /* J2 */
         break;
     case STAGE_RESTARTING:
         INVARIANT(!log->open && log->closed_count == 0);     /* J2: every chunk that a row names */
@@ -61,7 +70,7 @@ static void check_stage(struct journal *journal, enum stage stage, const struct 
     case STAGE_STORED:
         INVARIANT(!journal->frozen && journal->rows.frozen.bytes == 0);
         /* J4: replay will not ask for the frames that may now be overwritten. */
-        INVARIANT(index_checkpoint(journal->rows.index).start.sequence == mark->head.sequence);
+        INVARIANT(journal_stored_checkpoint(journal).start.sequence == mark->head.sequence);
         INVARIANT(journal->commits.checkpoint <= mark->head.sequence);
         break;
     }
@@ -93,6 +102,8 @@ static int release_log(struct journal *journal, const struct mark *mark)
         return rc;
     journal->commits.checkpoint = mark->head.sequence;
     segments_advance(&journal->segments, mark->update, mark->head.sequence);
+    if (journal->archived)
+        archive_release(&journal->archive, stock_margin(journal));
     counter_add(&journal->counters.checkpoints, 1);
     return 0;
 }
@@ -105,21 +116,71 @@ static int fail_index(struct journal *journal, int rc)
     return rc == -EBADMSG || rc == -ENOSPC ? rc : -EIO;
 }
 
+/* An anchor whose write failed may still be found, so its frames stay, and are not written again.
+ */
+static int store_in_archive(struct journal *journal, const struct mark *mark, bool sweeps)
+{
+    struct archive *archive = &journal->archive;
+    uint64_t last = archive->anchor.edition.last.sequence;
+    struct anchor anchor;
+    int rc = 0;
+
+    if (!journal->frozen_archived)
+        rc = archive_append(archive, sweeps ? journal->rows.index : NULL, &journal->rows.frozen);
+    if (rc)
+        return rc == -EBADMSG ? fail_index(journal, rc) : rc;
+    journal->frozen_archived = true;
+    anchor = archive->anchor;
+    anchor.generation++;
+    anchor.checkpoint = describe(journal, mark);
+    if (anchor.edition.last.sequence != last)
+        rc = commit_flush(journal); /* J9 */
+    if (rc == 0)
+        rc = anchor_write(&journal->volume, &anchor);
+    if (rc == 0)
+        rc = commit_flush(journal); /* J9 */
+    if (rc)
+        return rc;
+    archive->anchor = anchor;
+    counter_add(&journal->counters.archive_bytes, 2 * BLOCK);
+    counter_add(&journal->counters.written_bytes, 2 * BLOCK);
+    return 0;
+}
+
+static int store_in_index(struct journal *journal, const struct mark *mark, bool atomic)
+{
+    struct checkpoint checkpoint = describe(journal, mark);
+    struct archive *archive = &journal->archive;
+    struct rows *rows = &journal->rows;
+
+    if (!journal->archived)
+        return index_apply(rows->index, &rows->frozen, &checkpoint, atomic);
+    return apply_edition(rows->index, &rows->frozen, &archive->anchor.edition, checkpoint.salt,
+                         &archive->ring);
+}
+
+static void thaw(struct journal *journal)
+{
+    rows_thaw(&journal->rows);
+    journal->frozen = journal->frozen_archived = false;
+}
+
 /* After an error that does not fail the journal, the overlay stays frozen for the next try. */
 static int store_frozen(struct journal *journal)
 {
     const struct mark *mark = &journal->frozen_mark;
-    struct checkpoint checkpoint = describe(journal, mark);
     int rc = commit_reach(journal, mark);
 
     if (rc)
         return rc;
     check_stage(journal, STAGE_STORING, mark);
-    rc = index_apply(journal->rows.index, &journal->rows.frozen, &checkpoint, false);
+    rc = journal->archived ? store_in_archive(journal, mark, true) : 0;
+    if (rc)
+        return rc;
+    rc = store_in_index(journal, mark, false);
     if (rc)
         return rc == -ENOMEM ? rc : fail_index(journal, rc);
-    rows_thaw(&journal->rows);
-    journal->frozen = false;
+    thaw(journal);
     return release_log(journal, mark);
 }
 
@@ -169,8 +230,6 @@ static void start_chain(struct journal *journal, const struct mark *mark)
  */
 static int restart(struct journal *journal, uint64_t past, bool atomic)
 {
-    const struct overlay nothing = {0};
-    struct checkpoint checkpoint;
     struct mark mark;
     /* No frame that is already in the log can claim to follow a random checksum (J6). */
     int rc = random_bytes(&mark.head.previous, sizeof(mark.head.previous));
@@ -181,14 +240,20 @@ static int restart(struct journal *journal, uint64_t past, bool atomic)
         return rc;
     freeze_unlogged(journal, past, &mark);
     check_stage(journal, STAGE_RESTARTING, &mark);
-    checkpoint = describe(journal, &mark);
-    rc = index_apply(journal->rows.index, &journal->rows.frozen, &checkpoint, atomic);
-    /* Again, for LMDB's other meta page: no replay could get here from the checkpoint in it. */
+    /* The open does not wait for the sweep. */
+    rc = journal->archived ? store_in_archive(journal, &mark, atomic && !journal->repair) : 0;
+    if (rc) {
+        journal_fail(journal, rc, "cannot write the rows to the log");
+        return rc;
+    }
+    rc = store_in_index(journal, &mark, atomic);
     if (rc == 0)
-        rc = index_apply(journal->rows.index, &nothing, &checkpoint, true);
+        thaw(journal);
+    /* Again, for LMDB's other meta page: no replay could get here from the checkpoint in it. */
+    if (rc == 0 && !journal->archived)
+        rc = store_in_index(journal, &mark, true);
     if (rc)
         return fail_index(journal, rc);
-    rows_thaw(&journal->rows);
     start_chain(journal, &mark);
     return release_log(journal, &mark);
 }
@@ -206,7 +271,15 @@ static int checkpoint_restart(struct journal *journal, uint64_t past, bool atomi
 int checkpoint_recovered(struct journal *journal, uint64_t sequence)
 {
     INVARIANT(journal->rows.pending_bytes == 0); /* J2: the log has it all, so batches will do */
-    return checkpoint_restart(journal, sequence, false);
+    if (!journal->archived)
+        return checkpoint_restart(journal, sequence, false);
+    journal->archive.owed = journal->rows.active.price; /* the last open had it in stock (J8) */
+    /* How much the replayed records removed is not known. No checkpoint lets more go by. */
+    journal->archive.removed = journal->replayed ? 2 * stock_limit(journal) : 0;
+    /* Until a repair has counted again, no segment is known to be free for the archive. */
+    journal->restart_owed = journal->repair;
+    journal->restart_past = sequence;
+    return journal->repair ? 0 : checkpoint_restart(journal, sequence, false);
 }
 
 static int checkpoint_locked(struct journal *journal)
@@ -215,12 +288,17 @@ static int checkpoint_locked(struct journal *journal)
     /* There is room for one frozen overlay, so one that an error left behind goes first. */
     int rc = journal->frozen ? store_frozen(journal) : 0;
 
+    if (journal->restart_owed) {
+        journal->restart_owed = false;
+        return checkpoint_restart(journal, journal->restart_past, true);
+    }
     if (rc == 0)
         rc = commit_cut(journal, true, mark);
     if (rc)
         return rc == NO_ROOM ? checkpoint_restart(journal, 0, true) : rc;
     /* Nothing has happened since the last one, so an idle volume writes nothing. */
-    if (journal->rows.frozen.bytes == 0 && mark->head.sequence == journal->commits.checkpoint) {
+    if (journal->rows.frozen.bytes == 0 && mark->head.sequence == journal->commits.checkpoint &&
+        !journal->archive.behind) {
         commit_acknowledge(journal, mark);
         return 0;
     }
@@ -251,16 +329,45 @@ int journal_checkpoint(struct journal *journal)
     return journal->read_only ? 0 : checkpoint_now(journal);
 }
 
+bool checkpoint_hurry_sweep(struct journal *journal)
+{
+    bool helps;
+
+    pthread_mutex_lock(&journal->checkpoint_lock);
+    helps = journal->archived && archive_hurry(&journal->archive);
+    pthread_mutex_unlock(&journal->checkpoint_lock);
+    return helps;
+}
+
+int checkpoint_renew_archive(struct journal *journal)
+{
+    int rc = journal_writable(journal);
+
+    pthread_mutex_lock(&journal->checkpoint_lock);
+    archive_renew(&journal->archive);
+    pthread_mutex_unlock(&journal->checkpoint_lock);
+    /* The last turn waits for a checkpoint of another thread's, which may have ended the lap. */
+    for (bool more = true; rc == 0 && more;) {
+        more = journal->archive.behind == UINT64_MAX;
+        rc = cleaner_make_room(journal);
+        if (rc == 0)
+            rc = checkpoint_now(journal);
+    }
+    return rc;
+}
+
 static bool is_due(struct journal *journal)
 {
-    return journal->rows.active_bytes >= OVERLAY_DUE ||
+    return journal->rows.active_bytes >= OVERLAY_DUE || stock_is_due(journal, 1) ||
            journal->commits.record_bytes >= RECORD_BYTES_DUE ||
            journal->log.sequence >= journal->commits.checkpoint + FRAMES_DUE;
 }
 
 static bool is_overdue(struct journal *journal)
 {
-    return journal->manual ? is_due(journal) : journal->rows.active_bytes >= 2 * OVERLAY_DUE;
+    if (journal->manual)
+        return is_due(journal);
+    return journal->rows.active_bytes >= 2 * OVERLAY_DUE || stock_is_due(journal, 2);
 }
 
 void checkpoint_nudge(struct journal *journal)
@@ -307,5 +414,7 @@ int checkpoint_throttle(struct journal *journal)
         rc = checkpoint_if(journal, is_overdue);
         count_stall(journal, start);
     }
+    if (rc == 0)
+        rc = stock_prepare(journal);
     return rc && journal->failure ? -EROFS : rc;
 }

@@ -13,6 +13,12 @@ int checkpoint_now(struct journal *journal);
  */
 int checkpoint_recovered(struct journal *journal, uint64_t sequence);
 
+/* Has the next checkpoint sweep, if that could free a segment. Returns whether it could. */
+bool checkpoint_hurry_sweep(struct journal *journal);
+
+/* Copies every row from the index to the archive, durably. It may run the cleaner. */
+int checkpoint_renew_archive(struct journal *journal);
+
 /* Before an update: waits, or does the work, if too many changes are in memory. */
 int checkpoint_throttle(struct journal *journal);
 

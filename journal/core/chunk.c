@@ -3,16 +3,37 @@
 
 #include "journal/core/state.h"
 
+static int load_row(struct journal *journal, struct journal_update *update, uint64_t id,
+                    uint8_t value[CHUNK_ROW_MAX], struct journal_chunk_info *chunk)
+{
+    struct journal_row row = {.capacity = CHUNK_ROW_MAX};
+    int rc;
+
+    row.value = value;
+    own_numbered_key(&row.key, OWN_CHUNK, id);
+    rc = journal_get(journal, update, &row);
+    return rc ? rc : chunk_decode(&row, chunk);
+}
+
 int chunk_load(struct journal *journal, struct journal_update *update, uint64_t id,
                struct journal_chunk_info *chunk)
 {
     uint8_t value[CHUNK_ROW_MAX];
-    struct journal_row row = {.value = value, .capacity = sizeof(value)};
-    int rc;
 
-    own_numbered_key(&row.key, OWN_CHUNK, id);
-    rc = journal_get(journal, update, &row);
-    return rc ? rc : chunk_decode(&row, chunk);
+    return load_row(journal, update, id, value, chunk);
+}
+
+int chunk_load_tiny(struct journal *journal, uint64_t id, void *page)
+{
+    uint8_t value[CHUNK_ROW_MAX];
+    struct journal_chunk_info chunk;
+    int rc = load_row(journal, NULL, id, value, &chunk);
+
+    if (rc)
+        return rc == -ENOENT ? -EBADMSG : rc;
+    memcpy(page, value + CHUNK_TINY_OFFSET, chunk.tiny_bytes);
+    memset((uint8_t *)page + chunk.tiny_bytes, 0, BLOCK - chunk.tiny_bytes);
+    return 0;
 }
 
 /* The caller has a reference to it, so a chunk that is missing is damage. */
@@ -24,9 +45,10 @@ static int load_referenced(struct journal *journal, struct journal_update *updat
     return rc == -ENOENT ? -EBADMSG : rc;
 }
 
-int chunk_store(struct journal_update *update, const struct journal_chunk_info *chunk)
+/* `value` has the data of a tiny chunk in its place. */
+static int store_row(struct journal_update *update, const struct journal_chunk_info *chunk,
+                     uint8_t value[CHUNK_ROW_MAX])
 {
-    uint8_t value[CHUNK_ROW_MAX];
     struct journal_key key;
 
     own_numbered_key(&key, OWN_CHUNK, chunk->id);
@@ -35,11 +57,25 @@ int chunk_store(struct journal_update *update, const struct journal_chunk_info *
     return update_store(update, &key, value, chunk_encode(chunk, value));
 }
 
+int chunk_store(struct journal_update *update, const struct journal_chunk_info *chunk)
+{
+    uint8_t value[CHUNK_ROW_MAX];
+    struct journal_chunk_info old;
+    int rc = 0;
+
+    if (chunk->tiny_bytes && chunk_live_mask(chunk))
+        rc = load_row(update->journal, update, chunk->id, value, &old);
+    return rc ? rc : store_row(update, chunk, value);
+}
+
 int journal_adopt(struct journal_update *update, const struct journal_chunk *chunk)
 {
     unsigned blocks = journal_chunk_live(&chunk->info);
-    int rc = chunk_store(update, &chunk->info);
+    uint8_t value[CHUNK_ROW_MAX];
+    int rc;
 
+    memcpy(value + CHUNK_TINY_OFFSET, chunk->tiny, chunk->info.tiny_bytes);
+    rc = store_row(update, &chunk->info, value);
     update->totals.clock += blocks;
     return rc ? rc : update_account(update, chunk->info.address, (int)blocks);
 }
@@ -94,7 +130,9 @@ int journal_chunk_exclusive(struct journal *journal, uint64_t id, uint32_t *mask
     int rc = load_referenced(journal, NULL, id, &chunk);
 
     *mask = 0;
-    for (unsigned page = 0; rc == 0 && !chunk.compressed_bytes && page < chunk.pages; page++)
+    if (rc || chunk.compressed_bytes || chunk.tiny_bytes)
+        return rc;
+    for (unsigned page = 0; page < chunk.pages; page++)
         *mask |= (uint32_t)(chunk.references[page] == 1) << page;
-    return rc;
+    return 0;
 }

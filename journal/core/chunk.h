@@ -13,11 +13,15 @@
 struct journal_chunk {
     TAILQ_ENTRY(journal_chunk) link;
     struct journal_chunk_info info;
+    uint8_t tiny[]; /* the data of a tiny one, which is in no segment and no list */
 };
 
 /* Reads a chunk's row. `update` may be NULL. */
 int chunk_load(struct journal *journal, struct journal_update *update, uint64_t id,
                struct journal_chunk_info *chunk);
+
+/* Reads a tiny chunk's page, unchecked. */
+int chunk_load_tiny(struct journal *journal, uint64_t id, void *page);
 
 /* Stores a chunk's row, or deletes it if no page has references. It counts no live blocks. */
 int chunk_store(struct journal_update *update, const struct journal_chunk_info *chunk);

@@ -3,6 +3,7 @@
 
 #include "journal/core/checkpoint.h"
 #include "journal/core/state.h"
+#include "journal/core/stock.h"
 #include "util/clock.h"
 #include "util/log.h"
 #include "util/macros.h"
@@ -56,6 +57,20 @@ static int free_drained(struct journal *journal)
     return rc ? rc : 1;
 }
 
+static int checkpoint_step(struct journal *journal)
+{
+    int rc = checkpoint_now(journal);
+
+    return rc ? rc : 1;
+}
+
+/* With no chunks worth moving, what is left to free is the archive's stock, or its old segments. */
+static bool rows_could_give_room(struct journal *journal)
+{
+    return journal->archived && (journal->archive.owed || (journal->segments.free > FLOOR_RECORDS &&
+                                                           checkpoint_hurry_sweep(journal)));
+}
+
 /* The cheapest next step towards a free segment. Returns 0 if there is none. */
 static int step(struct journal *journal, bool urgent)
 {
@@ -63,7 +78,13 @@ static int step(struct journal *journal, bool urgent)
 
     if (rc == 0)
         rc = free_drained(journal);
-    return rc ? rc : clean_one(journal, urgent ? URGENT_PERCENT : BACKGROUND_PERCENT, urgent);
+    if (rc == 0 && (stock_wants_sweep(journal) || stock_is_due(journal, 2)))
+        rc = checkpoint_step(journal);
+    if (rc == 0)
+        rc = clean_one(journal, urgent ? URGENT_PERCENT : BACKGROUND_PERCENT, urgent);
+    if (rc == 0 && urgent && rows_could_give_room(journal))
+        rc = checkpoint_step(journal);
+    return rc;
 }
 
 /* Steps that a sound volume cannot need for one segment: a bound, so that nothing spins. */
@@ -88,6 +109,17 @@ static int work_until(struct journal *journal, uint64_t wanted)
     pthread_mutex_unlock(&journal->clean_lock);
     cleaner_nudge(journal);
     return rc;
+}
+
+int cleaner_free(struct journal *journal, uint64_t wanted)
+{
+    int rc = 0;
+
+    for (uint64_t have = 0; rc == 0 && have <= journal->segments.free;) {
+        have = journal->segments.free + 1;
+        rc = work_until(journal, wanted);
+    }
+    return rc > 0 ? 0 : rc ? rc : -ENOSPC;
 }
 
 int cleaner_make_room(struct journal *journal)

@@ -10,6 +10,9 @@
 /* Returns once an append could take a segment. By J7, only damage or I/O errors stop it. */
 int cleaner_make_room(struct journal *journal);
 
+/* Returns once `wanted` segments are free, or with -ENOSPC when it gains no more. */
+int cleaner_free(struct journal *journal, uint64_t wanted);
+
 /* Before a record is cut: frees what it can if records have eaten into the cleaner's segments. */
 void cleaner_help(struct journal *journal);
 

@@ -43,7 +43,7 @@ static int add_move(struct evacuation *evacuation, const struct journal_chunk_in
     const struct volume *volume = &evacuation->journal->volume;
     struct move *move;
 
-    if (segment_of(volume, chunk->address) != evacuation->segment ||
+    if (chunk->tiny_bytes || segment_of(volume, chunk->address) != evacuation->segment ||
         !chunk_fits_segment(volume, chunk))
         return 0;
     move = ARRAY_ADD(&evacuation->moves);
@@ -396,6 +396,8 @@ static int evacuate(struct evacuation *evacuation)
         return rc;
     copied = copy_chunks(evacuation);
     rc = copied < 0 ? copied : redirect(evacuation);
+    if (rc == -ENOSPC)
+        return NO_ROOM; /* for the rows: the copies are simply never named */
     return rc ? rc : copied;
 }
 

@@ -101,6 +101,8 @@ static int load_and_pin(struct journal *journal, uint64_t id, struct journal_chu
         uint32_t frees = journal->segments.frees;
 
         rc = chunk_load(journal, NULL, id, chunk);
+        if (rc == 0 && chunk->tiny_bytes)
+            return 0; /* it lies in no segment */
         if (rc == 0 && !chunk_fits_segment(&journal->volume, chunk))
             rc = -EBADMSG;
         if (rc == 0)
@@ -128,7 +130,7 @@ static int inflate_chunk(struct journal *journal, const struct journal_chunk_inf
     return rc ? rc : chunk_inflate(chunk, blocks, *pages);
 }
 
-/* `inflated` is all the pages of a compressed chunk, or NULL. */
+/* `inflated` is all the pages of a compressed or tiny chunk, or NULL. */
 static void read_page(struct run *run, const struct journal_chunk_info *chunk,
                       const uint8_t *inflated, struct journal_read *read, unsigned slot)
 {
@@ -150,6 +152,12 @@ static void read_page(struct run *run, const struct journal_chunk_info *chunk,
         add_to_run(run, address, &page);
 }
 
+static int load_tiny(struct journal *journal, uint64_t id, uint8_t **page)
+{
+    *page = malloc(BLOCK);
+    return *page ? chunk_load_tiny(journal, id, *page) : -ENOMEM;
+}
+
 static void read_chunk(struct run *run, struct journal_read *read)
 {
     struct journal *journal = run->journal;
@@ -158,7 +166,9 @@ static void read_chunk(struct run *run, struct journal_read *read)
     int pinned = load_and_pin(journal, read->chunk, &chunk);
     int rc = pinned;
 
-    if (rc == 0 && chunk.compressed_bytes)
+    if (rc == 0 && chunk.tiny_bytes)
+        rc = load_tiny(journal, chunk.id, &inflated);
+    else if (rc == 0 && chunk.compressed_bytes)
         rc = inflate_chunk(journal, &chunk, &inflated);
     for (unsigned slot = 0; slot < read->count; slot++) {
         if (read->pages[slot] && rc)
@@ -167,7 +177,7 @@ static void read_chunk(struct run *run, struct journal_read *read)
             read_page(run, &chunk, inflated, read, slot);
     }
     free(inflated);
-    if (pinned == 0)
+    if (pinned == 0 && !chunk.tiny_bytes)
         segments_unpin(&journal->segments, segment_of(&journal->volume, chunk.address), 0);
 }
 

@@ -12,12 +12,27 @@
 #define STANDING_MIN 512
 #define STANDING_MAX 16384
 
-/* Bytes of rows: a chunk of one page and two small rows; a page of a large fallocated file. */
-#define RESERVED_PAGE_PRICE 256
-#define HELD_PAGE_PRICE 16
+/* Overwrites may break chunks up, and so add rows, until the slack is down to this. */
+#define CEILING_PERCENT 96
 
-/* LMDB's pages can be a third full, and it keeps the old copies of two batches' pages. */
-#define INDEX_FACTOR 3
+/* What the index's file must have for rows, in each layout. */
+struct index_costs {
+    uint64_t reserved_page; /* the price of a chunk of one page, and of two small rows */
+    uint64_t held_page;     /* that of a page's share of a large fallocated file */
+
+    /* Quarters of a byte for each byte of price. */
+    uint64_t wanted;   /* with room to spare */
+    uint64_t needed;   /* without */
+    uint64_t promised; /* for the small rows of reservations, with room to spare */
+};
+
+/* LMDB's pages can be a third full. A tree that outgrows its file can be made anew, and compact. */
+static const struct index_costs flat_costs = {256, 16, 12, 8, 12};
+static const struct index_costs tree_costs = {112, 16, 7, 6, 6};
+
+#define INDEX_STEP_MAX (8 * MIB) /* that it takes beyond what it wants */
+
+/* LMDB also keeps the old copies of two batches' pages. */
 #define INDEX_COPIES_MIN_PAGES 128
 #define INDEX_COPIES_MAX (16 * MIB)
 
@@ -28,14 +43,36 @@ uint32_t space_payload(const struct superblock *super)
     return super->segment_blocks - (JOURNAL_CHUNK_PAGES - 1) - headers;
 }
 
+static uint64_t usable_pages(const struct superblock *super)
+{
+    uint64_t spare = SPARE_SEGMENTS + (has_archive(super) ? ARCHIVE_SPARE_SEGMENTS : 0);
+
+    return (segment_count(super) - spare) * space_payload(super) * USABLE_PERCENT / 100;
+}
+
+static uint64_t standing_pages(const struct superblock *super)
+{
+    return min_u64(max_u64(usable_pages(super) / 128, STANDING_MIN), STANDING_MAX);
+}
+
+static uint64_t row_pages(bool archived, const struct totals *totals)
+{
+    return archived ? archive_blocks(totals->row_bytes) : divide_up(totals->row_bytes, BLOCK);
+}
+
+bool space_holds(const struct superblock *super, const struct totals *totals)
+{
+    return totals->live + totals->held + row_pages(has_archive(super), totals) +
+               standing_pages(super) <=
+           usable_pages(super);
+}
+
 void space_resize(struct space *space, const struct superblock *super)
 {
-    uint64_t pages =
-        (segment_count(super) - SPARE_SEGMENTS) * space_payload(super) * USABLE_PERCENT / 100;
-
     pthread_mutex_lock(&space->lock);
-    space->standing = min_u64(max_u64(pages / 128, STANDING_MIN), STANDING_MAX);
-    space->capacity = pages - space->standing;
+    space->archived = has_archive(super);
+    space->standing = standing_pages(super);
+    space->capacity = usable_pages(super) - space->standing;
     pthread_mutex_unlock(&space->lock);
 }
 
@@ -61,16 +98,25 @@ static uint64_t log_pages(const struct demand *demand)
     return demand->totals.live + demand->totals.held + demand->reserved;
 }
 
-static uint64_t priced_pages(const struct demand *demand)
+static uint64_t priced_pages(const struct space *space, const struct demand *demand)
 {
-    return log_pages(demand) + divide_up(demand->totals.row_bytes, BLOCK);
+    return log_pages(demand) + row_pages(space->archived, &demand->totals);
 }
 
 static bool fits_log(const struct space *space, const struct demand *demand)
 {
+    uint64_t usable = space->capacity + space->standing;
+
     if (demand->claim == JOURNAL_NEW)
-        return priced_pages(demand) <= space->capacity;
-    return log_pages(demand) <= space->capacity + space->standing;
+        return priced_pages(space, demand) <= space->capacity;
+    if (space->archived && priced_pages(space, demand) > usable * CEILING_PERCENT / USABLE_PERCENT)
+        return false;
+    return log_pages(demand) <= usable;
+}
+
+static const struct index_costs *costs_of(const struct journal *journal)
+{
+    return journal->archived ? &tree_costs : &flat_costs;
 }
 
 /* The room for LMDB's old copies, when they may be of `bytes` of rows. */
@@ -80,32 +126,47 @@ static uint64_t index_copies(struct journal *journal, uint64_t bytes)
                    INDEX_COPIES_MAX);
 }
 
+/* The size of file that is wanted if the rows take `used` bytes of it now. */
+static uint64_t index_wanted_with(struct journal *journal, const struct demand *demand,
+                                  uint64_t used)
+{
+    const struct index_costs *costs = costs_of(journal);
+    uint64_t rows = max_u64(costs->wanted * demand->totals.row_bytes / 4, used + used / 4);
+    uint64_t promised = (demand->reserved + journal->space.standing) * costs->reserved_page +
+                        demand->totals.held * costs->held_page;
+
+    return rows + costs->promised * promised / 4 + index_copies(journal, 2 * rows);
+}
+
+/* What the rows take that nothing but their deletion would give back. */
+static uint64_t index_bound(struct journal *journal)
+{
+    return journal->archived ? 0 : index_used(journal->rows.index);
+}
+
 /* The size of file that new data must leave the index, so that all else can go on in it. */
 static uint64_t index_wanted(struct journal *journal, const struct demand *demand)
 {
-    uint64_t used = index_used(journal->rows.index);
-    uint64_t rows = max_u64(INDEX_FACTOR * demand->totals.row_bytes, used + used / 4);
-    uint64_t promised = (demand->reserved + journal->space.standing) * RESERVED_PAGE_PRICE +
-                        demand->totals.held * HELD_PAGE_PRICE;
-
-    return rows + INDEX_FACTOR * promised + index_copies(journal, 2 * rows);
+    return index_wanted_with(journal, demand, index_bound(journal));
 }
 
 /* With a full host, overwrites go on into the margin that index_wanted left. */
 static uint64_t index_needed(struct journal *journal, const struct demand *demand)
 {
-    uint64_t rows = max_u64(2 * demand->totals.row_bytes, index_used(journal->rows.index));
+    const struct index_costs *costs = costs_of(journal);
+    uint64_t rows = max_u64(costs->needed * demand->totals.row_bytes / 4, index_bound(journal));
 
     if (demand->claim == JOURNAL_NEW)
         return index_wanted(journal, demand);
-    return rows + 2 * demand->reserved * RESERVED_PAGE_PRICE + index_copies(journal, rows) / 2;
+    return rows + costs->needed * demand->reserved * costs->reserved_page / 4 +
+           index_copies(journal, rows) / 2;
 }
 
 /* Drops the lock while the file grows. Takes a little more than it must, to do so seldom. */
 static void grow_index(struct journal *journal, const struct demand *demand)
 {
     struct index *index = journal->rows.index;
-    uint64_t wanted = index_wanted(journal, demand);
+    uint64_t wanted = index_wanted_with(journal, demand, index_used(index));
     uint64_t size = index_size(index);
     uint64_t limit;
 
@@ -113,7 +174,7 @@ static void grow_index(struct journal *journal, const struct demand *demand)
         return;
     pthread_mutex_unlock(&journal->space.lock);
     limit = size + index_host_room(index);
-    if (index_allocate(index, min_u64(wanted + wanted / 8, limit)) != 0)
+    if (index_allocate(index, min_u64(wanted + min_u64(wanted / 8, INDEX_STEP_MAX), limit)) != 0)
         index_allocate(index, min_u64(wanted, limit));
     pthread_mutex_lock(&journal->space.lock);
 }
@@ -160,30 +221,59 @@ void journal_release(struct journal *journal, uint64_t pages)
     pthread_mutex_unlock(&journal->space.lock);
 }
 
-static uint64_t price(const struct totals *totals)
+/* Whether the update takes more than it frees. A value that only packs less well takes nothing. */
+static bool takes_more(const struct totals *before, const struct totals *after, int64_t growth)
 {
-    return (totals->live + totals->held) * BLOCK + totals->row_bytes;
+    int64_t pages = (int64_t)(after->live + after->held - before->live - before->held);
+
+    return pages * (int64_t)BLOCK + growth > 0;
 }
 
-int space_admit(struct journal *journal, enum journal_claim claim, const struct totals *totals)
+/* A punch may not eat the margin of overwrites and deletes, in the index or in the log. */
+static bool split_fits(struct journal *journal, const struct demand *demand, bool takes)
+{
+    const struct space *space = &journal->space;
+
+    return index_wanted(journal, demand) <= index_size(journal->rows.index) &&
+           (!takes || priced_pages(space, demand) <= space->capacity + space->standing / 2);
+}
+
+int space_admit(struct journal *journal, enum journal_claim claim, const struct totals *totals,
+                int64_t growth)
 {
     struct space *space = &journal->space;
-    bool checked = claim == JOURNAL_NEW && price(totals) > price(&space->totals);
+    bool takes = takes_more(&space->totals, totals, growth);
+    bool checked = claim == JOURNAL_NEW && takes;
     struct demand demand = {claim, *totals, 0};
     int rc = 0;
 
     pthread_mutex_lock(&space->lock);
     demand.reserved = space->reserved;
-    if (totals->row_bytes > space->totals.row_bytes || totals->held > space->totals.held)
+    if (growth > 0 || totals->held > space->totals.held)
         if (!checked || fits_log(space, &demand))
             grow_index(journal, &demand);
     demand.reserved = space->reserved;
-    if (checked && !fits(journal, &demand))
+    if ((checked && !fits(journal, &demand)) ||
+        (claim == JOURNAL_SPLIT && growth > 0 && !split_fits(journal, &demand, takes)))
         rc = -ENOSPC;
     else
         space->totals = *totals;
     pthread_mutex_unlock(&space->lock);
     return rc;
+}
+
+bool space_allows_tiny(struct journal *journal)
+{
+    struct demand demand;
+    bool allowed;
+
+    if (!journal->archived)
+        return false;
+    pthread_mutex_lock(&journal->space.lock);
+    demand = reservation(&journal->space, JOURNAL_NEW, 0);
+    allowed = index_wanted(journal, &demand) <= index_size(journal->rows.index);
+    pthread_mutex_unlock(&journal->space.lock);
+    return allowed;
 }
 
 void space_provide(struct journal *journal)
@@ -200,7 +290,7 @@ void journal_get_space(struct journal *journal, struct journal_space *result)
 {
     struct index *index = journal->rows.index;
     struct space *space = &journal->space;
-    uint64_t page_cost = INDEX_FACTOR * RESERVED_PAGE_PRICE;
+    uint64_t page_cost = costs_of(journal)->promised * costs_of(journal)->reserved_page / 4;
     struct demand demand;
     uint64_t wanted;
     uint64_t room;
@@ -210,11 +300,11 @@ void journal_get_space(struct journal *journal, struct journal_space *result)
     wanted = index_wanted(journal, &demand);
     *result = (struct journal_space){
         .capacity = space->capacity,
-        .available = space->capacity - min_u64(space->capacity, priced_pages(&demand)),
+        .available = space->capacity - min_u64(space->capacity, priced_pages(space, &demand)),
         .live = space->totals.live,
         .held = space->totals.held,
         .reserved = space->reserved,
-        .metadata = divide_up(space->totals.row_bytes, BLOCK),
+        .metadata = row_pages(space->archived, &space->totals),
         .standing = space->standing,
     };
     pthread_mutex_unlock(&space->lock);

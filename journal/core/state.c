@@ -20,6 +20,12 @@ int journal_failure(struct journal *journal)
     return journal->failure;
 }
 
+struct checkpoint journal_stored_checkpoint(struct journal *journal)
+{
+    return journal->archived ? journal->archive.anchor.checkpoint
+                             : index_checkpoint(journal->rows.index);
+}
+
 struct superblock journal_superblock(struct journal *journal)
 {
     struct superblock super;

@@ -16,15 +16,24 @@
  *   J7  Live, held and reserved pages never exceed what the cleaner can pack into all the
  *       segments but a few, so it can always free one.
  *
+ * In format 2 the index is a cache. A checkpoint first appends the changes to the archive, and then
+ * stores the place in the chain in an anchor, which is the commit that J2 gives to LMDB.
+ *
+ *   J8  The archive has free segments in stock for every change in memory.
+ *   J9  The frames of the archive are durable before an anchor names them, and the anchor before
+ *       the index has its changes. Its segments are reused only when neither needs them.
+ *
  * Each state machine has a check_ function that cites these, and runs in the sanitizer builds.
  *
  * Locks, in order: clean_lock, checkpoint_lock or the update's lock, log.append_lock,
  * rows.apply_lock, rows.lock, the index's own. commits.flush_lock comes after log.append_lock or
- * grow_lock, and handles_lock after log.append_lock or the update's lock. The rest are leaves.
+ * grow_lock, and handles_lock after log.append_lock or the update's lock. The archive's lock
+ * comes before the segments'. The rest are leaves.
  */
 #ifndef JOURNAL_CORE_STATE_H
 #define JOURNAL_CORE_STATE_H
 
+#include "journal/archive/archive.h"
 #include "journal/core/chunk.h"
 #include "journal/core/commit.h"
 #include "journal/core/space.h"
@@ -42,6 +51,7 @@ struct journal {
     bool read_only;
     bool manual;
     bool repair;
+    bool archived; /* the log has an archive, and the index is a tree */
     atomic_int failure;
 
     struct volume volume;
@@ -51,10 +61,15 @@ struct journal {
     struct segments segments;
     struct log log;
     struct commits commits;
+    struct archive archive;
+    _Atomic uint64_t stock_wanted; /* the price of an update that was told to try again */
 
-    pthread_mutex_t checkpoint_lock; /* guards the next two, and the frozen overlay's life */
+    pthread_mutex_t checkpoint_lock; /* guards this group, and the frozen overlay's life */
     struct mark frozen_mark;
     bool frozen;
+    bool frozen_archived;  /* the archive has it, though perhaps not durably */
+    bool restart_owed;     /* a repair has put off the one of the open... */
+    uint64_t restart_past; /* ...whose chain must start past this */
 
     pthread_mutex_t handles_lock;
     TAILQ_HEAD(, journal_chunk) handles;
@@ -75,6 +90,7 @@ struct journal {
     /* What the open found. */
     bool was_clean;
     uint64_t replayed;
+    bool index_unusable;         /* a tree was there, and could not be opened */
     struct error log_damage;     /* empty, unless `repair` got past some */
     struct error counter_damage; /* the same, for the totals and the segments' rows */
 
@@ -89,6 +105,9 @@ static inline int journal_writable(struct journal *journal)
 {
     return journal->read_only || journal->failure ? -EROFS : 0;
 }
+
+/* The last one that was stored. For the open, or with checkpoint_lock. */
+struct checkpoint journal_stored_checkpoint(struct journal *journal);
 
 /* The superblock, safe from a concurrent journal_grow. */
 struct superblock journal_superblock(struct journal *journal);

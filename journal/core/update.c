@@ -2,6 +2,7 @@
 
 #include "journal/core/checkpoint.h"
 #include "journal/core/state.h"
+#include "journal/core/stock.h"
 #include "util/invariant.h"
 #include "util/macros.h"
 
@@ -18,6 +19,9 @@ int update_open(struct journal *journal, enum journal_claim claim, struct journa
     INVARIANT(update->changes.bytes == 0); /* the last one was applied or dropped whole */
     update->claim = claim;
     update->totals = journal->space.totals;
+    update->growth = 0;
+    update->removed = 0;
+    update->may_retry = false;
     update->error = 0;
     update->read.length = 0;
     *result = update;
@@ -30,46 +34,68 @@ int journal_begin(struct journal *journal, enum journal_claim claim, struct jour
 
     if (rc == 0)
         rc = checkpoint_throttle(journal);
-    return rc ? rc : update_open(journal, claim, update);
+    if (rc == 0)
+        rc = update_open(journal, claim, update);
+    if (rc == 0)
+        (*update)->may_retry = true;
+    return rc;
 }
 
-/* As journal_get, for the length alone. `earlier` is the update's own change, or NULL. */
+/* As journal_get, for the lengths alone. `earlier` is the update's own change, or NULL. */
 static int find_old(struct journal_update *update, const struct entry *earlier,
-                    const struct journal_key *key, size_t *length)
+                    struct journal_row *old)
 {
-    struct journal_row old;
-    int rc;
+    const struct journal_key *key = &old->key;
 
     if (earlier) {
-        *length = earlier->length;
+        old->length = earlier->length;
+        old->packed = earlier->packed;
         return earlier->deleted ? -ENOENT : 0;
     }
     if (update->read.length &&
         key_compare(key->bytes, key->length, update->read.bytes, update->read.length) == 0) {
-        *length = update->read_length;
+        old->length = update->read_length;
+        old->packed = update->read_packed;
         return 0;
     }
-    old = (struct journal_row){.key = *key};
-    rc = journal_get(update->journal, NULL, &old);
-    *length = old.length;
-    return rc;
+    return journal_get(update->journal, NULL, old);
+}
+
+/* Counts `entry` in place of the old row, if `had` one. `row` is that, and is overwritten. */
+static void count_change(struct journal_update *update, struct journal_row *row, bool had,
+                         const struct entry *entry)
+{
+    const struct superblock *super = &update->journal->volume.super;
+    uint64_t before = had ? row_price(super, row) : 0;
+    uint64_t after;
+
+    if (before)
+        update->growth -= (int64_t)row_size(row);
+    row->length = entry->length;
+    row->packed = entry->packed;
+    after = entry->deleted ? 0 : row_price(super, row);
+    if (after)
+        update->growth += (int64_t)row_size(row);
+    update->totals.row_bytes += after - min_u64(update->totals.row_bytes, before);
+    update->removed += before - min_u64(before, after);
 }
 
 int update_store(struct journal_update *update, const struct journal_key *key, const void *value,
                  size_t length)
 {
     struct entry *earlier = overlay_find(&update->changes, key->bytes, key->length);
-    size_t old_length;
-    int found = find_old(update, earlier, key, &old_length);
+    struct journal_row old = {.key = *key};
+    int found = find_old(update, earlier, &old);
     struct entry *entry;
 
-    /* A damaged row can be replaced or deleted like any other. */
-    if (found && found != -ENOENT && found != -EBADMSG)
+    /* A damaged row of a flat index can be replaced or deleted like any other. */
+    if (found && found != -ENOENT && (found != -EBADMSG || update->journal->archived))
         return update->error = found;
     if (found == -ENOENT && !value)
         return 0;
-    if (earlier && found == 0 && value && length == old_length) {
-        memcpy(earlier->bytes + key->length, value, length);
+    if (earlier && found == 0 && value && length == old.length) {
+        overlay_rewrite(&update->changes, earlier, value, packed_length(value, length));
+        count_change(update, &old, true, earlier);
         return 0;
     }
     entry = entry_new(&(struct journal_change){key->bytes, key->length, value, length});
@@ -77,10 +103,7 @@ int update_store(struct journal_update *update, const struct journal_key *key, c
         return update->error = -ENOMEM;
     entry->shadows = earlier ? earlier->shadows : found != -ENOENT;
     overlay_replace(&update->changes, entry);
-    if (found == 0 || (found == -EBADMSG && old_length))
-        update->totals.row_bytes -= min_u64(update->totals.row_bytes, row_price(key, old_length));
-    if (value)
-        update->totals.row_bytes += row_price(key, length);
+    count_change(update, &old, found == 0 || (found == -EBADMSG && old.length), entry);
     return 0;
 }
 
@@ -200,12 +223,29 @@ static void apply(struct journal_update *update)
 {
     struct journal *journal = update->journal;
     struct rows *rows = &journal->rows;
+    uint64_t charged = update->changes.price;
 
     pthread_mutex_lock(&rows->apply_lock);
     follow_segments(update, rows->applied + 1);
+    charged += rows->active.price;
     rows_apply(rows, &update->changes);
+    stock_refund(journal, charged - rows->active.price);
     pthread_mutex_unlock(&rows->apply_lock);
+    if (journal->archived)
+        journal->archive.removed += update->removed;
     counter_add(&journal->counters.updates, 1);
+}
+
+static int admit(struct journal_update *update)
+{
+    int rc = stock_charge(update);
+
+    if (rc)
+        return rc;
+    rc = space_admit(update->journal, update->claim, &update->totals, update->growth);
+    if (rc)
+        stock_refund(update->journal, update->changes.price);
+    return rc;
 }
 
 static void update_close(struct journal_update *update)
@@ -222,7 +262,7 @@ int journal_end(struct journal_update *update)
     if (rc == 0)
         rc = store_totals(update);
     if (rc == 0 && update->changes.bytes)
-        rc = space_admit(journal, update->claim, &update->totals);
+        rc = admit(update);
     if (rc == 0 && update->changes.bytes)
         apply(update);
     update_close(update);
@@ -232,5 +272,6 @@ int journal_end(struct journal_update *update)
 
 void journal_abort(struct journal_update *update)
 {
+    update->journal->stock_wanted = 0; /* it may be the one that was to try again */
     update_close(update);
 }

@@ -12,11 +12,15 @@ struct journal_update {
     enum journal_claim claim;
     struct overlay changes;
     struct totals totals; /* as they will be; stored when it ends */
+    int64_t growth;       /* of the rows as they are unpacked, which no change of a value affects */
+    uint64_t removed;     /* the price that it takes from rows */
+    bool may_retry;       /* its maker can free segments, and then make it anew */
     int error;            /* set if a change was left half made; journal_end returns it */
 
     /* The last row that it read. Most changes follow a read, and so need no lookup of their own. */
     struct journal_key read;
     size_t read_length;
+    size_t read_packed;
 };
 
 /* As journal_begin, but it waits only for its turn. */

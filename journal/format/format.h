@@ -17,14 +17,19 @@
 
 /* ---- The start of the log: two superblocks and two seals, then the segments ---- */
 
-#define FORMAT_VERSION 1
+#define FORMAT_VERSION 2 /* the newest */
 #define KNOWN_INCOMPATIBLE ((uint64_t)JOURNAL_FEATURE_INODE_FLAGS)
+#define KNOWN_READ_ONLY_COMPATIBLE UINT64_C(0)
 
 #define FIRST_SEGMENT 64 /* its address */
 #define SEGMENT_BLOCKS_MIN 128
 #define SEGMENT_BLOCKS_MAX 8192
 #define SEGMENTS_MIN 16
 #define SEGMENTS_MAX (UINT64_C(1) << 22)
+
+/* Each kind of block starts with a magic number of 8 bytes, and a checksum of all after the two. */
+void sign_block(uint8_t *block, const char *magic, uint64_t salt);
+bool block_is_signed(const uint8_t *block, const char *magic, uint64_t salt);
 
 static inline uint64_t superblock_address(unsigned copy)
 {
@@ -41,6 +46,7 @@ struct superblock {
     uint32_t segment_blocks;
     uint64_t compatible;
     uint64_t incompatible;
+    uint64_t read_only_compatible;
     uint64_t generation; /* the copy with the higher one counts */
     uint64_t blocks;     /* the log's size */
     uint64_t salt;       /* seeds the checksums of seals and frames, so no file can forge one */
@@ -59,6 +65,18 @@ static inline uint64_t segment_count(const struct superblock *super)
     return (super->blocks - FIRST_SEGMENT) / super->segment_blocks;
 }
 
+static inline bool in_segments(const struct superblock *super, uint64_t address)
+{
+    return address >= FIRST_SEGMENT &&
+           (address - FIRST_SEGMENT) / super->segment_blocks < segment_count(super);
+}
+
+/* Whether the log holds every row, so that the index is only a cache. */
+static inline bool has_archive(const struct superblock *super)
+{
+    return super->version >= 2;
+}
+
 /* How far the log is known to be durable. Damage up to there is not a torn tail. */
 struct seal {
     uint64_t generation;
@@ -73,7 +91,8 @@ int seal_decode(const uint8_t *block, uint64_t salt, struct seal *seal);
 
 #define CHUNK_FIXED_SIZE 40
 #define CHUNK_PAGE_SIZE 12 /* for each page that has references */
-#define CHUNK_ROW_MAX (CHUNK_FIXED_SIZE + JOURNAL_CHUNK_PAGES * CHUNK_PAGE_SIZE)
+#define CHUNK_TINY_OFFSET (CHUNK_FIXED_SIZE + CHUNK_PAGE_SIZE) /* of a tiny one's data */
+#define CHUNK_ROW_MAX (CHUNK_TINY_OFFSET + JOURNAL_TINY_MAX)
 
 uint64_t page_checksum(const void *page);
 
@@ -86,7 +105,7 @@ static inline uint32_t page_mask(unsigned pages)
 /* Bit i is set if page i has references. */
 uint32_t chunk_live_mask(const struct journal_chunk_info *chunk);
 
-/* Returns the value's length. */
+/* Returns the value's length. It leaves a tiny chunk's data as it finds it in `value`. */
 size_t chunk_encode(const struct journal_chunk_info *chunk, uint8_t *value);
 int chunk_decode(const struct journal_row *row, struct journal_chunk_info *chunk);
 
@@ -101,7 +120,10 @@ int chunk_inflate(const struct journal_chunk_info *chunk, const void *blocks, vo
 enum frame_flag {
     FRAME_RECORD_START = 1 << 0,
     FRAME_RECORD_END = 1 << 1,
-    FRAME_COLD = 1 << 2, /* written by the cleaner, outside the chain */
+    FRAME_COLD = 1 << 2,    /* outside the chain: the cleaner's, or the archive's */
+    FRAME_CHANGES = 1 << 3, /* the archive's, with changes of one checkpoint */
+    FRAME_SLICE = 1 << 4,   /* the archive's, with rows that the sweep copied */
+    FRAME_GOES_ON = 1 << 5, /* its keys are above those of the archive's frame before */
 };
 
 struct frame {
@@ -110,7 +132,7 @@ struct frame {
     uint64_t sequence;
     uint64_t previous; /* the checksum of the frame before */
     uint64_t durable;
-    uint64_t next; /* the address of the frame after */
+    uint64_t next; /* the address of the frame after; in the archive, of the one before */
     int64_t time;
     uint64_t tail_checksum;
     uint32_t record_bytes;
@@ -214,10 +236,13 @@ struct usage {
 void usage_encode(const struct usage *usage, uint8_t value[USAGE_ROW_SIZE]);
 int usage_decode(const void *value, size_t length, struct usage *usage);
 
-/* What a row adds to `row_bytes`. The checkpoint, the totals and segments' rows add nothing. */
-uint64_t row_price(const struct journal_key *key, size_t length);
+/* What a row takes in a flat index. */
+uint64_t row_size(const struct journal_row *row);
 
-/* ---- Rows in the index: the value, then a little-endian trailer ---- */
+/* What a row adds to `row_bytes`. The checkpoint, the totals and segments' rows add nothing. */
+uint64_t row_price(const struct superblock *super, const struct journal_row *row);
+
+/* ---- Rows in a flat index: the value, then a little-endian trailer ---- */
 
 #define ROW_TRAILER_SIZE 8
 

@@ -7,7 +7,6 @@
 
 #include <errno.h>
 
-/* Each kind of block starts with a magic number, and a checksum of all that follows the two. */
 #define MAGIC_SIZE 8
 #define CHECKED_FROM 16
 
@@ -22,13 +21,13 @@ static uint64_t block_checksum(const uint8_t *block, uint64_t salt)
     return XXH3_64bits_withSeed(block + CHECKED_FROM, BLOCK - CHECKED_FROM, salt);
 }
 
-static void sign_block(uint8_t *block, const char *magic, uint64_t salt)
+void sign_block(uint8_t *block, const char *magic, uint64_t salt)
 {
     memcpy(block, magic, MAGIC_SIZE);
     put_le64(block + MAGIC_SIZE, block_checksum(block, salt));
 }
 
-static bool block_is_signed(const uint8_t *block, const char *magic, uint64_t salt)
+bool block_is_signed(const uint8_t *block, const char *magic, uint64_t salt)
 {
     return memcmp(block, magic, MAGIC_SIZE) == 0 &&
            get_le64(block + MAGIC_SIZE) == block_checksum(block, salt);
@@ -47,6 +46,7 @@ void superblock_encode(const struct superblock *super, uint8_t *block)
     put_le64(block + 64, (uint64_t)super->created);
     memcpy(block + 72, super->uuid, sizeof(super->uuid));
     memcpy(block + 88, super->label, strnlen(super->label, JOURNAL_LABEL_MAX));
+    put_le64(block + 152, super->read_only_compatible);
     sign_block(block, superblock_magic, 0);
 }
 
@@ -76,6 +76,7 @@ int superblock_decode(const uint8_t *block, struct superblock *super)
     memcpy(super->uuid, block + 72, sizeof(super->uuid));
     memcpy(super->label, block + 88, JOURNAL_LABEL_MAX);
     super->label[JOURNAL_LABEL_MAX] = '\0';
+    super->read_only_compatible = get_le64(block + 152);
     if (super->version > FORMAT_VERSION || (super->incompatible & ~KNOWN_INCOMPATIBLE))
         return -EPROTONOSUPPORT;
     return super->version != 0 && geometry_is_valid(super) ? 0 : -EBADMSG;
@@ -151,12 +152,6 @@ void frame_encode(struct frame *frame, uint64_t salt, uint8_t *blocks)
     put_le16(blocks + 82, (uint16_t)frame->flags);
     sign_block(blocks, frame_magic, salt);
     frame->checksum = get_le64(blocks + MAGIC_SIZE);
-}
-
-static bool in_segments(const struct superblock *super, uint64_t address)
-{
-    return address >= FIRST_SEGMENT &&
-           (address - FIRST_SEGMENT) / super->segment_blocks < segment_count(super);
 }
 
 static bool frame_fits(const struct frame *frame, const struct superblock *super)

@@ -1,6 +1,7 @@
 /* Codecs for the journal's own rows, and the trailer that every row has in the index. */
 #include "journal/format/format.h"
 
+#include "journal/format/run.h"
 #include "util/bytes.h"
 #include "util/hash.h"
 #include "util/macros.h"
@@ -58,6 +59,8 @@ uint32_t chunk_live_mask(const struct journal_chunk_info *chunk)
 
 unsigned journal_chunk_blocks(const struct journal_chunk_info *chunk)
 {
+    if (chunk->tiny_bytes)
+        return 0;
     if (chunk->compressed_bytes)
         return (unsigned)divide_up(chunk->compressed_bytes, BLOCK);
     return (unsigned)__builtin_popcount(chunk->stored);
@@ -67,7 +70,8 @@ unsigned journal_chunk_live(const struct journal_chunk_info *chunk)
 {
     unsigned pages = (unsigned)__builtin_popcount(chunk_live_mask(chunk));
 
-    return pages && chunk->compressed_bytes ? journal_chunk_blocks(chunk) : pages;
+    return pages && (chunk->compressed_bytes || chunk->tiny_bytes) ? journal_chunk_blocks(chunk)
+                                                                   : pages;
 }
 
 uint64_t journal_page_address(const struct journal_chunk_info *chunk, unsigned page)
@@ -86,7 +90,7 @@ size_t chunk_encode(const struct journal_chunk_info *chunk, uint8_t *value)
     put_le64(value + 16, chunk->first_page);
     put_le32(value + 24, chunk->stored);
     put_le32(value + 28, chunk_live_mask(chunk));
-    put_le32(value + 32, chunk->compressed_bytes);
+    put_le32(value + 32, chunk->compressed_bytes | chunk->tiny_bytes);
     put_le16(value + 36, (uint16_t)chunk->pages);
     put_le16(value + 38, (uint16_t)chunk->flags);
     for (unsigned page = 0; page < chunk->pages; page++) {
@@ -96,15 +100,19 @@ size_t chunk_encode(const struct journal_chunk_info *chunk, uint8_t *value)
         put_le32(value + length + 8, chunk->references[page]);
         length += CHUNK_PAGE_SIZE;
     }
-    return length;
+    return length + chunk->tiny_bytes;
 }
 
 static bool chunk_is_valid(const struct journal_chunk_info *chunk, uint32_t live)
 {
-    if (chunk->id == 0 || chunk->pages == 0 || chunk->pages > JOURNAL_CHUNK_PAGES ||
-        chunk->address <= FIRST_SEGMENT || chunk->address > COUNTER_MAX)
+    if (chunk->id == 0 || chunk->pages == 0 || chunk->pages > JOURNAL_CHUNK_PAGES)
         return false;
     if (live == 0 || (live & ~chunk->stored) || (chunk->stored & ~page_mask(chunk->pages)))
+        return false;
+    if (chunk->flags & JOURNAL_TINY)
+        return chunk->address == 0 && chunk->pages == 1 && !(chunk->flags & JOURNAL_COMPRESS) &&
+               chunk->tiny_bytes > 0 && chunk->tiny_bytes <= JOURNAL_TINY_MAX;
+    if (chunk->address <= FIRST_SEGMENT || chunk->address > COUNTER_MAX)
         return false;
     if (!(chunk->flags & JOURNAL_COMPRESS))
         return chunk->compressed_bytes == 0;
@@ -125,13 +133,15 @@ int chunk_decode(const struct journal_row *row, struct journal_chunk_info *chunk
         .owner = get_le64(value + 8),
         .first_page = get_le64(value + 16),
         .stored = get_le32(value + 24),
-        .compressed_bytes = get_le32(value + 32),
         .pages = get_le16(value + 36),
         .flags = get_le16(value + 38),
     };
+    *(chunk->flags & JOURNAL_TINY ? &chunk->tiny_bytes : &chunk->compressed_bytes) =
+        get_le32(value + 32);
     live = get_le32(value + 28);
     if (!chunk_is_valid(chunk, live) ||
-        row->length != CHUNK_FIXED_SIZE + (size_t)__builtin_popcount(live) * CHUNK_PAGE_SIZE)
+        row->length != CHUNK_FIXED_SIZE + (size_t)__builtin_popcount(live) * CHUNK_PAGE_SIZE +
+                           chunk->tiny_bytes)
         return -EBADMSG;
     value += CHUNK_FIXED_SIZE;
     for (uint32_t left = live; left; left &= left - 1, value += CHUNK_PAGE_SIZE) {
@@ -218,11 +228,18 @@ int usage_decode(const void *value, size_t length, struct usage *usage)
     return usage->live > 0 && usage->live < SEGMENT_BLOCKS_MAX ? 0 : -EBADMSG;
 }
 
-uint64_t row_price(const struct journal_key *key, size_t length)
+uint64_t row_size(const struct journal_row *row)
 {
-    if (key->bytes[0] < OWN_CHUNK)
+    return row->key.length + row->length + ROW_TRAILER_SIZE + LMDB_NODE_SIZE;
+}
+
+uint64_t row_price(const struct superblock *super, const struct journal_row *row)
+{
+    if (row->key.bytes[0] < OWN_CHUNK)
         return 0;
-    return key->length + length + ROW_TRAILER_SIZE + LMDB_NODE_SIZE;
+    if (has_archive(super))
+        return run_price(row->key.length, row->packed);
+    return row_size(row);
 }
 
 uint64_t row_trailer(const void *key, size_t key_length, const void *value, size_t length)

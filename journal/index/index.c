@@ -7,6 +7,7 @@
 #include "util/macros.h"
 
 #include <fcntl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -30,6 +31,25 @@ void reader_renew(struct reader *reader)
         mdb_txn_renew(reader->txn) == 0 && mdb_cursor_renew(reader->txn, reader->cursor) == 0;
 }
 
+struct reader *index_lock_reader(struct index *index)
+{
+    for (int i = 0; i < INDEX_READERS; i++)
+        if (pthread_mutex_trylock(&index->readers[i].lock) == 0)
+            return &index->readers[i];
+    pthread_mutex_lock(&index->readers[INDEX_READERS - 1].lock);
+    return &index->readers[INDEX_READERS - 1];
+}
+
+int index_get(struct index *index, struct journal_row *row)
+{
+    return index->is_tree ? tree_get(index, row) : flat_get(index, row);
+}
+
+int index_seek(struct index *index, const struct query *query, struct journal_row *row)
+{
+    return index->is_tree ? tree_seek(index, query, row) : flat_seek(index, query, row);
+}
+
 static int remap(struct index *index)
 {
     int rc;
@@ -38,6 +58,7 @@ static int remap(struct index *index)
         pthread_mutex_lock(&index->readers[i].lock);
         mdb_txn_reset(index->readers[i].txn);
         index->readers[i].usable = false;
+        index->readers[i].root = index->root;
     }
     index->map_size = index->size;
     rc = mdb_env_set_mapsize(index->env, index->map_size);
@@ -71,6 +92,7 @@ int index_refresh(struct index *index)
     for (int i = 0; i < INDEX_READERS; i++) {
         pthread_mutex_lock(&index->readers[i].lock);
         reader_renew(&index->readers[i]);
+        index->readers[i].root = index->root;
         pthread_mutex_unlock(&index->readers[i].lock);
     }
     return 0;
@@ -126,7 +148,7 @@ struct checkpoint index_checkpoint(struct index *index)
 static void on_assert(MDB_env *env, const char *message)
 {
     (void)env;
-    log_line(LOG_ERR, "the index is damaged (%s); run pagerfs fsck", message);
+    log_line(LOG_ERR, "the index is damaged: %s", message);
     guard_escape();
 }
 
@@ -171,6 +193,7 @@ static int open_environment(void *context)
     const struct opening *opening = context;
     struct index *index = opening->index;
     MDB_stat stat;
+    int fd;
     int rc = mdb_env_set_mapsize(index->env, index->size);
 
     if (rc == 0)
@@ -178,13 +201,16 @@ static int open_environment(void *context)
     if (rc == 0)
         rc = mdb_env_open(index->env, opening->path, opening->flags, 0600);
     if (rc == 0)
-        rc = mdb_env_get_fd(index->env, &index->fd);
+        rc = mdb_env_get_fd(index->env, &fd);
     if (rc == 0)
         rc = mdb_env_stat(index->env, &stat);
     if (rc)
         return rc;
     index->page_size = stat.ms_psize;
-    fcntl(index->fd, F_SETFD, FD_CLOEXEC);
+    fcntl(fd, F_SETFD, FD_CLOEXEC);
+    index->fd = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    if (index->fd < 0)
+        return errno;
     if (!file_holds_every_page(index))
         return MDB_PAGE_NOTFOUND;
     measure(index);
@@ -204,6 +230,7 @@ static struct index *index_new(uint64_t size)
     for (int i = 0; i < INDEX_READERS; i++)
         pthread_mutex_init(&index->readers[i].lock, NULL);
     index->size = index->map_size = size;
+    index->fd = -1;
     return index;
 }
 
@@ -237,7 +264,7 @@ static int load_checkpoint(struct index *index, struct error *error)
     return 0;
 }
 
-int index_open(const char *path, bool read_only, struct index **result, struct error *error)
+int index_attach(const char *path, bool read_only, struct index **result, struct error *error)
 {
     struct index *index;
     struct stat status;
@@ -253,8 +280,6 @@ int index_open(const char *path, bool read_only, struct index **result, struct e
     if (!index)
         return error_errno(error, -ENOMEM, "cannot open the index");
     rc = attach(index, path, read_only, error);
-    if (rc == 0)
-        rc = load_checkpoint(index, error);
     if (rc) {
         index_close(index);
         return rc;
@@ -266,31 +291,51 @@ int index_open(const char *path, bool read_only, struct index **result, struct e
     return 0;
 }
 
-static int initialise(struct index *index, const struct checkpoint *checkpoint)
+int index_open(const char *path, bool read_only, struct index **result, struct error *error)
 {
-    const struct overlay nothing = {0};
-    int rc = file_allocate(index->fd, 0, index->size);
+    struct index *index = NULL;
+    int rc = index_attach(path, read_only, &index, error);
 
-    /* Twice, so that each of LMDB's two meta pages leads to it. */
-    for (int i = 0; rc == 0 && i < 2; i++)
-        rc = index_apply(index, &nothing, checkpoint, true);
+    if (rc == 0)
+        rc = load_checkpoint(index, error);
+    if (rc)
+        index_close(index);
+    else
+        *result = index;
     return rc;
+}
+
+int index_attach_empty(const char *path, uint64_t size, struct index **result)
+{
+    struct index *index = index_new(SIZE_STEP);
+    int rc = index ? attach(index, path, false, NULL) : -ENOMEM;
+
+    if (rc == 0)
+        rc = file_allocate(index->fd, 0, index->size);
+    if (rc) {
+        index_close(index);
+        return rc;
+    }
+    index_allocate(index, min_u64(size, index_host_room(index)));
+    *result = index;
+    return 0;
 }
 
 int index_create(const char *path, const struct checkpoint *checkpoint, struct error *error)
 {
+    const struct overlay nothing = {0};
     int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-    struct index *index;
+    struct index *index = NULL;
     int rc;
 
     if (fd < 0)
         return error_errno(error, -errno, "cannot create the index");
     file_keep_in_place(fd);
     close(fd);
-    index = index_new(SIZE_STEP);
-    rc = index ? attach(index, path, false, NULL) : -ENOMEM;
-    if (rc == 0)
-        rc = initialise(index, checkpoint);
+    rc = index_attach_empty(path, 0, &index);
+    /* Twice, so that each of LMDB's two meta pages leads to it. */
+    for (int i = 0; rc == 0 && i < 2; i++)
+        rc = index_apply(index, &nothing, checkpoint, true);
     index_close(index);
     if (rc == 0)
         return 0;
@@ -298,19 +343,87 @@ int index_create(const char *path, const struct checkpoint *checkpoint, struct e
     return error_errno(error, rc, "cannot create the index");
 }
 
+char *index_scratch_file(void)
+{
+    const char *parent = secure_getenv("TMPDIR");
+    char *path;
+    int fd;
+
+    if (asprintf(&path, "%s/pagerfs-XXXXXX", parent && *parent ? parent : "/var/tmp") < 0)
+        return NULL;
+    fd = mkostemp(path, O_CLOEXEC);
+    if (fd < 0) {
+        free(path);
+        return NULL;
+    }
+    close(fd);
+    return path;
+}
+
+void index_detach(struct index *index)
+{
+    for (int i = 0; i < INDEX_READERS; i++) {
+        struct reader *reader = &index->readers[i];
+
+        if (reader->cursor)
+            mdb_cursor_close(reader->cursor);
+        if (reader->txn)
+            mdb_txn_abort(reader->txn);
+        reader->cursor = NULL;
+        reader->txn = NULL;
+        reader->usable = false;
+    }
+    if (index->env && !index->faulted)
+        mdb_env_close(index->env);
+    index->env = NULL;
+    index->map = NULL;
+    index->faulted = false;
+    index->unmapped = true;
+}
+
+int index_adopt(struct index *index, struct index *other)
+{
+    int rc = dup3(other->fd, index->fd, O_CLOEXEC) < 0 ? -errno : 0;
+
+    if (rc == 0) {
+        for (int i = 0; i < INDEX_READERS; i++) {
+            struct reader *from = &other->readers[i];
+            struct reader *to = &index->readers[i];
+
+            to->txn = from->txn;
+            to->cursor = from->cursor;
+            to->usable = from->usable;
+            to->root = from->root;
+            from->txn = NULL;
+            from->cursor = NULL;
+        }
+        index->env = other->env;
+        other->env = NULL;
+        index->dbi = other->dbi;
+        index->page_size = other->page_size;
+        index->root = other->root;
+        index->whole = other->whole;
+        index->map = other->map;
+        index->map_size = other->map_size;
+        index->unmapped = false;
+        index->size = other->size;
+        index->used = other->used;
+    }
+    index_close(other);
+    return rc;
+}
+
 void index_close(struct index *index)
 {
     if (!index)
         return;
+    index_detach(index);
     for (int i = 0; i < INDEX_READERS; i++) {
-        if (index->readers[i].cursor)
-            mdb_cursor_close(index->readers[i].cursor);
-        if (index->readers[i].txn)
-            mdb_txn_abort(index->readers[i].txn);
+        free(index->readers[i].recall);
         pthread_mutex_destroy(&index->readers[i].lock);
     }
-    if (!index->faulted)
-        mdb_env_close(index->env);
+    if (index->fd >= 0)
+        close(index->fd);
     pthread_mutex_destroy(&index->write_lock);
     pthread_mutex_destroy(&index->grow_lock);
     free(index);

@@ -2,6 +2,9 @@
  * The index: the rows as of the last checkpoint, in one unnamed LMDB database. Every call is
  * thread-safe. Every row that is read is verified. A batch is one of LMDB's write transactions.
  *
+ * It has one of two layouts. In format 1 it is *flat*: each row is one of LMDB's, with a checksum.
+ * In format 2 it is a *tree* of digests, which tree.h makes, opens and changes.
+ *
  * LMDB runs without its lock file; the volume's lock keeps other processes out. A
  * batch then spares only the two newest snapshots, so every reader is moved to the newest
  * after each commit. The map is never larger than the allocated file, so LMDB never needs space
@@ -14,14 +17,14 @@
 
 struct index;
 
-/* Makes a durable index with no row but the checkpoint. The file must not exist. */
+/* Makes a durable flat index with no row but the checkpoint. The file must not exist. */
 int index_create(const char *path, const struct checkpoint *checkpoint, struct error *error);
 
-/* -EBADMSG if it is missing or damaged. */
+/* Opens a flat one. -EBADMSG if it is missing or damaged. */
 int index_open(const char *path, bool read_only, struct index **result, struct error *error);
 void index_close(struct index *index);
 
-/* The stored checkpoint. Not while index_apply runs. */
+/* The checkpoint in a flat one. Not while index_apply runs. */
 struct checkpoint index_checkpoint(struct index *index);
 
 /* As journal_get. After -EBADMSG, `row->length` is 0 unless the key is there and sound. */
@@ -38,12 +41,19 @@ struct query {
 int index_seek(struct index *index, const struct query *query, struct journal_row *row);
 
 /*
- * Stores the changes and `checkpoint`, durably; it counts `rows` and `sum` itself. Unless `atomic`,
- * it takes many batches of bounded size, and all but the last keep the old checkpoint with the
- * new `reach`. After any error but -ENOMEM the index must not be written again.
+ * Stores the changes and `checkpoint` in a flat one, durably; it counts `rows` and `sum` itself.
+ * Unless `atomic`, it takes many batches of bounded size, and all but the last keep the old
+ * checkpoint with the new `reach`. After any error but -ENOMEM the index must not be written again.
  */
 int index_apply(struct index *index, const struct overlay *changes,
                 const struct checkpoint *checkpoint, bool atomic);
+
+/*
+ * Makes an empty file in $TMPDIR, or /var/tmp, for an index that is only needed for a while.
+ * Returns its path, to be unlinked as soon as it is open and given to free; or NULL, with errno
+ * set.
+ */
+char *index_scratch_file(void);
 
 /* Makes the file at least `size` bytes. */
 int index_allocate(struct index *index, uint64_t size);

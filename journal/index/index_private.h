@@ -2,7 +2,7 @@
 #ifndef JOURNAL_INDEX_INDEX_PRIVATE_H
 #define JOURNAL_INDEX_INDEX_PRIVATE_H
 
-#include "journal/index/index.h"
+#include "journal/index/tree.h"
 
 #include <lmdb.h>
 #include <pthread.h>
@@ -11,22 +11,45 @@
 #define INDEX_READERS 4
 #define REGION_SLOTS 4096
 
+#define BATCH_BYTES (4 * MIB)
+
+/* The top node of a tree. */
+struct root {
+    unsigned depth; /* 0 if there are no rows, and 1 if it is a leaf */
+    uint64_t digest;
+    struct journal_key name;
+};
+
 struct reader {
     pthread_mutex_t lock;
     MDB_txn *txn;
     MDB_cursor *cursor;
     bool usable;
+
+    /* Of a tree. */
+    struct root root;      /* in the snapshot that `txn` reads */
+    struct recall *recall; /* nodes that it has verified; made when first needed */
 };
 
 struct index {
     MDB_env *env;
     MDB_dbi dbi;
-    int fd;
-    uint64_t page_size;
-    bool faulted; /* LMDB was left in mid-call, and cannot be closed */
+    int fd; /* our own, so that it outlasts `env` */
+    _Atomic uint64_t page_size;
+    bool nameless; /* its file ends with it, so nothing is flushed */
+    bool faulted;  /* LMDB was left in mid-call, and cannot be closed */
 
-    pthread_mutex_t write_lock; /* before the readers' locks; guards the checkpoint */
-    struct checkpoint checkpoint;
+    pthread_mutex_t write_lock;   /* before the readers' locks; guards this group */
+    struct checkpoint checkpoint; /* of a flat one */
+    struct root root;             /* the rest is for a tree */
+    bool has_head;
+    struct link whole;      /* as in its head */
+    struct edition edition; /* what a rebuild would be made from */
+    struct tree_source source;
+    bool past_healing; /* the archive of `edition` is damaged too */
+
+    bool is_tree;
+    atomic_uint rebuilds;
 
     /* Written with every lock held. */
     uint64_t map_size;
@@ -35,7 +58,7 @@ struct index {
 
     struct reader readers[INDEX_READERS];
 
-    pthread_mutex_t grow_lock; /* a leaf */
+    pthread_mutex_t grow_lock; /* after the readers' locks */
     _Atomic uint64_t size;
     _Atomic uint64_t used;
 
@@ -43,6 +66,50 @@ struct index {
     atomic_bool touched[REGION_SLOTS];
     atomic_uint regions;
 };
+
+/* Opens the file with LMDB, and reads no row. -EBADMSG if it is missing or damaged. */
+int index_attach(const char *path, bool read_only, struct index **result, struct error *error);
+
+/* The same for an empty file, which becomes a database of at least `size` bytes. */
+int index_attach_empty(const char *path, uint64_t size, struct index **result);
+
+/*
+ * With every lock held: the first ends LMDB's use of the file, after which lookups fail. The second
+ * goes on with the file of `other`, which it frees.
+ */
+void index_detach(struct index *index);
+int index_adopt(struct index *index, struct index *other);
+
+/* Locks a reader that is free, or else waits for one. */
+struct reader *index_lock_reader(struct index *index);
+
+/* index_get and index_seek, for each layout. */
+int flat_get(struct index *index, struct journal_row *row);
+int flat_seek(struct index *index, const struct query *query, struct journal_row *row);
+int tree_get(struct index *index, struct journal_row *row);
+int tree_seek(struct index *index, const struct query *query, struct journal_row *row);
+
+struct batch {
+    struct index *index;
+    const struct entry *next; /* the first change that is not yet stored */
+    uint64_t budget;          /* bytes of pages that it may copy */
+
+    /* Stores changes until the budget is spent. It runs under the guard, and gives LMDB's code. */
+    int (*write)(struct batch *batch);
+    void (*committed)(struct batch *batch);
+    void *context;
+
+    MDB_txn *txn;
+    MDB_cursor *cursor;
+    uint64_t spent;
+    uintptr_t last_page;
+};
+
+/* Runs batches like `plan` until every change is stored. The caller holds the write lock. */
+int batches_write(struct batch *plan, bool atomic);
+
+/* Notes that the batch will change the page at `address`. */
+void batch_charge(struct batch *batch, const void *address);
 
 /* An LMDB result, or GUARD_FAULT, as a negative errno. */
 int index_errno(int code);

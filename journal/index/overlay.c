@@ -26,6 +26,7 @@ struct entry *entry_new(const struct journal_change *change)
         return NULL;
     *entry = (struct entry){
         .length = (uint32_t)change->length,
+        .packed = (uint32_t)packed_length(change->value, change->length),
         .key_length = (uint16_t)change->key_length,
         .deleted = !change->value,
         .shadows = true,
@@ -44,6 +45,14 @@ struct journal_change entry_change(const struct entry *entry)
         .value = entry->deleted ? NULL : entry->bytes + entry->key_length,
         .length = entry->length,
     };
+}
+
+void overlay_rewrite(struct overlay *overlay, struct entry *entry, const void *value, size_t packed)
+{
+    overlay->price -= entry_price(entry);
+    memcpy(entry->bytes + entry->key_length, value, entry->length);
+    entry->packed = (uint32_t)packed;
+    overlay->price += entry_price(entry);
 }
 
 struct entry *overlay_find(const struct overlay *overlay, const uint8_t *key, size_t length)
@@ -91,8 +100,10 @@ struct entry *overlay_insert(struct overlay *overlay, struct entry *entry)
 {
     struct entry *old = RB_INSERT(entry_tree, &overlay->tree, entry);
 
-    if (!old)
+    if (!old) {
         overlay->bytes += entry_memory(entry);
+        overlay->price += entry_price(entry);
+    }
     return old;
 }
 
@@ -100,6 +111,7 @@ void overlay_remove(struct overlay *overlay, struct entry *entry)
 {
     RB_REMOVE(entry_tree, &overlay->tree, entry);
     overlay->bytes -= entry_memory(entry);
+    overlay->price -= entry_price(entry);
 }
 
 void overlay_replace(struct overlay *overlay, struct entry *entry)
@@ -126,6 +138,7 @@ struct entry *overlay_take(struct overlay *overlay)
     }
     RB_ROOT(&overlay->tree) = RB_RIGHT(entry, node);
     overlay->bytes -= entry_memory(entry);
+    overlay->price -= entry_price(entry);
     return entry;
 }
 

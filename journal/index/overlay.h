@@ -3,6 +3,7 @@
 #define JOURNAL_INDEX_OVERLAY_H
 
 #include "journal/format/format.h"
+#include "journal/format/run.h"
 
 #include <bsd/sys/tree.h>
 #include <sys/queue.h>
@@ -11,6 +12,7 @@ struct entry {
     RB_ENTRY(entry) node;
     TAILQ_ENTRY(entry) link; /* while it is pending */
     uint32_t length;
+    uint32_t packed; /* packed_length of the value */
     uint16_t key_length;
     bool deleted : 1;
     bool shadows : 1; /* a layer below may have the row, so its deletion must be remembered */
@@ -23,12 +25,22 @@ struct entry {
 /* All zeros is an empty one. */
 struct overlay {
     RB_HEAD(entry_tree, entry) tree;
-    size_t bytes; /* of memory */
+    size_t bytes;   /* of memory */
+    uint64_t price; /* entry_price, over all of them */
 };
 
 /* Copies a change. Returns NULL if there is no memory. The caller frees it, or inserts it. */
 struct entry *entry_new(const struct journal_change *change);
 struct journal_change entry_change(const struct entry *entry);
+
+static inline uint64_t entry_price(const struct entry *entry)
+{
+    return run_price(entry->key_length, entry->packed);
+}
+
+/* Gives an entry of the overlay another value of the same length. `packed` is that value's. */
+void overlay_rewrite(struct overlay *overlay, struct entry *entry, const void *value,
+                     size_t packed);
 
 struct entry *overlay_find(const struct overlay *overlay, const uint8_t *key, size_t length);
 

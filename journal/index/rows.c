@@ -36,6 +36,7 @@ static int copy_value(const struct entry *entry, struct journal_row *row)
     if (entry->deleted)
         return -ENOENT;
     row->length = entry->length;
+    row->packed = entry->packed;
     if (row->capacity)
         memcpy(row->value, entry->bytes + entry->key_length, min_u64(row->length, row->capacity));
     return 0;
@@ -191,7 +192,7 @@ static void discard(struct rows *rows, struct entry *entry)
 /* The usual change, which leaves the tree as it is. */
 static void overwrite(struct rows *rows, struct entry *old, struct entry *entry)
 {
-    memcpy(old->bytes + old->key_length, entry->bytes + entry->key_length, entry->length);
+    overlay_rewrite(&rows->active, old, entry->bytes + entry->key_length, entry->packed);
     if (!old->pending)
         mark_pending(rows, old);
     free(entry);

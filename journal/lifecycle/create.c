@@ -3,6 +3,7 @@
 #include "journal/disk/index_home.h"
 #include "journal/disk/signature.h"
 #include "journal/disk/volume.h"
+#include "journal/format/format_archive.h"
 #include "journal/host.h"
 #include "journal/index/index.h"
 #include "util/macros.h"
@@ -170,7 +171,7 @@ static int describe(struct creation *creation)
     int rc;
 
     *super = (struct superblock){
-        .version = FORMAT_VERSION,
+        .version = layout->format ? layout->format : FORMAT_VERSION,
         .segment_blocks = choose_segment_blocks(creation->size),
         .generation = 1,
         .blocks = creation->size / BLOCK,
@@ -222,6 +223,7 @@ static int make_log(struct creation *creation)
 /* The zeros between the fixed blocks wipe the signatures of what a device held before. */
 static int write_fixed_blocks(const struct volume *volume)
 {
+    const struct anchor anchor = anchor_first(volume->super.salt);
     uint8_t *blocks = device_buffer(FIRST_SEGMENT);
     int rc;
 
@@ -233,6 +235,8 @@ static int write_fixed_blocks(const struct volume *volume)
         seal_encode(&(struct seal){.clean = true}, volume->super.salt,
                     blocks + seal_address(copy) * BLOCK);
     }
+    for (unsigned copy = 0; has_archive(&volume->super) && copy < 2; copy++)
+        anchor_encode(&anchor, blocks + anchor_address(anchor.generation, copy) * BLOCK);
     rc = device_write(&volume->device, 0, blocks, FIRST_SEGMENT);
     free(blocks);
     return rc ? rc : device_flush(&volume->device);
@@ -242,6 +246,8 @@ static int make_index(const struct creation *creation, struct error *error)
 {
     struct checkpoint checkpoint = {.salt = creation->volume.super.salt, .start.sequence = 1};
 
+    if (has_archive(&creation->volume.super))
+        return 0; /* the first open makes it */
     return index_create(creation->volume.index_path, &checkpoint, error);
 }
 
@@ -362,8 +368,12 @@ int journal_format(const char *path, const struct journal_layout *layout, struct
 
     if (rc)
         return rc;
+    if (layout->format > FORMAT_VERSION)
+        return error_set(error, -EINVAL, "the newest format is %d", FORMAT_VERSION);
     if (layout->label && strlen(layout->label) > JOURNAL_LABEL_MAX)
         return error_set(error, -EINVAL, "a label has at most %d bytes", JOURNAL_LABEL_MAX);
+    if (is_device && layout->format == 1)
+        return error_set(error, -EINVAL, "a volume that is a device needs format 2");
     if (is_device && layout->log_device)
         return error_set(error, -EINVAL, "a volume that is a device is its own log");
     return is_device ? format_place(&creation, error) : format_directory(&creation, error);

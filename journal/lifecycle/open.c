@@ -3,6 +3,7 @@
 #include "journal/core/cleaner.h"
 #include "journal/core/state.h"
 #include "journal/index/check_index.h"
+#include "journal/lifecycle/open_tree.h"
 #include "journal/lifecycle/replay.h"
 #include "util/macros.h"
 
@@ -58,6 +59,7 @@ static struct journal *journal_new(const struct journal_options *options)
     segments_init(&journal->segments);
     init_log(journal);
     commits_init(&journal->commits);
+    archive_init(&journal->archive, &journal->volume, &journal->segments, &journal->counters);
     return journal;
 }
 
@@ -78,6 +80,7 @@ static void journal_free(struct journal *journal)
         next = TAILQ_NEXT(chunk, link);
         free(chunk);
     }
+    archive_destroy(&journal->archive);
     commits_destroy(&journal->commits);
     log_destroy(&journal->log);
     segments_destroy(&journal->segments);
@@ -107,7 +110,7 @@ static int check_log_size(struct journal *journal, struct error *error)
     return rc ? error_errno(error, rc, "cannot give the log its length again") : 0;
 }
 
-static int open_index(struct journal *journal, const char *other, struct error *error)
+static int open_flat(struct journal *journal, const char *other, struct error *error)
 {
     const char *own = journal->volume.index_path;
     /* A repair has been through the index already. */
@@ -116,6 +119,22 @@ static int open_index(struct journal *journal, const char *other, struct error *
     if (rc == 0)
         rc = index_open(other ? other : own, journal->read_only, &journal->rows.index, error);
     return rc == -EBADMSG ? volume_damaged(error) : rc;
+}
+
+static int open_index(struct journal *journal, const struct journal_options *options,
+                      struct error *error)
+{
+    const struct superblock *super = &journal->volume.super;
+    uint64_t unknown = super->read_only_compatible & ~KNOWN_READ_ONLY_COMPATIBLE;
+
+    if (unknown && !journal->read_only)
+        return error_set(error, -EPROTONOSUPPORT,
+                         "the volume uses features (0x%" PRIx64
+                         ") that need a newer pagerfs, unless it is opened read-only",
+                         unknown);
+    journal->archived = has_archive(super) && !options->index_path;
+    return journal->archived ? open_tree(journal, options, error)
+                             : open_flat(journal, options->index_path, error);
 }
 
 static int size_tables(struct journal *journal, struct error *error)
@@ -197,9 +216,9 @@ static int load(struct journal *journal, const char *path, const struct journal_
     if (rc == 0 && !journal->read_only)
         rc = volume_secure_space(&journal->volume, options, error);
     if (rc == 0)
-        rc = open_index(journal, options->index_path, error);
-    if (rc == 0)
         rc = size_tables(journal, error);
+    if (rc == 0)
+        rc = open_index(journal, options, error);
     if (rc == 0)
         rc = replay_log(journal, &known_durable, error);
     if (rc == 0)

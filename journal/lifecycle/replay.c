@@ -13,6 +13,7 @@
 #include "journal/core/state.h"
 #include "journal/lifecycle/reach.h"
 #include "journal/log/walk.h"
+#include "util/array.h"
 #include "util/invariant.h"
 #include "util/macros.h"
 
@@ -25,6 +26,7 @@ struct replay {
     struct position resume; /* the frame after the last record */
     uint64_t durable;       /* the last frame known to be durable */
     uint64_t end;           /* the first frame whose header is not whole */
+    ARRAY(uint64_t) passed; /* the segments that the chain goes through */
 };
 
 /*
@@ -78,6 +80,33 @@ static int look_past_break(struct replay *replay, uint64_t address)
     return 0;
 }
 
+static int note_segment(struct replay *replay, uint64_t address)
+{
+    uint64_t segment = segment_of(&replay->journal->volume, address);
+    uint64_t *added;
+
+    if (replay->passed.count && replay->passed.items[replay->passed.count - 1] == segment)
+        return 0;
+    added = ARRAY_ADD(&replay->passed);
+    if (added)
+        *added = segment;
+    return added ? 0 : -ENOMEM;
+}
+
+/* The open's checkpoint writes to free segments, and a crash in it will replay this chain again. */
+static void keep_chain(const struct replay *replay)
+{
+    struct journal *journal = replay->journal;
+    uint64_t head = replay->resume.address && !journal->repair
+                        ? segment_of(&journal->volume, replay->resume.address)
+                        : NO_SEGMENT;
+
+    for (size_t i = 0; journal->archived && i < replay->passed.count; i++) {
+        if (replay->passed.items[i] != head)
+            segments_keep(&journal->segments, replay->passed.items[i], replay->end);
+    }
+}
+
 /* The first pass: how far the headers go, and how much of that is known to be durable. */
 static int find_end(struct replay *replay)
 {
@@ -88,6 +117,8 @@ static int find_end(struct replay *replay)
 
     while (at.address && (rc = walk_chained_frame(&replay->walk, &at)) > 0) {
         replay->durable = max_u64(replay->durable, replay->walk.frame.durable);
+        if ((rc = note_segment(replay, at.address)) != 0)
+            break;
         at = walk_next(&replay->walk);
         /* Even a frame that is dropped was written, so its segment is no longer fresh. */
         segments_fresh(&replay->journal->segments,
@@ -151,7 +182,7 @@ static int replay_chain(struct replay *replay, struct error *error)
               "the log breaks off at frame %" PRIu64 " (block %" PRIu64
               "), but was durable up to frame %" PRIu64,
               replay->at.sequence, replay->at.address, replay->durable);
-    if (replay->durable - replay->at.sequence >= NEW_CHAIN_LEAP)
+    if (!journal->archived && replay->durable - replay->at.sequence >= NEW_CHAIN_LEAP)
         error_wrap(error, 0, "its index is older than its log");
     return refuse(journal, &journal->log_damage, error);
 }
@@ -192,12 +223,13 @@ static void check_replayed(const struct replay *replay)
     /* J5: no durable frame was dropped in silence. */
     INVARIANT(replay->at.sequence > replay->durable || journal->log_damage.text[0]);
     /* J2: every change in memory came from the log. */
-    INVARIANT(journal->rows.pending_bytes == 0 && journal->rows.frozen.bytes == 0);
+    INVARIANT(journal->rows.pending_bytes == 0 &&
+              (journal->rows.frozen.bytes == 0 || journal->read_only));
 }
 
 int replay_log(struct journal *journal, uint64_t *known_durable, struct error *error)
 {
-    struct checkpoint checkpoint = index_checkpoint(journal->rows.index);
+    struct checkpoint checkpoint = journal_stored_checkpoint(journal);
     struct replay replay = {.journal = journal, .durable = checkpoint.reach};
     int rc = check_checkpoint(journal, &checkpoint, error);
 
@@ -208,7 +240,7 @@ int replay_log(struct journal *journal, uint64_t *known_durable, struct error *e
     replay.at = replay.resume = checkpoint.start;
     segments_fresh(&journal->segments, checkpoint.fresh);
     rc = read_seal(&replay, error);
-    if (rc == 0)
+    if (rc == 0 && !journal->archived)
         rc = check_reach(journal, &checkpoint, error);
     if (rc == 0)
         rc = replay_chain(&replay, error);
@@ -216,6 +248,8 @@ int replay_log(struct journal *journal, uint64_t *known_durable, struct error *e
         check_replayed(&replay);
     counter_add(&journal->counters.read_bytes, replay.walk.read_bytes);
     walk_destroy(&replay.walk);
+    keep_chain(&replay);
+    free(replay.passed.items);
 
     /* Frames after the last whole record hold nothing that a row names (J1): write over them. */
     log_move_head(&journal->log, &replay.resume);

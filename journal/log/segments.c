@@ -74,7 +74,7 @@ static bool is_reusable(const struct segments *segments, const struct segment *s
 /*
  * What each state promises. Every change to a segment ends here, with the lock held.
  *
- *     FREE -> HEAD or COLD -> USED -> DRAINED -> FREE
+ *     FREE -> HEAD, COLD or ARCHIVE -> USED -> DRAINED -> FREE
  *
  * A USED segment with nothing to wait for skips DRAINED. Only J4 stands between an overwrite and
  * the bytes that a crash would need, so it is checked on the way to FREE as well.
@@ -241,6 +241,30 @@ void segments_close(struct segments *segments, uint64_t number, uint64_t end)
     note_if_drained(segments, number);
     check_segment(segments, number);
     pthread_mutex_unlock(&segments->lock);
+}
+
+void segments_keep(struct segments *segments, uint64_t number, uint64_t end)
+{
+    pthread_mutex_lock(&segments->lock);
+    if (segments->table[number].state == JOURNAL_SEGMENT_FREE) {
+        occupy(segments, number, JOURNAL_SEGMENT_USED);
+        segments->table[number].end = end;
+        note_if_drained(segments, number);
+        check_segment(segments, number);
+    }
+    pthread_mutex_unlock(&segments->lock);
+}
+
+bool segments_claim(struct segments *segments, uint64_t number)
+{
+    bool claimed;
+
+    pthread_mutex_lock(&segments->lock);
+    claimed = number < segments->count && segments->table[number].state == JOURNAL_SEGMENT_FREE;
+    if (claimed)
+        occupy(segments, number, JOURNAL_SEGMENT_ARCHIVE);
+    pthread_mutex_unlock(&segments->lock);
+    return claimed;
 }
 
 uint64_t segments_fresh(struct segments *segments, uint64_t bound)

@@ -80,6 +80,12 @@ void segments_resume(struct segments *segments, uint64_t number, bool *fresh);
 /* `end` is as in struct segment: 0 for a cold one. */
 void segments_close(struct segments *segments, uint64_t number, uint64_t end);
 
+/* At the open: keeps a segment of the replayed chain until a checkpoint is past `end`. */
+void segments_keep(struct segments *segments, uint64_t number, uint64_t end);
+
+/* At the open: gives a segment to the archive. Returns false if it is not free. */
+bool segments_claim(struct segments *segments, uint64_t number);
+
 /* Raises `fresh` to at least `bound`, and returns it. */
 uint64_t segments_fresh(struct segments *segments, uint64_t bound);
 

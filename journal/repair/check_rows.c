@@ -46,9 +46,11 @@ static bool is_sound_chunk(const struct journal *journal, const struct journal_r
 {
     const struct volume *volume = &journal->volume;
 
-    return chunk_decode(row, chunk) == 0 &&
-           segment_of(volume, chunk->address) < segment_count(&volume->super) &&
-           chunk_fits_segment(volume, chunk);
+    if (chunk_decode(row, chunk))
+        return false;
+    if (chunk->tiny_bytes)
+        return has_archive(&volume->super);
+    return in_segments(&volume->super, chunk->address) && chunk_fits_segment(volume, chunk);
 }
 
 /* Returns whether another chunk had the block. */
@@ -96,7 +98,8 @@ static bool count_own_row(struct census *census, const struct journal_row *row)
     case OWN_CHUNK:
         if (!is_sound_chunk(census->journal, row, &chunk))
             return false;
-        count_chunk(census, &chunk);
+        if (!chunk.tiny_bytes)
+            count_chunk(census, &chunk);
         return true;
     default:
         return false;
@@ -109,7 +112,7 @@ static int count_row(void *context, const struct journal_row *row)
     const char *kind = journal_key_kind(row->key.bytes, row->key.length);
 
     if (row->key.bytes[0] >= JOURNAL_FIRST_USER_KEY || count_own_row(census, row)) {
-        census->found.row_bytes += row_price(&row->key, row->length);
+        census->found.row_bytes += row_price(&census->journal->volume.super, row);
         return census->examiner->tick(census->examiner->context, census->found.row_bytes,
                                       census->recorded.row_bytes);
     }

@@ -342,7 +342,7 @@ class LastRelease(harness.TestCase):
 
     def test_it_refuses_a_volume_from_the_first_use_of_any(self):
         for letter in "iadASD":
-            mount = self.mount(options="flush=86400", size="16M")
+            mount = self.mount(self.mkfs("16M", "--format", "1"), "flush=86400")
             chattr(f"+{letter}", mount.dir)
             mount.kill()
             for words in (("fsck", "-y", mount.volume), ("mount", mount.volume, mount.dir)):
@@ -352,7 +352,7 @@ class LastRelease(harness.TestCase):
             self.fsck(mount.volume)
 
     def test_it_reads_a_volume_that_has_used_none(self):
-        mount = self.mount(size="16M")
+        mount = self.mount(self.mkfs("16M", "--format", "1"))
         make_file(mount.dir / "file")
         chattr("+cx", mount.dir / "file")
         self.assert_errno(errno.EOPNOTSUPP, chattr, "+D", mount.dir / "file")

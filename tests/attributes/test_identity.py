@@ -110,7 +110,7 @@ class Handles(harness.TestCase):
 
     def test_handles_outlive_a_time_under_the_last_release(self):
         old = release.build() / "bin" / "pagerfs"
-        mount = self.mount()
+        mount = self.mount(self.mkfs("128M", "--format", "1"))
         ours = make_each_kind(mount.dir)
         handles = [inodes.handle_of(path) for path in ours]
         mount.unmount()

@@ -96,7 +96,7 @@ class Mounting(harness.TestCase):
         self.assertFalse(harness.is_mounted(self.dir))
 
     def test_a_damaged_index_is_never_a_bare_signal(self):
-        volume = self.mkfs("16M")
+        volume = self.mkfs("16M", "--format", "1")
         os.truncate(volume / "index", 8192)
         for words in (["mount", volume, self.dir], ["inspect", volume, "tree"]):
             self.assertIn("fsck", self.pagerfs(*words, status=1).stderr)

@@ -202,7 +202,7 @@ static void recovery_finishes_a_deletion(void **state)
 static int setup(void **state)
 {
     struct progress *progress = *state = must_have(calloc(1, sizeof(*progress)));
-    struct rig *rig = progress->rig = rig_create(24 * MIB);
+    struct rig *rig = progress->rig = rig_create(28 * MIB);
 
     rig->context = progress;
     rig->random = test_setting("CRASH_SEED", 1);

@@ -523,9 +523,9 @@ int main(void)
         damage_test(test_repair_killed_at_each_flush),
     };
 
-    young = sample_make(1, 0);
-    wrapped = sample_make(2, SAMPLE_WRAPPED);
-    crashed = sample_make(3, SAMPLE_WRAPPED | SAMPLE_CRASHED);
+    young = sample_make(1, SAMPLE_FORMAT_1);
+    wrapped = sample_make(2, SAMPLE_FORMAT_1 | SAMPLE_WRAPPED);
+    crashed = sample_make(3, SAMPLE_FORMAT_1 | SAMPLE_WRAPPED | SAMPLE_CRASHED);
 
     int failed = cmocka_run_group_tests(tests, NULL, NULL);
     sample_free(young);

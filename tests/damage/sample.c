@@ -272,7 +272,8 @@ static void discard_line(int priority, const char *line)
 struct sample *sample_make(uint64_t seed, unsigned flags)
 {
     struct fs_options options = {.journal.manual = true};
-    struct test_volume *volume = test_volume_make(JOURNAL_MIN_SIZE, &options);
+    struct test_volume *volume =
+        test_volume_make_format(JOURNAL_MIN_SIZE, flags & SAMPLE_FORMAT_1 ? 1 : 0, &options);
     struct sample *sample = calloc(1, sizeof(*sample));
     struct builder builder = {.sample = sample, .fs = volume->fs};
 

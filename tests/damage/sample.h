@@ -28,6 +28,7 @@ struct sample_file {
 enum sample_flag {
     SAMPLE_CRASHED = 1 << 0, /* the last changes are in the log only */
     SAMPLE_WRAPPED = 1 << 1, /* the log has been reused, so it cannot stand in for the index */
+    SAMPLE_FORMAT_1 = 1 << 2,
 };
 
 struct sample {

@@ -280,7 +280,7 @@ int main(void)
     };
 
     for (unsigned flags = 0; flags < SAMPLES; flags++)
-        samples[flags] = sample_make(flags, flags);
+        samples[flags] = sample_make(flags, SAMPLE_FORMAT_1 | flags);
 
     int failed = cmocka_run_group_tests(tests, NULL, NULL);
     for (unsigned flags = 0; flags < SAMPLES; flags++)

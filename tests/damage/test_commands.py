@@ -122,6 +122,13 @@ class Commands(harness.TestCase):
         self.assertIn("not empty", self.pagerfs("extract", mount.volume, copy, status=1).stderr)
 
         (mount.volume / "index").unlink()
+        self.pagerfs("extract", mount.volume, self.tmp / "rebuilt")
+        self.assertEqual(describe(self.tmp / "rebuilt"), expected)
+
+        # With no anchor either, what is left is the records.
+        with open(mount.volume / "log", "r+b") as log:
+            for block in (2, 3, 60, 61):
+                os.pwrite(log.fileno(), bytes(PAGE), block * PAGE)
         for verb in (["mount", mount.volume, top], ["inspect", mount.volume]):
             self.assertIn("pagerfs fsck", self.pagerfs(*verb, status=1).stderr)
         self.assertIn("pagerfs extract", self.pagerfs("fsck", "-y", mount.volume, status=12).stderr)
@@ -146,14 +153,18 @@ class Commands(harness.TestCase):
 
     def test_a_rebuilt_index_keeps_its_owner(self):
         harness.need_root()
-        volume = self.mkfs("16M", user=True)
-        before = (volume / "index").stat()
-        with open(volume / "index", "r+b") as index:
-            index.write(bytes(PAGE))
-        self.assertIn("meta page", self.pagerfs("fsck", "-p", volume, status=1).stdout)
-        after = (volume / "index").stat()
-        self.assertEqual((after.st_uid, after.st_mode), (before.st_uid, before.st_mode))
-        self.assertEqual(sorted(os.listdir(volume)), ["index", "log"])
+        for version, finding in ((1, "meta page"), (2, "the log has every row")):
+            volume = self.mkfs("16M", "--format", version, user=True)
+            before = (volume / "index").stat()
+            with open(volume / "index", "r+b") as index:
+                index.write(bytes(PAGE))
+            self.assertIn(finding, self.pagerfs("fsck", "-p", volume, status=1).stdout)
+            after = (volume / "index").stat()
+            self.assertEqual((after.st_uid, after.st_mode), (before.st_uid, before.st_mode))
+            self.assertEqual(sorted(os.listdir(volume)), ["index", "log"])
+        (volume / "index").unlink()
+        self.pagerfs("upgrade", volume)
+        self.assertEqual((volume / "index").stat().st_uid, before.st_uid)
 
     def test_progress_only_on_a_terminal(self):
         volume = self.mkfs("16M")

@@ -28,7 +28,7 @@ def copy_file(source, target):
 
 class Volumes(harness.TestCase):
     def new_volume(self, size):
-        return self.mkfs(size)
+        return self.mkfs(size, "--format", "1")
 
     def write(self, mount, numbers, version):
         for number in numbers:

@@ -516,7 +516,7 @@ static void an_overwrite_may_be_longer_than_the_standing_pool(void **state)
 
 static void punching_shared_pages_leaves_room_for_overwrites(void **state)
 {
-    struct test_volume *volume = test_volume_make(16 * MIB, &ROOMY_CACHE);
+    struct test_volume *volume = test_volume_make(18 * MIB, &ROOMY_CACHE);
     struct fs_file *original = new_file(volume->fs, "original");
     struct fs_file *clone = new_file(volume->fs, "clone");
     struct fs_file *filler;

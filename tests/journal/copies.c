@@ -162,11 +162,11 @@ static void crashes_before_the_seal_are_recovered(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        JOURNAL_TEST(an_older_log_is_refused),
-        JOURNAL_TEST(an_old_frame_in_the_right_place_is_not_believed),
-        JOURNAL_TEST(a_log_copied_under_a_writer_is_refused),
-        JOURNAL_TEST(an_older_index_is_refused),
-        JOURNAL_TEST(crashes_before_the_seal_are_recovered),
+        FORMAT_1_TEST(an_older_log_is_refused),
+        FORMAT_1_TEST(an_old_frame_in_the_right_place_is_not_believed),
+        FORMAT_1_TEST(a_log_copied_under_a_writer_is_refused),
+        FORMAT_1_TEST(an_older_index_is_refused),
+        FORMAT_1_TEST(crashes_before_the_seal_are_recovered),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

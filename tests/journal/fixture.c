@@ -25,7 +25,7 @@ static int intercept(void *context, const struct device_request *request)
     return 0;
 }
 
-int fixture_setup(void **state)
+static int set_up(void **state, unsigned format)
 {
     struct fixture *fixture = calloc(1, sizeof(*fixture));
 
@@ -35,9 +35,20 @@ int fixture_setup(void **state)
     snprintf(fixture->path, sizeof(fixture->path), "%s/volume", fixture->directory);
     fixture->filter = (struct device_filter){intercept, fixture};
     fixture->options = (struct journal_options){.manual = true, .filter = &fixture->filter};
+    fixture->format = format;
     *state = fixture;
     reformat(fixture, JOURNAL_MIN_SIZE);
     return 0;
+}
+
+int fixture_setup(void **state)
+{
+    return set_up(state, 0);
+}
+
+int fixture_setup_format_1(void **state)
+{
+    return set_up(state, 1);
 }
 
 int fixture_teardown(void **state)
@@ -63,7 +74,7 @@ static void open_volume(struct fixture *fixture)
 
 void reformat(struct fixture *fixture, uint64_t size)
 {
-    struct journal_layout layout = {.size = size, .force = true};
+    struct journal_layout layout = {.size = size, .format = fixture->format, .force = true};
 
     kill_volume(fixture);
     assert_ok(journal_format(fixture->path, &layout, &fixture->error));
@@ -178,7 +189,7 @@ void assert_row(struct fixture *fixture, uint64_t number, uint64_t seed, size_t 
 {
     uint8_t expected[JOURNAL_VALUE_MAX];
     uint8_t value[JOURNAL_VALUE_MAX];
-    struct journal_row row = {row_key(number), value, sizeof(value), 0};
+    struct journal_row row = {.key = row_key(number), .value = value, .capacity = sizeof(value)};
 
     random_fill(&seed, expected, length);
     assert_ok(journal_get(fixture->journal, NULL, &row));

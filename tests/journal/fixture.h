@@ -18,6 +18,7 @@ struct fixture {
     char path[4096];
     struct journal *journal;
     struct journal_options options; /* `manual`, unless the test changes it */
+    unsigned format;                /* for reformat: 0 is the newest */
     struct error error;
 
     /* The filter: each kind of request fails while its flag is set. */
@@ -30,8 +31,14 @@ struct fixture {
 
 /* For cmocka: an open volume of 16 MiB. */
 int fixture_setup(void **state);
+int fixture_setup_format_1(void **state);
 int fixture_teardown(void **state);
 #define JOURNAL_TEST(name) cmocka_unit_test_setup_teardown(name, fixture_setup, fixture_teardown)
+#define FORMAT_1_TEST(name)                                                                        \
+    {                                                                                              \
+#name " (format 1)", name, fixture_setup_format_1, fixture_teardown, NULL                  \
+    }
+#define BOTH_FORMATS_TEST(name) JOURNAL_TEST(name), FORMAT_1_TEST(name)
 
 void reformat(struct fixture *fixture, uint64_t size);
 int try_open(struct fixture *fixture);

@@ -170,7 +170,8 @@ static void note_commit(struct run *run)
 static void kill_and_recover(struct run *run)
 {
     uint64_t number = 0;
-    struct journal_row row = {row_key(COUNTER_ROW), &number, sizeof(number), 0};
+    struct journal_row row = {
+        .key = row_key(COUNTER_ROW), .value = &number, .capacity = sizeof(number)};
 
     crash(run->fixture);
     journal_get(run->fixture->journal, NULL, &row);
@@ -233,7 +234,8 @@ static void with_threads(void **state)
 
 int main(void)
 {
-    const struct CMUnitTest tests[] = {JOURNAL_TEST(without_threads), JOURNAL_TEST(with_threads)};
+    const struct CMUnitTest tests[] = {BOTH_FORMATS_TEST(without_threads),
+                                       BOTH_FORMATS_TEST(with_threads)};
 
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

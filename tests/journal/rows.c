@@ -73,7 +73,7 @@ static void limits_of_keys_and_values(void **state)
     struct fixture *fixture = *state;
     struct journal_key key = {JOURNAL_KEY_MAX, {0xff}};
     uint8_t cut[4] = {0};
-    struct journal_row row = {key, cut, 3, 0};
+    struct journal_row row = {.key = key, .value = cut, .capacity = 3};
     struct journal_update *update;
 
     assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
@@ -249,6 +249,7 @@ static void old_records_can_be_listed(void **state)
     struct fixture *fixture = *state;
     uint64_t next = 0;
 
+    reformat(fixture, GIB); /* so that no checkpoint gives their segments up */
     for (uint64_t number = 0; number < 100; number++) {
         store_row(fixture, number, number, 9000);
         assert_ok(journal_commit(fixture->journal));
@@ -279,19 +280,19 @@ static void memory_is_bounded_by_checkpoints(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        JOURNAL_TEST(seek_merges_every_layer),
-        JOURNAL_TEST(seek_stays_in_its_prefix),
-        JOURNAL_TEST(limits_of_keys_and_values),
-        JOURNAL_TEST(a_logged_row_stays_deleted),
-        JOURNAL_TEST(a_small_commit_is_one_write_and_one_flush),
-        JOURNAL_TEST(tiny_chunks_share_headers),
-        JOURNAL_TEST(neighbours_are_one_read),
-        JOURNAL_TEST(pages_are_freed_with_their_last_reference),
-        JOURNAL_TEST(compression_is_used_where_it_pays),
-        JOURNAL_TEST(unswap_names_the_owner),
-        JOURNAL_TEST(chunk_ids_are_not_reused_after_a_crash),
-        JOURNAL_TEST(old_records_can_be_listed),
-        JOURNAL_TEST(memory_is_bounded_by_checkpoints),
+        BOTH_FORMATS_TEST(seek_merges_every_layer),
+        BOTH_FORMATS_TEST(seek_stays_in_its_prefix),
+        BOTH_FORMATS_TEST(limits_of_keys_and_values),
+        BOTH_FORMATS_TEST(a_logged_row_stays_deleted),
+        BOTH_FORMATS_TEST(a_small_commit_is_one_write_and_one_flush),
+        BOTH_FORMATS_TEST(tiny_chunks_share_headers),
+        BOTH_FORMATS_TEST(neighbours_are_one_read),
+        BOTH_FORMATS_TEST(pages_are_freed_with_their_last_reference),
+        BOTH_FORMATS_TEST(compression_is_used_where_it_pays),
+        BOTH_FORMATS_TEST(unswap_names_the_owner),
+        BOTH_FORMATS_TEST(chunk_ids_are_not_reused_after_a_crash),
+        BOTH_FORMATS_TEST(old_records_can_be_listed),
+        BOTH_FORMATS_TEST(memory_is_bounded_by_checkpoints),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

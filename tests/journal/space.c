@@ -72,11 +72,12 @@ static void available_is_exactly_what_is_granted(void **state)
     struct journal *journal = fixture->journal;
     struct journal_space space;
     struct journal_update *update;
+    uint64_t row_pages = fixture->format == 1 ? 5 : 10;
 
     store_row(fixture, 1, 1, 20000);
     store_chunk(fixture, 1, 10, 0);
     space = space_of(fixture);
-    assert_int_equal(space.available, space.capacity - 10 - 5);
+    assert_int_equal(space.available, space.capacity - 10 - row_pages);
     assert_int_equal(journal_reserve(journal, JOURNAL_NEW, space.available + 1), -ENOSPC);
     assert_int_equal(journal_reserve(journal, JOURNAL_REPLACE, UINT64_MAX), -ENOSPC);
     assert_ok(journal_reserve(journal, JOURNAL_NEW, space.available));
@@ -87,7 +88,7 @@ static void available_is_exactly_what_is_granted(void **state)
     assert_int_equal(find_row(fixture, 2), -ENOENT);
     store_row(fixture, 1, 2, 19000);
 
-    assert_ok(journal_reserve(journal, JOURNAL_REPLACE, space.standing + 5));
+    assert_ok(journal_reserve(journal, JOURNAL_REPLACE, space.standing + row_pages));
     assert_int_equal(journal_reserve(journal, JOURNAL_REPLACE, 1), -ENOSPC);
 }
 
@@ -365,20 +366,20 @@ static void a_repaired_volume_with_no_free_segment_can_grow(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        JOURNAL_TEST(available_is_exactly_what_is_granted),
-        JOURNAL_TEST(held_pages_last_across_a_reopen),
-        JOURNAL_TEST(filling_and_deleting_loses_nothing),
-        JOURNAL_TEST(single_pages_can_be_overwritten_when_full),
-        JOURNAL_TEST(runs_can_be_overwritten_when_full),
-        JOURNAL_TEST(rows_can_change_for_ever_when_full),
-        JOURNAL_TEST(unadopted_chunks_in_every_segment_stop_nothing),
-        JOURNAL_TEST(the_cleaner_drops_dead_pages_and_keeps_bad_ones_bad),
-        JOURNAL_TEST(the_cleaner_leaves_what_it_cannot_read),
-        JOURNAL_TEST(the_cleaner_comes_back_to_what_it_had_no_room_for),
-        JOURNAL_TEST(a_segment_is_not_reused_before_its_deletes_are_durable),
-        JOURNAL_TEST(growing_adds_room),
-        JOURNAL_TEST(a_repaired_volume_with_no_free_segment_can_grow),
-        JOURNAL_TEST(a_full_host_refuses_only_new_rows),
+        BOTH_FORMATS_TEST(available_is_exactly_what_is_granted),
+        BOTH_FORMATS_TEST(held_pages_last_across_a_reopen),
+        BOTH_FORMATS_TEST(filling_and_deleting_loses_nothing),
+        BOTH_FORMATS_TEST(single_pages_can_be_overwritten_when_full),
+        BOTH_FORMATS_TEST(runs_can_be_overwritten_when_full),
+        BOTH_FORMATS_TEST(rows_can_change_for_ever_when_full),
+        BOTH_FORMATS_TEST(unadopted_chunks_in_every_segment_stop_nothing),
+        BOTH_FORMATS_TEST(the_cleaner_drops_dead_pages_and_keeps_bad_ones_bad),
+        BOTH_FORMATS_TEST(the_cleaner_leaves_what_it_cannot_read),
+        BOTH_FORMATS_TEST(the_cleaner_comes_back_to_what_it_had_no_room_for),
+        BOTH_FORMATS_TEST(a_segment_is_not_reused_before_its_deletes_are_durable),
+        BOTH_FORMATS_TEST(growing_adds_room),
+        FORMAT_1_TEST(a_repaired_volume_with_no_free_segment_can_grow),
+        FORMAT_1_TEST(a_full_host_refuses_only_new_rows),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -136,12 +136,29 @@ static void newer_formats_are_refused(void **state)
 {
     struct fixture *fixture = *state;
 
-    assert_error(fixture, open_as(fixture, 2, 0, 0), -EPROTONOSUPPORT, "newer");
-    assert_error(fixture, open_as(fixture, 1, 0, 4), -EPROTONOSUPPORT, "newer");
-    assert_ok(open_as(fixture, 1, 4, 0));
+    assert_error(fixture, open_as(fixture, FORMAT_VERSION + 1, 0, 0), -EPROTONOSUPPORT, "newer");
+    assert_error(fixture, open_as(fixture, FORMAT_VERSION, 0, 4), -EPROTONOSUPPORT, "newer");
+    assert_ok(open_as(fixture, FORMAT_VERSION, 4, 0));
     assert_ok(journal_grow(fixture->journal, 17 * MIB, NULL));
     reopen(fixture);
     assert_int_equal(info_of(fixture).compatible, 4);
+}
+
+static void some_unknown_features_allow_reading(void **state)
+{
+    struct fixture *fixture = *state;
+    struct volume volume;
+
+    store_row(fixture, 1, 1, 10);
+    close_volume(fixture);
+    assert_ok(volume_open(&volume, fixture->path, &fixture->options, NULL));
+    volume.super.read_only_compatible = 8;
+    assert_ok(volume_write_superblocks(&volume.device, &volume.super));
+    volume_close(&volume);
+    assert_error(fixture, try_open(fixture), -EPROTONOSUPPORT, "read-only");
+    fixture->options.read_only = true;
+    assert_ok(try_open(fixture));
+    assert_row(fixture, 1, 1, 10);
 }
 
 static void a_feature_outlasts_growth_and_a_crash(void **state)
@@ -223,6 +240,7 @@ int main(void)
         JOURNAL_TEST(a_failed_format_leaves_nothing),
         JOURNAL_TEST(open_says_what_it_found),
         JOURNAL_TEST(newer_formats_are_refused),
+        JOURNAL_TEST(some_unknown_features_allow_reading),
         JOURNAL_TEST(a_feature_outlasts_growth_and_a_crash),
         JOURNAL_TEST(only_readers_share_a_volume),
         JOURNAL_TEST(an_open_trusts_nothing_in_the_hosts_cache),

@@ -112,7 +112,7 @@ class HostPages(support.TestCase):
     def test_an_index_from_another_machine_is_repaired_without_its_second_meta_page(self):
         for home, away in ((16 * KIB, 4 * KIB), (4 * KIB, 64 * KIB), (64 * KIB, 16 * KIB)):
             self.move_to(home)
-            mount = self.mount(size="16M")
+            mount = self.mount(self.mkfs("16M", "--format", "1"))
             names = {f"name{number}" for number in range(200)}
             for name in names:
                 (mount.dir / name).write_text(name)

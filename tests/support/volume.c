@@ -6,8 +6,14 @@
 
 struct test_volume *test_volume_make(uint64_t size, const struct fs_options *options)
 {
+    return test_volume_make_format(size, 0, options);
+}
+
+struct test_volume *test_volume_make_format(uint64_t size, unsigned format,
+                                            const struct fs_options *options)
+{
     struct test_volume *volume = calloc(1, sizeof(*volume));
-    struct journal_layout layout = {.size = size};
+    struct journal_layout layout = {.size = size, .format = format};
     struct error error;
 
     assert_non_null(volume);

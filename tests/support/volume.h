@@ -13,6 +13,8 @@ struct test_volume {
 
 /* Formats and opens. `options` may be NULL. */
 struct test_volume *test_volume_make(uint64_t size, const struct fs_options *options);
+struct test_volume *test_volume_make_format(uint64_t size, unsigned format,
+                                            const struct fs_options *options);
 void test_volume_free(struct test_volume *volume);
 
 void test_volume_open(struct test_volume *volume);

@@ -1,5 +1,5 @@
 /*
- * Looking rows up in the index.
+ * Looking rows up in a flat index.
  *
  * A damaged key leads a binary search astray, and the search then ends beside it. So a miss is
  * believed only if the keys on both sides are sound and in order.
@@ -121,19 +121,10 @@ static int find_next(void *context)
     return rc ? rc : take_row(search);
 }
 
-static struct reader *lock_reader(struct index *index)
-{
-    for (int i = 0; i < INDEX_READERS; i++)
-        if (pthread_mutex_trylock(&index->readers[i].lock) == 0)
-            return &index->readers[i];
-    pthread_mutex_lock(&index->readers[INDEX_READERS - 1].lock);
-    return &index->readers[INDEX_READERS - 1];
-}
-
 static int run_search(struct search *search, int (*find)(void *))
 {
     struct index *index = search->index;
-    struct reader *reader = lock_reader(index);
+    struct reader *reader = index_lock_reader(index);
     int rc = -EIO;
 
     search->cursor = reader->cursor;
@@ -147,12 +138,12 @@ static int run_search(struct search *search, int (*find)(void *))
     return rc == GUARD_FAULT ? -EBADMSG : rc;
 }
 
-int index_get(struct index *index, struct journal_row *row)
+int flat_get(struct index *index, struct journal_row *row)
 {
     return run_search(&(struct search){.index = index, .from = &row->key, .row = row}, find_exact);
 }
 
-int index_seek(struct index *index, const struct query *query, struct journal_row *row)
+int flat_seek(struct index *index, const struct query *query, struct journal_row *row)
 {
     struct search search = {.index = index, .from = &query->from, .query = query, .row = row};
 

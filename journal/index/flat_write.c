@@ -1,24 +1,18 @@
-/* Writing an overlay into the index, in batches that copy a bounded number of pages. */
+/* Writing an overlay into a flat index. */
 #include "journal/index/index_private.h"
 
-#include "journal/index/guard.h"
 #include "util/bytes.h"
 #include "util/macros.h"
 
-#define BATCH_BYTES (4 * MIB)
-
-struct batch {
-    struct index *index;
+struct writing {
     const struct checkpoint *target;
-    const struct entry *next;
-    uint64_t budget; /* bytes of pages that it may pending */
-
-    MDB_txn *txn;
-    MDB_cursor *cursor;
-    struct checkpoint checkpoint;
-    uint64_t spent;
-    uintptr_t last_page;
+    struct checkpoint checkpoint; /* as this batch leaves it */
 };
+
+static struct checkpoint *checkpoint_of(const struct batch *batch)
+{
+    return &((struct writing *)batch->context)->checkpoint;
+}
 
 static int put_row(MDB_cursor *cursor, const struct journal_change *change, uint64_t *trailer)
 {
@@ -34,17 +28,6 @@ static int put_row(MDB_cursor *cursor, const struct journal_change *change, uint
     return 0;
 }
 
-/* Keys come in order, so each new address at which one lands is about one more page to copy. */
-static void charge_page(struct batch *batch, const void *address)
-{
-    uint64_t page_size = batch->index->page_size;
-
-    if ((uintptr_t)address / page_size != batch->last_page)
-        batch->spent += page_size;
-    batch->last_page = (uintptr_t)address / page_size;
-    index_touch(batch->index, address);
-}
-
 /* Takes the row that a change replaces out of the count. Leaves the cursor on it. */
 static int uncount_old_row(struct batch *batch, const struct journal_change *change)
 {
@@ -54,13 +37,13 @@ static int uncount_old_row(struct batch *batch, const struct journal_change *cha
 
     if (rc)
         return rc;
-    charge_page(batch, key.mv_data);
+    batch_charge(batch, key.mv_data);
     if (key_compare(key.mv_data, key.mv_size, change->key, change->key_length) != 0)
         return MDB_NOTFOUND;
     if (stored.mv_size < ROW_TRAILER_SIZE || stored.mv_size > JOURNAL_VALUE_MAX + ROW_TRAILER_SIZE)
         return MDB_CORRUPTED;
-    batch->checkpoint.rows--;
-    batch->checkpoint.sum -=
+    checkpoint_of(batch)->rows--;
+    checkpoint_of(batch)->sum -=
         get_le64((uint8_t *)stored.mv_data + stored.mv_size - ROW_TRAILER_SIZE);
     return 0;
 }
@@ -75,8 +58,8 @@ static int apply_change(struct batch *batch, const struct journal_change *change
     if (!change->value)
         return rc ? 0 : mdb_cursor_del(batch->cursor, 0);
     rc = put_row(batch->cursor, change, &trailer);
-    batch->checkpoint.rows++;
-    batch->checkpoint.sum += trailer;
+    checkpoint_of(batch)->rows++;
+    checkpoint_of(batch)->sum += trailer;
     batch->spent += change->key_length + change->length;
     return rc;
 }
@@ -85,78 +68,40 @@ static int put_checkpoint(struct batch *batch)
 {
     uint8_t key = OWN_CHECKPOINT;
     uint8_t value[CHECKPOINT_ROW_SIZE];
-    struct checkpoint *checkpoint = &batch->checkpoint;
+    struct writing *writing = batch->context;
+    struct checkpoint *checkpoint = &writing->checkpoint;
     uint64_t trailer;
 
     if (!batch->next) {
-        struct checkpoint target = *batch->target;
+        struct checkpoint target = *writing->target;
 
         target.rows = checkpoint->rows;
         target.sum = checkpoint->sum;
         *checkpoint = target;
     }
-    checkpoint->reach = batch->target->reach;
+    checkpoint->reach = writing->target->reach;
     checkpoint_encode(checkpoint, value);
     return put_row(batch->cursor, &(struct journal_change){&key, 1, value, sizeof(value)},
                    &trailer);
 }
 
-static int write_batch(void *context)
+static int write_rows(struct batch *batch)
 {
-    struct batch *batch = context;
-    int rc = mdb_txn_begin(batch->index->env, NULL, 0, &batch->txn);
+    int rc = 0;
 
-    if (rc)
-        return rc;
-    rc = mdb_cursor_open(batch->txn, batch->index->dbi, &batch->cursor);
+    *checkpoint_of(batch) = batch->index->checkpoint;
     while (rc == 0 && batch->next && batch->spent < batch->budget) {
         struct journal_change change = entry_change(batch->next);
 
         rc = apply_change(batch, &change);
         batch->next = overlay_next(batch->next);
     }
-    if (rc == 0)
-        rc = put_checkpoint(batch);
-    if (rc == 0)
-        return mdb_txn_commit(batch->txn);
-    mdb_txn_abort(batch->txn);
-    return rc;
+    return rc ? rc : put_checkpoint(batch);
 }
 
-/* After a full map: a larger file if the host allows, and otherwise smaller steps. */
-static bool find_room(struct batch *plan, bool atomic)
+static void note_checkpoint(struct batch *batch)
 {
-    uint64_t size = plan->index->size;
-
-    if (index_allocate(plan->index, size + size / 4) == 0 ||
-        index_allocate(plan->index, size + 1) == 0)
-        return true;
-    plan->budget /= 2;
-    return !atomic && plan->budget >= BLOCK;
-}
-
-static int write_batches(struct batch *plan, bool atomic)
-{
-    struct index *index = plan->index;
-    int rc = index->faulted ? -EBADMSG : index_refresh(index);
-    bool done = false;
-
-    while (rc == 0 && !done) {
-        struct batch batch = *plan;
-
-        batch.checkpoint = index->checkpoint;
-        rc = guard_run(write_batch, &batch);
-        if (rc == 0) {
-            index->checkpoint = batch.checkpoint;
-            plan->next = batch.next;
-            done = !batch.next;
-        } else if (rc != MDB_MAP_FULL || !find_room(plan, atomic)) {
-            index->faulted = rc == GUARD_FAULT;
-            return rc == MDB_NOTFOUND ? -EBADMSG : index_errno(rc);
-        }
-        rc = index_refresh(index);
-    }
-    return rc;
+    batch->index->checkpoint = *checkpoint_of(batch);
 }
 
 int index_apply(struct index *index, const struct overlay *changes,
@@ -164,14 +109,16 @@ int index_apply(struct index *index, const struct overlay *changes,
 {
     struct batch plan = {
         .index = index,
-        .target = checkpoint,
         .next = overlay_first(changes),
         .budget = atomic ? UINT64_MAX : BATCH_BYTES,
+        .write = write_rows,
+        .committed = note_checkpoint,
+        .context = &(struct writing){.target = checkpoint},
     };
     int rc;
 
     pthread_mutex_lock(&index->write_lock);
-    rc = write_batches(&plan, atomic);
+    rc = batches_write(&plan, atomic);
     pthread_mutex_unlock(&index->write_lock);
     return rc;
 }
