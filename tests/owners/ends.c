@@ -51,6 +51,7 @@ static void forget_process(struct process *process)
     FOR_EACH_IN (open, world.opens) {
         if (open->opener == process)
             open->opener = NULL;
+        open->doubt.unexcused &= ~bit_of_process(process);
     }
     FOR_EACH_IN (file, world.files) {
         if (file->transaction.owner == process)

@@ -301,12 +301,28 @@ static void add_doubt(struct doubt *doubt, struct doubt more)
 {
     doubt->causes |= more.causes;
     doubt->has_lost |= more.has_lost;
+    doubt->unexcused |= more.unexcused;
+}
+
+/* A lock excuses a loss or not by that loss's own cause, whatever else may fail the commit. */
+static void add_loss(struct open *open, struct doubt loss, unsigned unexcused)
+{
+    if (loss.causes & ~(CAUSE_LOCKED_STORES | CAUSE_MAYBE_LOCKED))
+        unexcused = NO_EXCUSE;
+    loss.unexcused = loss.has_lost ? unexcused : 0;
+    add_doubt(&open->doubt, loss);
+}
+
+static void forget_loss(struct doubt *doubt)
+{
+    *doubt = (struct doubt){.causes = doubt->causes};
 }
 
 /* Of the caller's opens, and of each open whose changes it would commit. */
 static struct doubt doubt_of(const struct handle *handle)
 {
     const struct file *file = handle->open->file;
+    unsigned caller = bit_of_process(handle->process);
     struct doubt doubt = handle->open->doubt;
 
     FOR_EACH_IN (open, world.opens) {
@@ -319,12 +335,11 @@ static struct doubt doubt_of(const struct handle *handle)
     if (!file->is_flagged && (doubt.causes & CAUSE_UNDONE) &&
         part_of(handle->process, file)->has_begun)
         doubt.has_lost = false;
-    if (doubt.causes && !(doubt.causes & ~(CAUSE_LOCKED_STORES | CAUSE_MAYBE_LOCKED)) &&
-        (lockers_of(file) & bit_of_process(handle->process))) {
-        bool is_sure = lockers_of(file) == bit_of_process(handle->process) && !doubt.has_lost &&
-                       doubt.causes == CAUSE_LOCKED_STORES;
+    if ((lockers_of(file) & caller) && !(doubt.unexcused & (NO_EXCUSE | caller))) {
+        bool is_sure =
+            lockers_of(file) == caller && !doubt.has_lost && doubt.causes == CAUSE_LOCKED_STORES;
 
-        return (struct doubt){is_sure ? 0 : doubt.causes, false};
+        return (struct doubt){.causes = is_sure ? 0 : doubt.causes};
     }
     return doubt;
 }
@@ -358,7 +373,7 @@ void undo(struct file *file, struct undoing how)
             doubt.causes |= open->opener && open->opener == how.closer ? CAUSE_STORES : stores;
         if (transaction->stored && can_store(open) && (holders & bit_of_process(how.closer)))
             doubt.causes |= CAUSE_MAYBE_LOCKED; /* a lock spares its other holders, but not that */
-        add_doubt(&open->doubt, doubt);
+        add_loss(open, doubt, how.was_locked ? holders & bit_of_process(how.closer) : 0);
     }
     if (how.owner_stays) {
         transaction->is_doomed |= differs(file);
@@ -470,7 +485,7 @@ void after_commit(const struct handle *handle, enum commit how)
 
     FOR_EACH_IN (open, world.opens) {
         if (open == handle->open || (file->is_flagged && is_callers(open, handle)))
-            open->doubt.has_lost = false;
+            forget_loss(&open->doubt);
     }
     if (how == BY_PARTIAL_SYNC && is_ordinary(file))
         return;
@@ -492,7 +507,7 @@ void after_failed_commit(const struct handle *handle)
     /* Without the flag, undone page-cache stores fail only the next sync. */
     if (file->is_flagged || (doubt->causes & CAUSE_UNDONE))
         return;
-    doubt->has_lost = false;
+    forget_loss(doubt);
     if (is_ordinary(file) && !(doubt_of(handle).causes & CAUSE_UNDONE))
         doubt->causes = 0;
 }
@@ -568,9 +583,11 @@ void after_ranged_discard(const struct handle *handle, unsigned pages)
     FOR_EACH_IN (open, world.opens) {
         if (open->file == file && file->transaction.stored && can_store(open) &&
             !is_callers(open, handle))
-            add_doubt(&open->doubt,
-                      (struct doubt){cause_of_undone_stores(file, bit_of_process(handle->process)),
-                                     (open->stored & pages) && !(holders_of(open) & kin_of(file))});
+            add_loss(open,
+                     (struct doubt){
+                         .causes = cause_of_undone_stores(file, bit_of_process(handle->process)),
+                         .has_lost = (open->stored & pages) && !(holders_of(open) & kin_of(file))},
+                     0);
     }
     image_resize(&remains, file->transaction.cut);
     image_copy(&file->now, &remains, pages);

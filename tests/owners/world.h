@@ -88,9 +88,12 @@ struct file {
 #define CAUSE_MAYBE_LOCKED 0x10U /* CAUSE_STORES or CAUSE_LOCKED_STORES, as the daemon saw it */
 
 struct doubt {
-    unsigned causes; /* a commit may fail */
-    bool has_lost;   /* it must: changes were in truth undone, and it did not ask */
+    unsigned causes;    /* a commit may fail */
+    bool has_lost;      /* it must: changes were in truth undone, and it did not ask */
+    unsigned unexcused; /* the processes that the file's lock does not spare from that */
 };
+
+#define NO_EXCUSE (1U << PROCESSES_MAX) /* in `unexcused`: it spares nobody */
 
 struct open {
     struct file *file; /* NULL if this place is free */
