@@ -167,7 +167,7 @@ int journal_scan(struct journal *journal, const struct journal_key *from, size_t
 enum journal_claim {
     JOURNAL_NEW,     /* must fit the capacity */
     JOURNAL_REPLACE, /* overwrites, deletes, and work already reserved: may use the standing pool */
-    JOURNAL_SPLIT,   /* a punch: as JOURNAL_REPLACE, but the rows that it adds must have room */
+    JOURNAL_SPLIT,   /* a punch, a longer name: the same, but rows that it adds must have room */
 };
 
 /*
@@ -278,7 +278,7 @@ int journal_hold(struct journal_update *update, int64_t pages);
 
 /*
  * Applies all of the update or, on an error, none; frees it either way. -ENOSPC only for a
- * JOURNAL_NEW one that takes more than it frees, or a JOURNAL_SPLIT one that adds rows.
+ * JOURNAL_NEW one that takes more than it frees, or any but a JOURNAL_REPLACE one that adds rows.
  *
  * A large one can give JOURNAL_AGAIN: make it anew,
  * and that journal_begin first frees the segments for its rows, or gives -ENOSPC.

@@ -33,6 +33,7 @@ struct content {
     struct inode *swap; /* where a transaction's pages go under pressure, or NULL */
 
     _Atomic bool zeroing;         /* a hole is being punched, so DIRTY may borrow more freely */
+    _Atomic uint64_t splits;      /* pages reserved for the rows of uncommitted punches */
     _Atomic unsigned mappers;     /* opens that may store through a mapping */
     _Atomic uint64_t unflushed;   /* bytes written in sequence since the last writeback began */
     _Atomic uint64_t stream_end;  /* where the last write ended */

@@ -227,6 +227,66 @@ int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t co
     return (int64_t)count;
 }
 
+/* Whether a hole that starts or ends at `page` may leave a part of an extent on the other side. */
+static bool cuts_data(struct content *content, uint64_t page)
+{
+    struct extent_map map;
+    struct inode_row row;
+    struct extent before;
+    bool cuts;
+
+    if (page == 0 || page >= EXTENT_PAGES_MAX)
+        return false;
+    pthread_rwlock_rdlock(&content->map);
+    content_read_extents(content->inode, &row, &map);
+    cuts = content->swap || extent_next(&map, page - 1, page + 1, &before) != 0 ||
+           (before.kind == EXTENT_DATA && before.end > page);
+    pthread_rwlock_unlock(&content->map);
+    return cuts;
+}
+
+/* A full volume must still free space so. But it lends little, for a transaction may never end. */
+static int reserve_for_rows(struct fs *fs)
+{
+    struct journal_space room;
+    int rc = journal_reserve(fs->journal, JOURNAL_NEW, 1);
+
+    if (rc != -ENOSPC)
+        return rc;
+    journal_get_space(fs->journal, &room);
+
+    uint64_t used = room.live + room.held + room.reserved + room.metadata;
+
+    if (used < room.capacity || used >= room.capacity + room.standing / 4)
+        return -ENOSPC; /* in the first case, it is the host that is full */
+    return journal_reserve(fs->journal, JOURNAL_REPLACE, 1);
+}
+
+int space_reserve_split(struct content *content, uint64_t first, uint64_t end)
+{
+    struct fs *fs = content->inode->fs;
+
+    if (!cuts_data(content, first) && !cuts_data(content, end))
+        return 0;
+
+    int rc = reserve_for_rows(fs);
+
+    if (rc == -ENOSPC) {
+        space_gather(fs);
+        rc = reserve_for_rows(fs);
+    }
+    content->splits += rc == 0;
+    return rc;
+}
+
+void space_release_splits(struct content *content)
+{
+    uint64_t pages = atomic_exchange(&content->splits, 0);
+
+    if (pages)
+        journal_release(content->inode->fs->journal, pages);
+}
+
 int fs_statfs(struct fs *fs, struct statvfs *space)
 {
     struct journal_space room;

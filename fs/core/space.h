@@ -32,4 +32,11 @@ void space_gather(struct fs *fs);
  */
 int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t count);
 
+/*
+ * A transaction's punch adds its rows at the commit, which must not fail for them. So this reserves
+ * for a punch of the pages [first, end), until the transaction ends. It may flush, as above.
+ */
+int space_reserve_split(struct content *content, uint64_t first, uint64_t end);
+void space_release_splits(struct content *content);
+
 #endif

@@ -77,7 +77,7 @@ int swap_punch(struct content *content, uint64_t first, uint64_t end)
 {
     struct swap_range range = {content->swap, first, end};
 
-    return range.swap ? update_try(content->inode->fs, JOURNAL_REPLACE, punch_swap, &range) : 0;
+    return range.swap ? update_try(content->inode->fs, JOURNAL_SPLIT, punch_swap, &range) : 0;
 }
 
 void swap_drop(struct inode *swap)

@@ -125,11 +125,11 @@ static int convert_step(struct update *update, void *context)
     return extent_convert(&map, convert->page, convert->stop, EXTENT_HOLE, EXTENT_HELD);
 }
 
-static int convert_pages(struct content *content, enum conversion conversion, uint64_t first,
-                         uint64_t end)
+static int try_converting(struct content *content, enum conversion conversion, uint64_t first,
+                          uint64_t end)
 {
     struct convert convert = {content->inode, conversion, first, end, first};
-    enum journal_claim claim = conversion == HOLD_HOLES ? JOURNAL_NEW : JOURNAL_REPLACE;
+    enum journal_claim claim = conversion == HOLD_HOLES ? JOURNAL_NEW : JOURNAL_SPLIT;
     int rc = content_lock_writeback(content);
 
     for (; rc == 0 && convert.page < end; convert.page = convert.stop) {
@@ -141,6 +141,17 @@ static int convert_pages(struct content *content, enum conversion conversion, ui
     }
     pthread_mutex_unlock(&content->writeback);
     return rc;
+}
+
+static int convert_pages(struct content *content, enum conversion conversion, uint64_t first,
+                         uint64_t end)
+{
+    int rc = try_converting(content, conversion, first, end);
+
+    if (rc != -ENOSPC)
+        return rc;
+    space_gather(content->inode->fs);
+    return try_converting(content, conversion, first, end);
 }
 
 /* Zeroes part of one page by writing it, unless it is zero already, as a hole is. */
@@ -165,7 +176,9 @@ static int punch_pages(struct fs_file *file, uint64_t first, uint64_t end)
     int rc;
 
     if (content->transactional) {
-        rc = transaction_punch(&file->party, first, end);
+        rc = space_reserve_split(content, first, end);
+        if (rc == 0)
+            rc = transaction_punch(&file->party, first, end);
         return rc ? rc : convert_pages(content, PUNCH_HELD, first, end);
     }
 
@@ -191,15 +204,7 @@ static int punch(struct fs_file *file, uint64_t offset, uint64_t end)
 
 static int hold(struct content *content, uint64_t offset, uint64_t end)
 {
-    uint64_t first = offset / FS_PAGE_SIZE;
-    uint64_t last = divide_up(end, FS_PAGE_SIZE);
-    int rc = convert_pages(content, HOLD_HOLES, first, last);
-
-    if (rc == -ENOSPC) {
-        space_gather(content->inode->fs);
-        rc = convert_pages(content, HOLD_HOLES, first, last);
-    }
-    return rc;
+    return convert_pages(content, HOLD_HOLES, offset / FS_PAGE_SIZE, divide_up(end, FS_PAGE_SIZE));
 }
 
 static bool supported(int mode)

@@ -185,19 +185,11 @@ static int flush_replacements(struct fs *fs, const struct renaming *renaming)
     return rc || renaming->flags != RENAME_EXCHANGE ? rc : flush_if_regular(fs, &target);
 }
 
-/*
- * A longer name, or a whiteout, takes space that it never gives back. A full volume lends that from
- * the standing pool, but keeps half of the pool for overwrites and deletes.
- */
-static enum journal_claim claim_for(struct fs *fs, const struct renaming *renaming)
+/* A longer name, or a whiteout, takes space that it never gives back. */
+static enum journal_claim claim_for(const struct renaming *renaming)
 {
-    struct journal_space space;
-
-    if (!renaming->whiteout && strlen(renaming->to) <= strlen(renaming->from))
-        return JOURNAL_REPLACE;
-    journal_get_space(fs_journal(fs), &space);
-    if (space.live + space.held + space.metadata > space.capacity + space.standing / 2)
-        return JOURNAL_NEW;
+    if (renaming->whiteout || strlen(renaming->to) > strlen(renaming->from))
+        return JOURNAL_SPLIT;
     return JOURNAL_REPLACE;
 }
 
@@ -209,7 +201,7 @@ static int run(struct fs *fs, struct renaming *renaming)
         rc = entry_check_name(renaming->to);
     if (rc == 0)
         rc = flush_replacements(fs, renaming);
-    return rc ? rc : update_run(fs, claim_for(fs, renaming), rename_entry, renaming);
+    return rc ? rc : update_run(fs, claim_for(renaming), rename_entry, renaming);
 }
 
 int fs_rename(struct fs *fs, uint64_t from_dir, const char *from, uint64_t to_dir, const char *to,

@@ -1,5 +1,6 @@
 #include "fs/transaction/state.h"
 
+#include "fs/core/space.h"
 #include "fs/transaction/hub.h"
 #include "util/clock.h"
 #include "util/invariant.h"
@@ -128,6 +129,7 @@ void state_restart(struct transaction *transaction, enum transaction_state state
     transaction->mutex = false;
     transaction->review = 0;
     transaction->content->changed = false;
+    space_release_splits(transaction->content);
 }
 
 void state_end(struct transaction *transaction, enum transaction_state state)

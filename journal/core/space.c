@@ -254,7 +254,7 @@ int space_admit(struct journal *journal, enum journal_claim claim, const struct 
             grow_index(journal, &demand);
     demand.reserved = space->reserved;
     if ((checked && !fits(journal, &demand)) ||
-        (claim == JOURNAL_SPLIT && growth > 0 && !split_fits(journal, &demand, takes)))
+        (claim != JOURNAL_REPLACE && growth > 0 && !split_fits(journal, &demand, takes)))
         rc = -ENOSPC;
     else
         space->totals = *totals;

@@ -11,6 +11,9 @@ from space.filling import MIB, PAGE, SpaceTest
 # Their images are sparse. mkfs.xfs makes nothing smaller.
 SIZES = {"ext4": 128 * MIB, "xfs": 300 * MIB, "btrfs": 256 * MIB}
 
+# `make soak-hosts` runs the tests of directories on the older format too.
+FORMAT = ("--format", os.environ["HOST_FORMAT"]) if "HOST_FORMAT" in os.environ else ()
+
 
 def room(host):
     """What the host has free, once it has done what it put off."""
@@ -22,9 +25,12 @@ def room(host):
 
 
 class HostTest(SpaceTest):
-    def host(self, kind):
+    def host(self, kind, size=None):
         self.kind = kind
-        return Path(host_for(self, SIZES[kind], kind).path)
+        return Path(host_for(self, size or SIZES[kind], kind).path)
+
+    def mkfs(self, size="128M", *words, **arguments):
+        return super().mkfs(size, *words, *FORMAT, **arguments)
 
     def fill_host(self, host, leave=0):
         """Takes all of its free space but for about `leave` bytes. Unlink the result to undo it."""
