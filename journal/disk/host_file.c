@@ -29,14 +29,6 @@ int file_allocate(int fd, uint64_t from, uint64_t size)
     return ftruncate(fd, old.st_size) == 0 ? rc : -errno;
 }
 
-bool file_is_sparse(int fd)
-{
-    struct stat status;
-
-    return fstat(fd, &status) == 0 && S_ISREG(status.st_mode) &&
-           status.st_blocks * 512 < status.st_size;
-}
-
 uint64_t file_host_room(int fd)
 {
     struct statvfs host;

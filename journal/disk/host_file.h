@@ -11,9 +11,6 @@
  */
 int file_allocate(int fd, uint64_t from, uint64_t size);
 
-/* Whether it is a regular file with fewer blocks than its length needs. */
-bool file_is_sparse(int fd);
-
 /* The bytes that the file's host has free; very many if it does not say. */
 uint64_t file_host_room(int fd);
 

@@ -1,6 +1,7 @@
 #include "journal/disk/volume.h"
 
 #include "journal/disk/allocation.h"
+#include "journal/disk/host_file.h"
 #include "journal/disk/index_home.h"
 #include "journal/disk/signature.h"
 #include "journal/host.h"
@@ -288,6 +289,11 @@ int volume_place_index(struct volume *volume, const struct journal_options *opti
 {
     const char *home = options->index_directory;
 
+    if (volume->super.version == 1 && volume->directory < 0)
+        return error_set(error, -EMEDIUMTYPE,
+                         "it is only the log of a format-1 volume; name that volume's directory");
+    if (volume->super.version == 1 && home)
+        return error_set(error, -EINVAL, "a format-1 volume must keep its index in its directory");
     if (home || volume->directory < 0)
         return index_home_take(home ? home : JOURNAL_INDEX_DIRECTORY, volume->super.uuid,
                                options->read_only, &volume->index_path, &volume->index_lock, error);
@@ -298,6 +304,28 @@ int volume_place_index(struct volume *volume, const struct journal_options *opti
         return 0;
     volume->index_path = NULL;
     return error_errno(error, -ENOMEM, "cannot open the volume");
+}
+
+int volume_lock_index(struct volume *volume, const struct journal_options *options,
+                      struct error *error)
+{
+    struct stat status;
+
+    if (volume->index_file >= 0)
+        close(volume->index_file);
+    volume->index_file = -1;
+    /* Whatever else is wrong with the file shows when it is opened for use. */
+    if (volume->index_path && stat(volume->index_path, &status) == 0 && S_ISREG(status.st_mode))
+        volume->index_file =
+            open(volume->index_path, (options->read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC);
+    for (uint64_t deadline = clock_now() + patience(volume, options, -EBUSY);
+         volume->index_file >= 0 && file_lock(volume->index_file, options->read_only) != 0;
+         usleep(LOCK_POLL_US)) {
+        if (clock_now() >= deadline)
+            return error_set(error, -EBUSY,
+                             "the index is in use by another volume, through a link");
+    }
+    return 0;
 }
 
 int volume_open(struct volume *volume, const char *path, const struct journal_options *options,
@@ -313,6 +341,8 @@ int volume_open(struct volume *volume, const char *path, const struct journal_op
         rc = refuse_remnant(volume, error);
     if (rc == 0)
         rc = volume_place_index(volume, options, error);
+    if (rc == 0)
+        rc = volume_lock_index(volume, options, error);
     if (rc)
         volume_close(volume);
     return rc;
@@ -321,6 +351,8 @@ int volume_open(struct volume *volume, const char *path, const struct journal_op
 /* In the reverse order of the locks, so that whoever waited for the first finds them all free. */
 void volume_close(struct volume *volume)
 {
+    if (volume->index_file >= 0)
+        close(volume->index_file);
     if (volume->index_lock >= 0)
         close(volume->index_lock);
     device_close(&volume->device);
@@ -329,7 +361,7 @@ void volume_close(struct volume *volume)
     free(volume->index_path);
     free(volume->log_path);
     volume->index_path = volume->log_path = NULL;
-    volume->directory = volume->index_lock = -1;
+    volume->directory = volume->index_lock = volume->index_file = -1;
 }
 
 int volume_secure_space(struct volume *volume, const struct journal_options *options,

@@ -2,7 +2,8 @@
  * A volume's locks, its log and the fixed blocks there. Nothing here reads the index.
  *
  * A volume is a directory that holds its log, or a block device that is one. An open locks the
- * directory, as every release does, and the log itself, which other names may lead to.
+ * directory, as every release does, and the log and the index themselves, which other names may
+ * lead to.
  */
 #ifndef JOURNAL_DISK_VOLUME_H
 #define JOURNAL_DISK_VOLUME_H
@@ -17,6 +18,7 @@ struct volume {
     /* Absolute. The file may be missing; after a read-only open, so may its directory. */
     char *index_path;
     int index_lock;          /* index_home.h; or -1 */
+    int index_file;          /* open only to be locked; or -1 */
     struct superblock super; /* only `blocks`, `incompatible` and `generation` ever change */
     bool copy_damaged;       /* one superblock is */
     bool copies_differ;      /* that, or a crash while the log grew left one of them old */
@@ -24,7 +26,7 @@ struct volume {
 
 #define VOLUME_CLOSED                                                                              \
     {                                                                                              \
-        .directory = -1, .index_lock = -1, .device = DEVICE_CLOSED                                 \
+        .directory = -1, .index_lock = -1, .index_file = -1, .device = DEVICE_CLOSED               \
     }
 
 /* Starts an open: finds the log's path, and locks the directory if there is one. */
@@ -42,10 +44,14 @@ int volume_read_superblock(struct volume *volume, struct error *error);
 int volume_place_index(struct volume *volume, const struct journal_options *options,
                        struct error *error);
 
+/* Locks the file that is at `index_path`, if any. Call it again once that may be a new one. */
+int volume_lock_index(struct volume *volume, const struct journal_options *options,
+                      struct error *error);
+
 /* -EBUSY if any other open has the volume, after `wait_ms`. */
 int volume_check_unused(const char *path, unsigned wait_ms, struct error *error);
 
-/* The first four in turn. Writes no byte of the volume. */
+/* The first five in turn. Writes no byte of the volume. */
 int volume_open(struct volume *volume, const char *path, const struct journal_options *options,
                 struct error *error);
 void volume_close(struct volume *volume);

@@ -285,8 +285,6 @@ int index_attach(const char *path, bool read_only, struct index **result, struct
         return rc;
     }
     index_locate_map(index);
-    if (!read_only && file_is_sparse(index->fd) && file_allocate(index->fd, 0, index->size))
-        log_line(LOG_WARNING, "the index has holes, and the host has no room to fill them");
     *result = index;
     return 0;
 }

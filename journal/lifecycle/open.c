@@ -219,6 +219,8 @@ static int load(struct journal *journal, const char *path, const struct journal_
         rc = size_tables(journal, error);
     if (rc == 0)
         rc = open_index(journal, options, error);
+    if (rc == 0 && !journal->read_only)
+        rc = volume_lock_index(&journal->volume, options, error);
     if (rc == 0)
         rc = replay_log(journal, &known_durable, error);
     if (rc == 0)

@@ -42,24 +42,22 @@ class CopyTest(HostTest):
 
 
 class Links(CopyTest):
-    def require_one_writer(self, host, *copy):
+    def test_hard_links(self):
+        host = self.host("ext4")
         first = self.mount(self.used_volume(host / "first"))
-        self.run_command(*copy, first.volume, host / "second")
+        self.run_command("cp", "-al", first.volume, host / "second")
         self.assertIn("in use", self.refuse_mount(host / "second"))
+        self.assertIn("in use", self.pagerfs("fsck", "-y", host / "second", status=8).stderr)
         first.unmount()
         self.verify(self.mount(host / "second").dir / "file", DATA)
 
-    def test_hard_links(self):
-        self.require_one_writer(self.host("ext4"), "cp", "-al")
-
-    def test_symbolic_links(self):
-        self.require_one_writer(self.tmp, "cp", "-as")
-
-    def test_tools_are_kept_out_too(self):
-        first = self.mount(size="16M")
-        second = self.new_path("volume")
-        self.run_command("cp", "-al", first.volume, second)
-        self.assertIn("in use", self.pagerfs("fsck", "-y", second, status=8).stderr)
+    def test_a_link_to_the_index_alone(self):
+        first, second = self.mkfs("16M"), self.new_path("volume")
+        self.run_command("cp", "-r", first, second)
+        (second / "index").unlink()
+        (second / "index").symlink_to(first / "index")
+        self.mount(first)
+        self.assertIn("the index is in use", self.refuse_mount(second))
 
     def test_readers_share_a_log(self):
         first = self.mount(self.mkfs("16M"), "ro")

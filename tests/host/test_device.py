@@ -4,6 +4,7 @@ import errno
 import fcntl
 import json
 import os
+import shutil
 import stat
 import struct
 import threading
@@ -249,6 +250,42 @@ class Index(DeviceTest):
         self.require_elsewhere(self.tmp / "volume")
         self.assertEqual(os.listdir(self.tmp / "volume"), ["log"])
 
+    def test_one_that_is_gone_is_no_damage(self):
+        mount = self.mounted("-U", UUID)
+        (mount.dir / "file").write_text("kept")
+        mount.unmount()
+        shutil.rmtree(CACHE)
+        self.fsck(self.device)
+        mount.start("ro")
+        self.assertEqual((mount.dir / "file").read_text(), "kept")
+        self.assertFalse(CACHE.exists())
+        mount.remount("rw")
+        self.assertEqual((mount.dir / "file").read_text(), "kept")
+        self.assertEqual(indexes(CACHE), [f"{UUID}.index"])
+
+    def test_byte_copies_never_share_one_and_may_swap_them(self):
+        self.mounted("-U", UUID).unmount()
+        twin = self.new_disk().path
+        self.run_command("cp", self.device, twin)
+        mounts = [self.mount(self.device), self.mount(twin)]
+        self.assertEqual(indexes(CACHE), [f"{UUID}-2.index", f"{UUID}.index"])
+        for mount, name in zip(mounts, "ab"):
+            (mount.dir / name).write_text(name)
+            mount.unmount()
+        for mount in reversed(mounts):
+            mount.start()
+        for mount, name in zip(mounts, "ab"):
+            self.assertEqual({p.name: p.read_text() for p in mount.dir.iterdir()}, {name: name})
+
+    def test_format_1_cannot_have_it_elsewhere(self):
+        volume, index = self.tmp / "volume", self.tmp / "index"
+        self.pagerfs("mkfs", "--format", "1", self.device, status=1)
+        self.pagerfs("mkfs", "--format", "1", "--index", index, volume, "16M", status=1)
+        self.pagerfs("mkfs", "--format", "1", "--log-device", self.device, volume)
+        self.assertIn("in its directory", self.refuse_mount(volume, "-o", f"index={index}"))
+        self.assertIn("only the log", self.refuse_mount(self.device))
+        self.assertFalse(index.exists() or CACHE.exists())
+
     def test_a_mount_may_not_hide_it(self):
         self.pagerfs("mkfs", self.device)
         result = self.pagerfs("mount", self.device, CACHE.parent, status=1)
@@ -268,6 +305,7 @@ class Trimming(DeviceTest):
         self.run_command("fstrim", mount.dir)
         self.assertLess(self.allocated(), 8 * MIB)
         mount.kill()
+        shutil.rmtree(CACHE)
         mount.start()
         self.verify(mount.dir / "kept", 4 * MIB)
 
@@ -299,7 +337,9 @@ class Trimming(DeviceTest):
             done.set()
             trimmer.join()
         self.assertTrue(any(rounds))
-        mount.remount()
+        mount.unmount()
+        shutil.rmtree(CACHE)
+        mount.start()
         self.verify(mount.dir / "file", 8 * MIB, seed=7)
 
     def test_a_log_that_is_a_file_keeps_its_blocks(self):
