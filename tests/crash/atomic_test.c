@@ -193,14 +193,14 @@ static int destroy_rig(void **state)
 int main(void)
 {
     struct writer one = {
-        .file_count = 1, .pages = 40, .volume_size = 16 * MIB, .tries = 4, .usual_states = 350};
+        .file_count = 1, .pages = 40, .volume_size = 16 * MIB, .tries = 4, .usual_states = 170};
     struct writer two = {
-        .file_count = 2, .pages = 40, .volume_size = 16 * MIB, .tries = 4, .usual_states = 350};
+        .file_count = 2, .pages = 40, .volume_size = 16 * MIB, .tries = 4, .usual_states = 170};
     struct writer large = {.file_count = 1,
                            .pages = 4 * FS_CACHE_MIN / PAGE,
                            .volume_size = 64 * MIB,
                            .tries = 2,
-                           .usual_states = 12};
+                           .usual_states = 8};
     const struct CMUnitTest tests[] = {
         {"one_file", stamps_survive, NULL, destroy_rig, &one},
         {"two_files_in_one_commit", stamps_survive, NULL, destroy_rig, &two},

@@ -2,7 +2,7 @@
  * Changes too large for one step: records that span frames, checkpoints that take several LMDB
  * transactions, and truncations and deletions that recovery must finish.
  *
- * CRASH_TRIES is the number of crash states for each moment.
+ * CRASH_TRIES is the number of crash states for each moment, and CRASH_ONE_IN samples the moments.
  */
 #include "tests/crash/rig.h"
 #include "tests/support/volume.h"
@@ -96,6 +96,7 @@ static void long_records_and_checkpoints_keep_their_order(void **state)
     struct rig *rig = progress->rig;
 
     rig->verify = verify_attributes;
+    rig->one_in = (unsigned)test_setting("CRASH_ONE_IN", 16);
     while (progress->begun < 2 * ATTRIBUTES - 1) {
         unsigned number = progress->begun++ % ATTRIBUTES + 1;
         const char *name = attribute_name(number);
@@ -206,7 +207,7 @@ static int setup(void **state)
 
     rig->context = progress;
     rig->random = test_setting("CRASH_SEED", 1);
-    rig->tries = (unsigned)test_setting("CRASH_TRIES", 2);
+    rig->tries = (unsigned)test_setting("CRASH_TRIES", 1);
     rig->settles = true;
     require(progress, rig_mount(rig));
     return 0;

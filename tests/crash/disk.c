@@ -95,14 +95,21 @@ void disk_restore(struct disk *disk, const struct disk *base)
     for (enum volume_file file = 0; file < VOLUME_FILES; file++) {
         const uint8_t *touched = disk->touched[file];
         const uint8_t *next;
-        uint64_t size = size_of(base, file);
+        uint64_t size = disk->bare && file == INDEX_FILE ? 0 : size_of(base, file);
+        size_t end = divide_up(size, DISK_BLOCK);
         size_t block = 0;
 
         if (size_of(disk, file) != size)
             assert_return_code(ftruncate(disk->fd[file], (off_t)size), errno);
-        while ((next = memchr(touched + block, 1, DISK_BLOCKS_MAX - block)))
+        while (block < end && (next = memchr(touched + block, 1, end - block)))
             block = restore_run(disk, base, file, (size_t)(next - touched));
     }
+}
+
+void disk_empty_index(struct disk *disk)
+{
+    touch(disk, INDEX_FILE, 0, size_of(disk, INDEX_FILE));
+    assert_return_code(ftruncate(disk->fd[INDEX_FILE], 0), errno);
 }
 
 bool disk_equal(const struct disk *a, const struct disk *b)
@@ -136,7 +143,9 @@ static void carry_out(struct disk *disk, const struct event *event)
     if (event->kind == EVENT_WRITE) {
         put(disk, event->file, event->data, event->length, event->offset);
     } else if (disk && event->kind == EVENT_RESIZE) {
-        touch(disk, event->file, event->offset, event->length);
+        uint64_t size = size_of(disk, event->file);
+
+        touch(disk, event->file, event->offset, size - min_u64(size, event->offset));
         assert_return_code(ftruncate(disk->fd[event->file], (off_t)event->offset), errno);
     }
 }
@@ -255,6 +264,8 @@ uint64_t disk_cut(struct disk *disk, const struct trace *trace, const struct cut
         struct chooser *chooser = &choosers[event->file];
         bool risky = at_risk(trace, cut, i);
 
+        if (disk && disk->bare && event->file == INDEX_FILE)
+            continue;
         if (risky && event->kind == EVENT_WRITE)
             tear(disk, chooser, event);
         else if (!risky || choose(chooser, event, event->offset))

@@ -19,6 +19,7 @@
 struct disk {
     char path[PATH_MAX];
     int fd[VOLUME_FILES];
+    bool bare;               /* it loses its index: a restore empties that, and a cut leaves it */
     bool superblock_spoiled; /* by a cut, since the last disk_restore */
     uint8_t touched[VOLUME_FILES][DISK_BLOCKS_MAX];
 };
@@ -39,6 +40,8 @@ void disk_touch(struct disk *disk, const struct trace *trace);
 
 /* Copies the touched blocks from `base`, which makes the two equal. */
 void disk_restore(struct disk *disk, const struct disk *base);
+
+void disk_empty_index(struct disk *disk);
 
 bool disk_equal(const struct disk *a, const struct disk *b);
 

@@ -226,6 +226,8 @@ static void sweep_site(struct workload *workload, enum fault_site site, const ch
     struct sweep sweep = {.workload = workload};
     unsigned runs = 0;
 
+    workload->rig->one_in = (unsigned)test_setting("CRASH_ONE_IN", 3);
+    workload->rig->index_fails = site == FAULT_INDEX_WRITE || site == FAULT_INDEX_FLUSH;
     for (; sweep.duration < DURATIONS; sweep.duration++) {
         unsigned spared = stride * sweep.duration / DURATIONS; /* so that the samples differ */
 

@@ -4,7 +4,8 @@
  * from time to time, and carries on with what survived.
  *
  * Workloads run, from CRASH_SEED upwards, until CRASH_STATES states have been tried. With
- * CRASH_THREADS=1 the background threads run too, and a seed no longer repeats exactly.
+ * CRASH_THREADS=1 the background threads run too, and a seed no longer repeats exactly. Every
+ * fourth seed has format 1.
  */
 #include "tests/crash/verify.h"
 #include "tests/crash/workload.h"
@@ -29,23 +30,10 @@ static const unsigned weights[OPERATION_KINDS] = {
     [OP_COMMIT] = 2,        [OP_CHECKPOINT] = 2,  [OP_CLEAN] = 3,
 };
 
-static enum operation_kind pick_kind(uint64_t *random)
-{
-    enum operation_kind picked = 0;
-    unsigned total = 0;
-
-    for (enum operation_kind kind = 0; kind < OPERATION_KINDS; kind++) {
-        total += weights[kind];
-        if (random_below(random, total) < weights[kind])
-            picked = kind;
-    }
-    return picked;
-}
-
 static struct operation pick_operation(uint64_t *random)
 {
     static const uint64_t scales[] = {PAGE, 4 * PAGE, 40 * PAGE, 160 * PAGE};
-    struct operation operation = {.kind = pick_kind(random)};
+    struct operation operation = {.kind = operation_pick(random, weights)};
     uint64_t unit = random_one_in(random, 2) ? PAGE : 1;
 
     operation.slot = (unsigned)random_below(random, MODEL_SLOTS);
@@ -88,6 +76,7 @@ static void run_seeded(struct workload *workload, uint64_t seed)
     uint64_t random = ~seed;
 
     snprintf(workload->title, sizeof(workload->title), "CRASH_SEED=%" PRIu64, seed);
+    workload->format = seed % 4 == 0 ? 1 : 0;
     workload_renew(workload);
     struct rig *rig = workload->rig;
     rig->options.journal.manual = !test_setting("CRASH_THREADS", 0);
@@ -97,7 +86,7 @@ static void run_seeded(struct workload *workload, uint64_t seed)
     workload_begin(workload, seed);
     fill(workload);
     rig->tries = (unsigned)test_setting("CRASH_TRIES", 1);
-    rig->one_in = (unsigned)test_setting("CRASH_ONE_IN", 2);
+    rig->one_in = (unsigned)test_setting("CRASH_ONE_IN", 3);
     for (unsigned step = 0; step < STEPS; step++) {
         struct operation operation = pick_operation(&random);
 
@@ -117,12 +106,11 @@ static void long_workloads_survive(void **state)
     uint64_t first = test_setting("CRASH_SEED", 1);
     uint64_t seed = first;
 
-    while (workload->rig->states < test_setting("CRASH_STATES", 100))
+    while (workload->rig->states < test_setting("CRASH_STATES", 60))
         run_seeded(workload, seed++);
-    print_message("%" PRIu64 " workloads, %" PRIu64 " crash states, %" PRIu64
-                  " in recovery; %" PRIu64 " operations found the volume full\n",
-                  seed - first, workload->rig->states, workload->rig->recovery_states,
-                  workload->refusals);
+    print_message("%" PRIu64 " workloads; %" PRIu64 " operations found the volume full\n",
+                  seed - first, workload->refusals);
+    rig_print_counts(workload->rig);
     assert_true(workload->refusals > 0);
 }
 

@@ -68,6 +68,19 @@ const char *operation_name(const struct operation *operation)
     return kinds[operation->kind].name;
 }
 
+enum operation_kind operation_pick(uint64_t *random, const unsigned weights[OPERATION_KINDS])
+{
+    enum operation_kind picked = 0;
+    unsigned total = 0;
+
+    for (enum operation_kind kind = 0; kind < OPERATION_KINDS; kind++) {
+        total += weights[kind];
+        if (random_below(random, total) < weights[kind])
+            picked = kind;
+    }
+    return picked;
+}
+
 bool operation_takes_space(const struct operation *operation, const struct model *model)
 {
     /* An atomic file keeps the old bytes of a page that is partly punched. */
@@ -176,7 +189,8 @@ static int64_t perform_on_names(const struct operation *operation, struct model 
     case OP_LINK:
         return fs_link(fs, other->ino, parent, name, &(struct stat){0});
     case OP_TAG:
-        return fs_setxattr(fs, file->ino, MODEL_TAG, &tag, sizeof(tag), 0);
+        return fs_setxattr(fs, file->ino, MODEL_TAG, buffer,
+                           tag_value(tag, operation->length, buffer), 0);
     case OP_RENAME:
     case OP_EXCHANGE:
         rc = fs_rename(fs, parent, name, model_parent(model, operation->other),

@@ -46,6 +46,8 @@ struct operation {
     bool compressible; /* what a write writes */
 };
 
+enum operation_kind operation_pick(uint64_t *random, const unsigned weights[OPERATION_KINDS]);
+
 const char *operation_name(const struct operation *operation);
 
 /* Whether it makes sense in the model's present state. Only then may it be performed. */

@@ -1,6 +1,6 @@
 #include "tests/crash/rig.h"
 
-#include "fs/check/check.h"
+#include "tests/crash/trial.h"
 #include "tests/support/test.h"
 #include "util/log.h"
 #include "util/macros.h"
@@ -12,7 +12,6 @@
 #include <unistd.h>
 
 #define TRIES_MAX 64
-#define SECOND_CUT_ONE_IN 6
 
 static void ignore_line(int priority, const char *line)
 {
@@ -27,7 +26,13 @@ static void name_disk(struct rig *rig, struct disk *disk, const char *name)
 
 struct rig *rig_create(uint64_t size)
 {
+    return rig_create_format(size, 0);
+}
+
+struct rig *rig_create_format(uint64_t size, unsigned format)
+{
     struct rig *rig = must_have(calloc(1, sizeof(*rig)));
+    struct journal_layout layout = {.size = size, .format = format};
 
     if (!test_setting("CRASH_VERBOSE", 0))
         log_set_sink(ignore_line);
@@ -41,11 +46,14 @@ struct rig *rig_create(uint64_t size)
     name_disk(rig, &rig->live, "live");
     name_disk(rig, &rig->base, "base");
     name_disk(rig, &rig->trial, "trial");
-    if (fs_format(rig->live.path, &(struct journal_layout){.size = size}, &rig->error) < 0)
+    name_disk(rig, &rig->bare, "bare");
+    rig->bare.bare = true;
+    if (fs_format(rig->live.path, &layout, &rig->error) < 0)
         fail_msg("%s", rig->error.text);
     disk_open(&rig->live, NULL);
     disk_open(&rig->base, &rig->live);
     disk_open(&rig->trial, &rig->live);
+    disk_open(&rig->bare, &rig->live);
     watch_start(&rig->watch, &rig->live);
     return rig;
 }
@@ -58,8 +66,21 @@ void rig_destroy(struct rig *rig)
     disk_remove(&rig->live);
     disk_remove(&rig->base);
     disk_remove(&rig->trial);
+    disk_remove(&rig->bare);
     assert_return_code(rmdir(rig->directory), errno);
     free(rig);
+}
+
+void rig_print_counts(const struct rig *rig)
+{
+    static const char *const names[ACTIVITIES] = {"use",     "recovery", "rebuild",
+                                                  "upgrade", "shrink",   "renewal"};
+
+    print_message("%" PRIu64 " crash states, %" PRIu64 " mounted both ways", rig->states,
+                  rig->bare_states);
+    for (enum activity activity = 0; activity < ACTIVITIES; activity++)
+        print_message(", %" PRIu64 " in %s", rig->states_in[activity], names[activity]);
+    print_message("\n");
 }
 
 int rig_mount(struct rig *rig)
@@ -96,6 +117,7 @@ static void restart(struct rig *rig, bool cut_power)
 
         disk_cut(&rig->base, &rig->trace, &cut);
         disk_touch(&rig->trial, &rig->trace);
+        disk_touch(&rig->bare, &rig->trace);
     }
     disk_touch(&rig->live, &rig->trace);
     disk_restore(&rig->live, &rig->base);
@@ -125,6 +147,7 @@ static void settle(struct rig *rig)
                   &rig->trace.events[i]);
     disk_replay(&rig->base, &durable);
     disk_touch(&rig->trial, &durable);
+    disk_touch(&rig->bare, &durable);
     rig->explored -= durable.count;
     rig->trace.count = 0;
     trace_move(&rig->trace, &rest);
@@ -142,102 +165,6 @@ int rig_audit(struct rig *rig)
 }
 
 /* ---- Trials ---- */
-
-static int judge_check(int rc, const struct check_summary *summary, struct error *error)
-{
-    if (rc < 0)
-        return error_wrap(error, rc, "fsck");
-    return summary->found ? error_set(error, -EBADMSG, "fsck: %s", summary->first.text) : 0;
-}
-
-/* What `fsck -n --data` would say before the first mount. */
-static int check_unrecovered(struct rig *rig)
-{
-    struct check_options options = {.data = true};
-    struct check_summary summary;
-
-    /* That is true damage, which fsck must report and a mount must mend. */
-    if (rig->trial.superblock_spoiled)
-        return 0;
-    int rc = check_volume(rig->trial.path, &options, &summary, &rig->error);
-    return judge_check(rc, &summary, &rig->error);
-}
-
-static int check_recovered(struct rig *rig, struct fs *fs)
-{
-    struct check_summary summary;
-    int rc = check_journal(fs_journal(fs), &(struct check_options){0}, &summary, &rig->error);
-
-    rc = judge_check(rc, &summary, &rig->error);
-    if (rc == 0 && summary.orphans > 0)
-        return error_set(&rig->error, -EPROTO, "recovery left an orphan");
-    return rc < 0 ? rc : rig->verify(rig->context, fs, &rig->error);
-}
-
-/* Mounts the trial volume and judges it. Its I/O, with that of the `unmount`, goes to `trace`. */
-static int recover(struct rig *rig, bool unmount, struct trace *trace)
-{
-    struct fs_options options = rig->options;
-    struct watch watch;
-    struct fs *fs;
-
-    options.journal.manual = true;
-    rig->states++;
-    watch_start(&watch, &rig->trial);
-    int rc = fs_open(rig->trial.path, &options, &fs, &rig->error);
-    if (rc == 0) {
-        rc = check_recovered(rig, fs);
-        if (rc < 0 || !unmount)
-            fs_abandon(fs);
-        else if ((rc = fs_close(fs)) < 0)
-            error_errno(&rig->error, rc, "unmount");
-    }
-    watch_stop(&watch, trace);
-    disk_touch(&rig->trial, trace);
-    return rc;
-}
-
-static void build_state(struct rig *rig, const struct cut *cut)
-{
-    disk_restore(&rig->trial, &rig->base);
-    disk_cut(&rig->trial, &rig->trace, cut);
-}
-
-/* Cuts the power within a barrier of `recovery`, which followed the cut `first`. */
-static int cut_again(struct rig *rig, const struct cut *first, const struct trace *recovery)
-{
-    struct cut second = {.within = true, .seed = random_next(&rig->random)};
-    struct trace ignored = {0};
-    uint64_t barriers = 0;
-
-    for (size_t i = 0; i < recovery->count; i++) {
-        if (event_is_barrier(&recovery->events[i]) && random_one_in(&rig->random, ++barriers))
-            second.count = i + 1;
-    }
-    if (barriers == 0)
-        return 0;
-    build_state(rig, first);
-    disk_cut(&rig->trial, recovery, &second);
-    rig->recovery_states++;
-    int rc = recover(rig, false, &ignored);
-    trace_clear(&ignored);
-    return rc < 0 ? error_wrap(&rig->error, rc, "second cut at event %zu", second.count) : 0;
-}
-
-static int try_state(struct rig *rig, const struct cut *cut)
-{
-    bool again = random_one_in(&rig->random, SECOND_CUT_ONE_IN);
-    struct trace recovery = {0};
-
-    build_state(rig, cut);
-    int rc = random_one_in(&rig->random, rig->fsck_one_in) ? check_unrecovered(rig) : 0;
-    if (rc == 0)
-        rc = recover(rig, again, &recovery);
-    if (rc == 0 && again)
-        rc = cut_again(rig, cut, &recovery);
-    trace_clear(&recovery);
-    return rc;
-}
 
 static bool is_new(const uint64_t *digests, size_t last)
 {
@@ -258,7 +185,7 @@ static int try_moment(struct rig *rig, size_t count, bool within)
         struct cut cut = {count, within, random_next(&rig->random)};
 
         digests[i] = disk_cut(NULL, &rig->trace, &cut);
-        int rc = is_new(digests, i) ? try_state(rig, &cut) : 0;
+        int rc = is_new(digests, i) ? trial_run(rig, &cut) : 0;
         if (rc < 0)
             return error_wrap(&rig->error, rc, "cut %s event %zu of %zu",
                               within ? "within" : "after", count, rig->trace.count);

@@ -3,8 +3,9 @@
  * cut would leave.
  *
  * A trial builds one crash state in a second copy of the volume, recovers it, runs the checker, and
- * asks the test's verifier whether the contents are allowed. Some trials cut the power again during
- * that recovery. The live volume goes on undisturbed.
+ * asks the test's verifier whether the contents are allowed. A state of format 2 is built once more
+ * with an empty index, and must recover to the very same rows. Some trials cut the power again
+ * during either recovery. The live volume goes on undisturbed.
  *
  * After each operation a test tells its verifier what the operation may have done, and calls
  * rig_explore. If the operation promised durability, it then tells the verifier so,
@@ -21,6 +22,17 @@
 
 typedef int rig_verifier(void *context, struct fs *fs, struct error *error);
 
+/* What the volume was doing when the power was cut. */
+enum activity {
+    IN_USE,
+    IN_RECOVERY,
+    IN_REBUILD, /* of the index */
+    IN_UPGRADE,
+    IN_SHRINK,
+    IN_RENEWAL, /* of the archive */
+    ACTIVITIES,
+};
+
 struct rig {
     /* The test may change these at any time. */
     struct fs_options options; /* of the next mount */
@@ -32,16 +44,21 @@ struct rig {
     unsigned fsck_one_in; /* the states that are checked in full before they are recovered, too */
     bool settles; /* forgets the events that are durable, so a long workload's trials stay cheap */
     bool flushes_fail_silently; /* the log's flushes do nothing: every test must then fail */
+    bool archive_damaged;       /* so a state may refuse to mount without its index */
+    bool index_fails;           /* its I/O, so that it may be rebuilt at any time */
+    enum activity activity;     /* of the live volume; some cut upgrades are run again */
 
-    struct fs *fs;            /* the live volume, or NULL */
-    uint64_t states;          /* tried so far */
-    uint64_t recovery_states; /* those among them that a second cut made */
+    struct fs *fs;   /* the live volume, or NULL */
+    uint64_t states; /* tried so far */
+    uint64_t states_in[ACTIVITIES];
+    uint64_t bare_states; /* those that were mounted without their index, too */
     struct error error;
 
     char directory[PATH_MAX / 2];
     struct disk live;
     struct disk base; /* what `live` held before the events of `trace` */
     struct disk trial;
+    struct disk bare; /* the same, without the index */
     struct watch watch;
     struct trace trace;
     size_t explored; /* events of `trace` */
@@ -49,7 +66,10 @@ struct rig {
 
 /* Formats a volume, in memory if the machine has /dev/shm. The cache is the smallest allowed. */
 struct rig *rig_create(uint64_t size);
+struct rig *rig_create_format(uint64_t size, unsigned format);
 void rig_destroy(struct rig *rig);
+
+void rig_print_counts(const struct rig *rig);
 
 int rig_mount(struct rig *rig);
 int rig_unmount(struct rig *rig);

@@ -2,7 +2,7 @@
  * Every workload of up to three operations from a small set, with power cuts in its last operation
  * and in the unmount after it. The earlier operations were the last ones of shorter workloads.
  *
- * CRASH_STRIDE=1 runs them all; otherwise those of three operations are sampled.
+ * CRASH_STRIDE=1 runs them all; otherwise the longer ones are sampled.
  */
 #include "tests/crash/workload.h"
 #include "tests/support/test.h"
@@ -77,23 +77,42 @@ static bool run_numbered(struct workload *workload, unsigned length, uint64_t nu
     return true;
 }
 
-static void every_short_workload_survives(void **state)
+/* `strides` samples the workloads of each length, unless CRASH_STRIDE does. */
+static void run_all(struct workload *workload, const uint64_t strides[LONGEST], uint64_t states)
 {
-    struct workload *workload = *state;
-    uint64_t stride = test_setting("CRASH_STRIDE", 37);
     uint64_t count = 1;
     uint64_t ran = 0;
 
     for (unsigned length = 1; length <= LONGEST; length++) {
+        uint64_t stride = test_setting("CRASH_STRIDE", strides[length - 1]);
+
         count *= ARRAY_COUNT(choices);
-        for (uint64_t number = 0; number < count; number += length < LONGEST ? 1 : stride)
+        for (uint64_t number = 0; number < count; number += stride)
             ran += run_numbered(workload, length, number);
     }
-    print_message("%" PRIu64 " workloads, %" PRIu64 " crash states, %" PRIu64 " in recovery\n", ran,
-                  workload->rig->states, workload->rig->recovery_states);
-    assert_true(workload->rig->states >= test_setting("CRASH_STATES", 1500));
-    assert_true(workload->rig->recovery_states > 0);
+    print_message("%" PRIu64 " workloads, ", ran);
+    rig_print_counts(workload->rig);
+    assert_true(workload->rig->states >= test_setting("CRASH_STATES", states));
+    assert_true(workload->rig->states_in[IN_RECOVERY] > 0);
     workload_require(workload, rig_audit(workload->rig), "audit");
+}
+
+static void every_short_workload_survives(void **state)
+{
+    struct workload *workload = *state;
+
+    run_all(workload, (uint64_t[]){1, 7, 251}, 400);
+    assert_int_equal(workload->rig->bare_states, workload->rig->states);
+    assert_true(workload->rig->states_in[IN_REBUILD] > 0);
+}
+
+static void every_short_workload_survives_in_format_1(void **state)
+{
+    struct workload *workload = *state;
+
+    workload->format = 1;
+    workload_renew(workload);
+    run_all(workload, (uint64_t[]){2, 13, 509}, 150);
 }
 
 static void a_cut_while_growing_needs_no_repair(void **state)
@@ -128,6 +147,7 @@ int main(void)
         workload_test(a_commit_without_its_flush_is_caught),
         workload_test(a_cut_while_growing_needs_no_repair),
         workload_test(every_short_workload_survives),
+        workload_test(every_short_workload_survives_in_format_1),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,5 +1,6 @@
 #include "tests/crash/verify.h"
 
+#include "tests/support/test.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -27,7 +28,30 @@ struct contents {
 
 static struct contents found;
 
+size_t tag_value(uint64_t tag, uint64_t padding, uint8_t value[TAG_SIZE_MAX])
+{
+    size_t length = min_u64(sizeof(tag) + padding, TAG_SIZE_MAX);
+    uint64_t random = tag * TAG_SIZE_MAX + length;
+
+    memcpy(value, &tag, sizeof(tag));
+    random_fill(&random, value + sizeof(tag), length - sizeof(tag));
+    return length;
+}
+
 /* ---- Reading the filesystem ---- */
+
+static int read_tag(struct fs *fs, uint64_t ino, uint64_t *tag)
+{
+    static uint8_t value[TAG_SIZE_MAX];
+    static uint8_t expected[TAG_SIZE_MAX];
+    ssize_t length = fs_getxattr(fs, ino, MODEL_TAG, value, sizeof(value));
+
+    if (length < (ssize_t)sizeof(*tag))
+        return length < 0 ? (int)length : MISMATCH;
+    memcpy(tag, value, sizeof(*tag));
+    tag_value(*tag, (size_t)length - sizeof(*tag), expected);
+    return memcmp(value, expected, (size_t)length) == 0 ? 0 : MISMATCH;
+}
 
 static int note_entry(void *context, const struct fs_entry *entry)
 {
@@ -56,11 +80,10 @@ static int list_names(const struct model *model, struct fs *fs, struct listing *
     }
     for (unsigned slot = 0; slot < MODEL_SLOTS; slot++) {
         uint64_t ino = listing->slots[slot].ino;
-        uint64_t *tag = &listing->slots[slot].tag;
-        ssize_t rc = ino ? fs_getxattr(fs, ino, MODEL_TAG, tag, sizeof(*tag)) : 0;
+        int rc = ino ? read_tag(fs, ino, &listing->slots[slot].tag) : 0;
 
         if (rc < 0 && rc != -ENODATA)
-            return error_errno(error, (int)rc, "getxattr of %s", model_name(slot));
+            return error_errno(error, rc, "getxattr of %s", model_name(slot));
     }
     return 0;
 }

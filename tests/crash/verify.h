@@ -5,6 +5,10 @@
 #include "tests/crash/model.h"
 
 #define MODEL_TAG "user.tag"
+#define TAG_SIZE_MAX 32768
+
+/* The attribute: the tag, and about `padding` bytes that follow from it. Returns its length. */
+size_t tag_value(uint64_t tag, uint64_t padding, uint8_t value[TAG_SIZE_MAX]);
 
 /* Whether a recovered filesystem is one that the model, the `context`, allows. A rig_verifier. */
 int verify_recovered(void *context, struct fs *fs, struct error *error);

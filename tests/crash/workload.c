@@ -6,17 +6,19 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
+#include <string.h>
 
 void workload_renew(struct workload *workload)
 {
     struct rig *old = workload->rig;
 
-    workload->rig = rig_create(JOURNAL_MIN_SIZE);
+    workload->rig = rig_create_format(JOURNAL_MIN_SIZE, workload->format);
     workload->rig->verify = verify_recovered;
     workload->rig->context = &workload->model;
     if (old) {
         workload->rig->states = old->states;
-        workload->rig->recovery_states = old->recovery_states;
+        workload->rig->bare_states = old->bare_states;
+        memcpy(workload->rig->states_in, old->states_in, sizeof(old->states_in));
         rig_destroy(old);
     }
 }
@@ -134,6 +136,20 @@ void workload_cut_power(struct workload *workload)
 {
     workload_kill(workload);
     rig_cut_power(workload->rig);
+}
+
+struct journal_upgraded workload_upgrade(struct workload *workload)
+{
+    struct rig *rig = workload->rig;
+    struct journal_upgraded result;
+
+    workload_require(workload,
+                     journal_upgrade(rig->live.path, &rig->options.journal, &result, &rig->error),
+                     "upgrade");
+    rig->activity = IN_UPGRADE;
+    workload_require(workload, rig_explore_now(rig), "upgrade");
+    rig->activity = IN_USE;
+    return result;
 }
 
 void workload_recover(struct workload *workload)

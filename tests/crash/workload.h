@@ -11,6 +11,7 @@
 struct workload {
     struct rig *rig;
     struct model model;
+    unsigned format; /* of the next rig; 0 for the newest */
     char title[128]; /* for messages */
     unsigned steps;
     uint64_t refusals; /* for lack of space */
@@ -42,6 +43,9 @@ void workload_run(struct workload *workload, const struct operation *operation);
 void workload_unmount(struct workload *workload);
 void workload_kill(struct workload *workload);
 void workload_cut_power(struct workload *workload);
+
+/* Upgrades the volume, which is not mounted. */
+struct journal_upgraded workload_upgrade(struct workload *workload);
 
 /* Mounts again, and goes on from whatever survived. */
 void workload_recover(struct workload *workload);
