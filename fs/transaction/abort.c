@@ -95,16 +95,15 @@ static void end(struct transaction *transaction, enum transaction_state state)
 /* On a flagged file, programs keep out of each other's way with locks. */
 static void suspect_lock_holders(struct transaction *transaction, const struct abort *abort)
 {
+    bool had_lock = abort->held_lock || (transaction->mapped_locker && !transaction->lock_file);
     enum lock_grade grade = LOCK_GRADE_NONE;
 
     if (abort->cause == ABORT_DIED)
         grade = abort->held_lock ? LOCK_GRADE_SHARED : LOCK_GRADE_ELSEWHERE;
-    else if (abort->cause == ABORT_CLOSED && (abort->held_lock || !abort->by->process))
+    else if (abort->cause == ABORT_CLOSED && (had_lock || !abort->by->process))
         grade = LOCK_GRADE_SHARED;
     else if (abort->cause == ABORT_CLOSED && transaction->lock_file)
         grade = LOCK_GRADE_ELSEWHERE;
-    else if (abort->cause == ABORT_CLOSED && transaction->mapped_locker)
-        grade = LOCK_GRADE_SHARED;
     if (!grade || !state_is_flagged(transaction) || !hub_owes_purge(transaction))
         return;
     if (!transaction->suspicion || grade < transaction->suspicion)
