@@ -16,7 +16,7 @@ from pathlib import Path
 import chart
 import report
 from compare import ROWS, compare
-from filesystems import FILESYSTEMS, Site, clear_scratch, run
+from filesystems import FILESYSTEMS, MIB, Site, clear_scratch, run
 from results import Plan, Results
 from studies import STUDIES
 
@@ -100,6 +100,10 @@ def measure(arguments: argparse.Namespace, scratch: Path, results: Results) -> N
         if name in plan.workloads:
             with results.attempt(name):
                 study(plan, results)
+    if site.written["written"]:
+        archive = site.written["archive"]
+        results.add("written", "archive", archive / MIB)
+        results.add("written", "rest", (site.written["written"] - archive) / MIB)
 
 
 def save(results: Results, directory: Path) -> None:

@@ -7,9 +7,10 @@ import os
 import shutil
 import subprocess
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,7 @@ class Site:
     load: Path
     scratch: Path
     options: tuple[str, ...]  # added to every pagerfs mount
+    written: Counter[str] = field(default_factory=Counter)  # by all of them, in bytes
 
 
 def clear_scratch(scratch: Path) -> None:
@@ -270,6 +272,18 @@ class Pagerfs(Fuse):
     def daemon_command(self) -> Sequence[Word]:
         options = ["-o", ",".join(self.options)] if self.options else []
         return [self.site.pagerfs, "mount", "--foreground", *options, self.volume, self.root]
+
+    def count_written(self) -> None:
+        """Adds what this mount has written to the run's total. For its last moment."""
+        with suppress(Failure):
+            journal = self.stats()["journal"]
+            self.site.written.update({name: journal.get(f"{name}_bytes", 0)
+                                      for name in ("written", "archive")})
+
+    def unmount(self) -> None:
+        if self.daemon and self.root.is_mount():
+            self.count_written()
+        super().unmount()
 
     def settle(self) -> None:
         self.command("sync", self.root)

@@ -34,7 +34,7 @@ workload read_warm, write_warm, commit_bare;
 workload store_and_sync, store_one_and_sync, fill_mapping, verify_mapping, copy_warm;
 
 /* names.c */
-workload create_files, unlink_files, populate, probe_population;
+workload create_files, unlink_files, populate, probe_population, touch_population;
 
 /* latency.c */
 workload overwrite_with_reader;

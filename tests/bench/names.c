@@ -107,3 +107,17 @@ void probe_population(const struct load *load)
     time_creates(load, "create", stride);
     time_unlinks(load, "unlink", stride);
 }
+
+/* Changes the times of files all over the `first` that populate has made. */
+void touch_population(const struct load *load)
+{
+    uint64_t start = clock_now();
+
+    enter_directory(load);
+    for (uint64_t i = 0; i < load->count; i++) {
+        uint64_t number = (start + i * 7919) % max_u64(load->first, 1);
+
+        require(utimensat(AT_FDCWD, file_name(load, 'f', number).text, NULL, 0) == 0, "utimensat");
+    }
+    report_rate("rate", load->count, start);
+}

@@ -48,9 +48,13 @@ TABLES = [
           {"growth-stat": "stat (µs)", "growth-create": "Create (µs)",
            "growth-unlink": "Unlink (µs)", "growth-mount": "Clean mount (ms)",
            "growth-recovery": "Mount after a crash (ms)", "growth-fsck": "fsck (µs a file)",
-           "growth-memory": "Peak memory (MiB)"},
+           "growth-memory": "Peak memory (MiB)", "growth-index": "The index's file (MiB)",
+           "growth-rebuild": "Mount with no index (µs a file)",
+           "growth-rebuild-memory": "Its peak memory (MiB)"},
           {"tree-small": "100,000 in a tree", "tree-large": "1,000,000 in a tree",
            "flat-small": "100,000 in one directory", "flat-large": "1,000,000 in one directory"}),
+    Table("Written to the logs in the whole run", {"written": "MiB"},
+          {"archive": "The archive", "rest": "All else"}),
 ]
 
 

@@ -15,6 +15,7 @@ from filesystems import FILESYSTEMS, MIB, OURS, Direct, Failure, Filesystem, Pag
 from results import Plan, Results
 
 POPULATIONS = {"small": 100_000, "large": 1_000_000}
+GROWTH_VOLUME_MIB = 1024
 FANOUTS = {"tree": 1_000, "flat": 0}
 
 
@@ -156,8 +157,27 @@ def probe_population(plan: Plan, results: Results, fs: Pagerfs, shape: str, size
     for name, rate in rates.items():
         results.add(f"growth-{name}", subject, 1e6 / rate)
     fs.settle()
+    fs.count_written()
     fs.kill()
     results.add("growth-recovery", subject, milliseconds(fs.mount))
+
+
+def age(plan: Plan, fs: Pagerfs, shape: str, files: int) -> None:
+    """Changes rows and writes data until the log has been written three times over."""
+    while (journal := fs.stats()["journal"])["written_bytes"] < 3 * journal["size"]:
+        fs.load("touch", "files", first=files, count=files // 40, fanout=FANOUTS[shape])
+        fs.load("write", "ballast", mib=plan.volume_mib(GROWTH_VOLUME_MIB) // 3)
+        (fs.root / "ballast").unlink()
+
+
+def lose_index(results: Results, fs: Pagerfs, subject: str, files: int) -> None:
+    """Times the mount that makes it anew. The volume is not mounted."""
+    (fs.volume / "index").unlink()
+    results.add("growth-rebuild", subject, milliseconds(fs.mount) * 1000 / files)
+    assert fs.daemon
+    peak = memory.status_bytes(fs.daemon.pid, ("VmHWM",))
+    results.add("growth-rebuild-memory", subject, peak / MIB)
+    fs.unmount()
 
 
 def grow_to(plan: Plan, results: Results, fs: Pagerfs, shape: str, size: str, first: int) -> None:
@@ -167,9 +187,13 @@ def grow_to(plan: Plan, results: Results, fs: Pagerfs, shape: str, size: str, fi
     peak = memory.peak_mib(fs, memory.PRIVATE, "populate", "files", first=first,
                            count=files - first, fanout=FANOUTS[shape])
     results.add("growth-memory", subject, peak)
+    results.add("growth-index", subject, (fs.volume / "index").stat().st_size / MIB)
     for _ in range(plan.repeats):
         probe_population(plan, results, fs, shape, size)
+    if size == "large":
+        age(plan, fs, shape, files)
     fs.unmount()
+    lose_index(results, fs, subject, files)
     check = milliseconds(lambda: fs.command("fsck", "-n", "-f", fs.volume))
     results.add("growth-fsck", subject, check * 1000 / files)
     fs.mount()
@@ -179,7 +203,7 @@ def growth(plan: Plan, results: Results) -> None:
     """Costs at two numbers of files, in many directories and in one."""
     for shape in FANOUTS:
         fs = Pagerfs(plan.site, "cache=64M")
-        with results.attempt(f"growth, {shape}"), fs.fresh(plan.volume_mib()):
+        with results.attempt(f"growth, {shape}"), fs.fresh(plan.volume_mib(GROWTH_VOLUME_MIB)):
             first = 0
             for size, files in POPULATIONS.items():
                 grow_to(plan, results, fs, shape, size, first)

@@ -46,7 +46,7 @@ def growth_targets(shape: str, where: str) -> list[Target]:
     """The targets for a million files, arranged in one way."""
     small, large = f"{shape}-small", f"{shape}-large"
     costs = {"stat": "stat", "create": "create", "unlink": "unlink", "fsck": "fsck for each file",
-             "recovery": "recovery"}
+             "recovery": "recovery", "rebuild": "a rebuild for each file"}
     return [
         *(Target(f"Cost of {title}, 1,000,000 files {where} against 100,000",
                  (f"growth-{key}", large), (f"growth-{key}", small), 1.5, at_most=True)
@@ -55,6 +55,9 @@ def growth_targets(shape: str, where: str) -> list[Target]:
         Target(f"Mount, 1,000,000 files {where}", ("growth-mount", large), None, 100, True, " ms"),
         Target(f"Memory, 1,000,000 files {where}", ("growth-memory", large), None, 160, True,
                " MiB"),
+        Target(f"Index, 1,000,000 files {where}", ("growth-index", large), None, 400, True, " MiB"),
+        Target(f"Rebuild, 1,000,000 files {where}", ("growth-rebuild", large), None, 30, True,
+               " s"),
     ]
 
 
@@ -94,6 +97,8 @@ TARGETS = [
     Target("Memory, 4 GiB file with `cache=64M`", ("memory", "pagerfs"), None, 160, True, " MiB"),
     Target("Memory, 4 GiB direct mapping with `cache=128M`", ("memory", "direct"), None, 320, True,
            " MiB"),
+    Target("Bytes of the archive, against all others", ("written", "archive"), ("written", "rest"),
+           0.1, at_most=True),
     *growth_targets("tree", "in a tree"),
     *growth_targets("flat", "in one directory"),
 ]

@@ -7,7 +7,7 @@ import shutil
 import time
 
 import harness
-from space.filling import MIB, PAGE, SpaceTest, available, pattern
+from space.filling import MIB, NOISE, PAGE, SpaceTest, available, pattern
 
 ROUNDS = harness.setting("SPACE_ROUNDS", 2)
 LARGE_MIB = harness.setting("SPACE_LARGE_MIB", 32)
@@ -53,6 +53,19 @@ class Capacity(SpaceTest):
 
     def test_a_volume_of_4_gib_offers_85_percent(self):
         self.assertGreaterEqual(available(self.mount(size="4G")), 0.85 * 4096 * MIB)
+
+    def test_a_file_of_100_bytes_takes_under_600(self):
+        mount = self.mount(size="64M")
+        offered = available(mount)
+        for number in range(2000):
+            (mount.dir / f"a-name-of-usual-length-{number}").write_bytes(NOISE[number:][:100])
+        mount.remount()
+        print(f"a file of 100 bytes takes {(offered - available(mount)) / 2000:.0f}")
+        self.assertLess(offered - available(mount), 600 * 2000)
+
+    def test_an_empty_volume_of_16_gib_has_an_index_under_64_mib(self):
+        mount = self.mount(options="cache=1G", size="16G")
+        self.assertLess((mount.volume / "index").stat().st_size, 64 * MIB)
 
     def overwrite(self, file, seeds, unit, count):
         """Returns the seconds of the slowest write, and of the slowest fsync."""
