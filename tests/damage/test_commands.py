@@ -1,5 +1,6 @@
 """fsck, scrub and extract as a user runs them, on volumes that were filled through a mount."""
 
+import contextlib
 import errno
 import hashlib
 import os
@@ -174,6 +175,24 @@ class Commands(harness.TestCase):
         os.close(inner)
         self.assertRegex(os.read(terminal, 4096), rb"\[#* *\] +\d+%.*\r +\r$")
         os.close(terminal)
+
+    def test_a_mount_that_rebuilds_says_so_and_shows_progress_on_a_terminal(self):
+        mount = self.fill()
+        expected = describe(mount.dir)
+        mount.unmount()
+        (mount.volume / "index").unlink()
+        terminal, inner = pty.openpty()
+        self.pagerfs("mount", mount.volume, mount.dir, stderr=inner)
+        os.close(inner)
+        try:
+            self.assertEqual(describe(mount.dir), expected)
+        finally:
+            self.pagerfs("umount", mount.dir)
+        said = b""
+        with open(terminal, "rb", buffering=0) as screen, contextlib.suppress(OSError):
+            while True:
+                said += screen.read(4096)
+        self.assertRegex(said, rb"index is missing; rebuilding[^%]*\[#* *\] +\d+%.*\r +\r$")
 
     def test_modes_exclude_each_other(self):
         self.pagerfs("fsck", "-n", "-y", self.tmp, status=16)

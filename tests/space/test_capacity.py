@@ -46,8 +46,9 @@ class Capacity(SpaceTest):
     def test_the_first_tiny_files_deleted_give_room(self):
         """The rows of pages that were not yet flushed must not take the volume past its capacity."""
         mount = self.mount(size="16M")
+        self.write(mount.dir / "ballast", 5 * MIB)
         self.fill_with_files(mount, mount.dir / "files", 100)
-        for number in range(4):
+        for number in range(32):
             (mount.dir / "files" / str(number)).unlink()
         self.write(mount.dir / "next", 100)
 

@@ -128,6 +128,17 @@ class FullVolume(SpaceTest):
             self.assert_errno(errno.ENOSPC, fallocate, file, 0, 0, 2 * before)
         self.assertAlmostEqual(available(self.volume), before, delta=SLACK)
 
+    def test_tiny_files_can_be_overwritten(self):
+        mount = self.mount(size="16M")
+        self.write(mount.dir / "ballast", 5 * MIB)
+        count = self.fill_with_files(mount, mount.dir / "files", 100)
+        for number in range(count):
+            with self.open(mount.dir / "files" / str(number)) as file:
+                file.write(pattern(number + 1, 0, 100))
+        mount.remount()
+        for number in range(0, count, 97):
+            self.verify(mount.dir / "files" / str(number), 100, number + 1)
+
 
 class FullHost(SpaceTest):
     def setUp(self):
