@@ -181,8 +181,9 @@ int journal_reserve(struct journal *journal, enum journal_claim claim, uint64_t 
 void journal_release(struct journal *journal, uint64_t pages);
 
 struct journal_space {
-    uint64_t capacity;  /* all in pages */
-    uint64_t available; /* what a JOURNAL_NEW reservation would be granted now */
+    uint64_t capacity;    /* all in pages */
+    uint64_t available;   /* what a JOURNAL_NEW reservation would be granted now */
+    uint64_t replaceable; /* the same for JOURNAL_REPLACE, the host aside */
     uint64_t live;
     uint64_t held;
     uint64_t reserved;

@@ -35,6 +35,7 @@ void progress_clear(void)
 {
     if (drawn_width > 0)
         fprintf(stderr, "\r%*s\r", drawn_width, "");
+    fflush(stderr);
     drawn_width = 0;
 }
 
@@ -48,6 +49,7 @@ bool progress_show(void *context, const char *phase, uint64_t done, uint64_t tot
     double part = total == 0 ? 0 : done >= total ? 1 : (double)done / (double)total;
     drawn_width = fprintf(stderr, "\r%-10s [%-*.*s] %3d%%", phase, BAR_WIDTH,
                           (int)(part * BAR_WIDTH), BAR, (int)(part * 100));
+    fflush(stderr); /* which waits for a newline otherwise */
     return !stopped;
 }
 

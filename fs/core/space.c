@@ -2,6 +2,7 @@
 
 #include "fs/core/content.h"
 #include "fs/core/state.h"
+#include "fs/core/tiny.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -126,21 +127,7 @@ static bool standing_pool_can_lend(struct journal *journal)
     struct journal_space room;
 
     journal_get_space(journal, &room);
-    return room.live + room.held + room.reserved < room.capacity + room.standing * 3 / 4;
-}
-
-/* Its page is in a row, and goes back to one unless the file grows, so it mostly pays for itself.
- */
-static bool may_lend_to_tiny(struct content *content)
-{
-    struct journal_space room;
-    struct inode_row row;
-
-    inode_read(content->inode, &row);
-    journal_get_space(content->inode->fs->journal, &room);
-    return row.pages == 1 && row.size <= JOURNAL_TINY_MAX &&
-           room.live + room.held + room.reserved + room.metadata <
-               room.capacity + room.standing / 2;
+    return room.replaceable > room.standing / 4;
 }
 
 /*
@@ -158,10 +145,11 @@ static uint64_t replaceable_pages(struct content *content, uint64_t first, uint6
         return 0;
     if (content->zeroing && standing_pool_can_lend(content->inode->fs->journal))
         return count;
-    if (first == 0 && may_lend_to_tiny(content))
-        return 1;
     pthread_rwlock_rdlock(&content->map);
     content_read_extents(content->inode, &row, &map);
+    /* It mostly goes back to its row, and at the worst takes one page for each file. */
+    if (first == 0 && tiny_is_first_page(content) && standing_pool_can_lend(map.journal))
+        page++;
     while (page < first + count && extent_next(&map, page, first + count, &extent) == 0) {
         page += self_funding_pages(map.journal, &extent);
         if (page < extent.end)

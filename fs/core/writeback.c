@@ -1,6 +1,7 @@
 #include "fs/core/writeback.h"
 
 #include "fs/core/state.h"
+#include "fs/core/tiny.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -75,8 +76,9 @@ static int append_chunk(struct writeback *writeback, struct journal_chunk_spec *
     /* An append since the query did not dirty the last page anew, so the size is read again. */
     copy.valid = min_u64(copy.length, vmo_stream_size(copy.vmo) - copy.offset);
     writeback->size = max_u64(writeback->size, copy.offset + copy.valid);
-    spec->tiny_bytes =
-        copy.offset == 0 && copy.valid <= JOURNAL_TINY_MAX ? (unsigned)copy.valid : 0;
+    spec->tiny_bytes = 0;
+    if (copy.offset == 0 && copy.valid <= JOURNAL_TINY_MAX && tiny_is_allowed(content))
+        spec->tiny_bytes = (unsigned)copy.valid;
 
     rc = journal_append(fs->journal, spec, copy_out, &copy, &piece->chunk);
     if (rc)

@@ -1,5 +1,6 @@
 /* Truncation and fallocate. */
 #include "fs/core/state.h"
+#include "fs/core/tiny.h"
 #include "fs/core/update.h"
 #include "fs/data/file.h"
 #include "pager/mapping.h"
@@ -202,9 +203,30 @@ static int punch(struct fs_file *file, uint64_t offset, uint64_t end)
     return rc ? rc : zero_bytes(file, tail_start, end);
 }
 
+static int enlarge_tiny(struct content *content)
+{
+    int rc = content_lock_writeback(content);
+
+    if (rc == 0)
+        rc = tiny_enlarge(content);
+    pthread_mutex_unlock(&content->writeback);
+    return rc;
+}
+
+/* The holes come first: no page of a file that holds some is made tiny afterwards. */
 static int hold(struct content *content, uint64_t offset, uint64_t end)
 {
-    return convert_pages(content, HOLD_HOLES, offset / FS_PAGE_SIZE, divide_up(end, FS_PAGE_SIZE));
+    int rc =
+        convert_pages(content, HOLD_HOLES, offset / FS_PAGE_SIZE, divide_up(end, FS_PAGE_SIZE));
+
+    if (rc || offset >= FS_PAGE_SIZE)
+        return rc;
+    rc = enlarge_tiny(content);
+    if (rc == -ENOSPC) {
+        space_gather(content->inode->fs);
+        rc = enlarge_tiny(content);
+    }
+    return rc;
 }
 
 static bool supported(int mode)

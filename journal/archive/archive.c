@@ -37,6 +37,11 @@ static uint64_t stock_for(const struct archive *archive, uint64_t price)
                      archive->volume->super.segment_blocks);
 }
 
+static uint64_t cushion(const struct archive *archive)
+{
+    return archive->volume->super.segment_blocks * BLOCK * 5 / 8;
+}
+
 static bool provide_locked(struct archive *archive, uint64_t price, uint64_t floor)
 {
     uint64_t wanted = stock_for(archive, archive->owed + price);
@@ -51,7 +56,7 @@ bool archive_provide(struct archive *archive, uint64_t price, uint64_t floor)
     bool enough;
 
     pthread_mutex_lock(&archive->lock);
-    enough = provide_locked(archive, price, floor);
+    enough = provide_locked(archive, price + cushion(archive), floor);
     pthread_mutex_unlock(&archive->lock);
     return enough;
 }
@@ -63,14 +68,16 @@ static void return_stock(struct archive *archive, uint64_t keep)
     archive->stock = keep;
 }
 
-bool archive_charge(struct archive *archive, uint64_t price, uint64_t floor)
+bool archive_charge(struct archive *archive, uint64_t price, enum charge charge)
 {
     uint64_t before;
     bool enough;
 
     pthread_mutex_lock(&archive->lock);
     before = archive->stock;
-    enough = provide_locked(archive, price, floor);
+    enough = charge == CHARGE_FOR_CLEANER
+                 ? provide_locked(archive, price, FLOOR_CLEANER)
+                 : provide_locked(archive, price + cushion(archive), FLOOR_RECORDS);
     if (enough)
         archive->owed += price;
     else
@@ -307,7 +314,7 @@ static int write_slices(struct appending *appending, struct index *index)
     int rc = row.value ? 0 : -ENOMEM;
 
     for (unsigned count = 0; rc == 0 && archive->behind && count < SLICES_MAX &&
-                             archive_charge(archive, SLICE_PRICE_MAX, FLOOR_RECORDS);
+                             archive_charge(archive, SLICE_PRICE_MAX, CHARGE_ORDINARY);
          count++) {
         rc = write_slice(appending, index, &row);
         archive_refund(archive, SLICE_PRICE_MAX);
@@ -390,6 +397,6 @@ void archive_release(struct archive *archive, uint64_t price_to_keep)
         segments_close(archive->segments, archive->ring.items[i].number, 0);
     ring_drop(&archive->ring, count);
     pthread_mutex_lock(&archive->lock);
-    return_stock(archive, stock_for(archive, archive->owed + price_to_keep));
+    return_stock(archive, stock_for(archive, archive->owed + cushion(archive) + price_to_keep));
     pthread_mutex_unlock(&archive->lock);
 }

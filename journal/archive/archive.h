@@ -12,6 +12,8 @@
  *
  * A checkpoint must not need the cleaner, which needs checkpoints. So the archive keeps a *stock*
  * of free segments that covers every change in memory, and no update ends without adding to it.
+ * The stock also has a *cushion* that only the cleaner may use: it changes rows while it has taken
+ * the last free segment, and may have to empty many to gain one.
  */
 #ifndef JOURNAL_ARCHIVE_ARCHIVE_H
 #define JOURNAL_ARCHIVE_ARCHIVE_H
@@ -60,11 +62,16 @@ void archive_resume(struct archive *archive);
 
 /* ---- From any thread ---- */
 
-/* Stocks enough for changes of `price` more, if that leaves `floor` segments free. */
+/* Stocks the cushion, and enough for changes of `price` more, if that leaves `floor` segments. */
 bool archive_provide(struct archive *archive, uint64_t price, uint64_t floor);
 
-/* The same, and adds them to what is owed. */
-bool archive_charge(struct archive *archive, uint64_t price, uint64_t floor);
+enum charge {
+    CHARGE_ORDINARY, /* keeps the cushion, and leaves the cleaner a segment */
+    CHARGE_FOR_CLEANER,
+};
+
+/* Stocks enough for the changes, and adds them to what is owed. Returns whether it could. */
+bool archive_charge(struct archive *archive, uint64_t price, enum charge charge);
 void archive_refund(struct archive *archive, uint64_t price);
 
 /* ---- From the thread that checkpoints ---- */

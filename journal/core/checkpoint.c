@@ -268,11 +268,32 @@ static int checkpoint_restart(struct journal *journal, uint64_t past, bool atomi
     return rc;
 }
 
+/* Rows that came and went since the checkpoint had been refunded, and must not be owed again. */
+static void drop_idle_deletions(struct rows *rows)
+{
+    struct entry *next;
+
+    for (struct entry *entry = overlay_first(&rows->active); entry; entry = next) {
+        struct journal_row row = {.key.length = entry->key_length};
+
+        next = overlay_next(entry);
+        if (!entry->deleted)
+            continue;
+        memcpy(row.key.bytes, entry->bytes, entry->key_length);
+        if (index_get(rows->index, &row) == -ENOENT) {
+            overlay_remove(&rows->active, entry);
+            free(entry);
+        }
+    }
+    rows->active_bytes = rows->active.bytes;
+}
+
 int checkpoint_recovered(struct journal *journal, uint64_t sequence)
 {
     INVARIANT(journal->rows.pending_bytes == 0); /* J2: the log has it all, so batches will do */
     if (!journal->archived)
         return checkpoint_restart(journal, sequence, false);
+    drop_idle_deletions(&journal->rows);
     journal->archive.owed = journal->rows.active.price; /* the last open had it in stock (J8) */
     /* How much the replayed records removed is not known. No checkpoint lets more go by. */
     journal->archive.removed = journal->replayed ? 2 * stock_limit(journal) : 0;
@@ -414,7 +435,5 @@ int checkpoint_throttle(struct journal *journal)
         rc = checkpoint_if(journal, is_overdue);
         count_stall(journal, start);
     }
-    if (rc == 0)
-        rc = stock_prepare(journal);
     return rc && journal->failure ? -EROFS : rc;
 }

@@ -103,15 +103,22 @@ static uint64_t priced_pages(const struct space *space, const struct demand *dem
     return log_pages(demand) + row_pages(space->archived, &demand->totals);
 }
 
-static bool fits_log(const struct space *space, const struct demand *demand)
+/* What is left for JOURNAL_REPLACE. Negative if the demand is past that. */
+static int64_t replaceable(const struct space *space, const struct demand *demand)
 {
     uint64_t usable = space->capacity + space->standing;
+    int64_t pages = (int64_t)(usable - log_pages(demand));
+    int64_t with_rows =
+        (int64_t)(usable * CEILING_PERCENT / USABLE_PERCENT - priced_pages(space, demand));
 
+    return space->archived && with_rows < pages ? with_rows : pages;
+}
+
+static bool fits_log(const struct space *space, const struct demand *demand)
+{
     if (demand->claim == JOURNAL_NEW)
         return priced_pages(space, demand) <= space->capacity;
-    if (space->archived && priced_pages(space, demand) > usable * CEILING_PERCENT / USABLE_PERCENT)
-        return false;
-    return log_pages(demand) <= usable;
+    return replaceable(space, demand) >= 0;
 }
 
 static const struct index_costs *costs_of(const struct journal *journal)
@@ -301,6 +308,7 @@ void journal_get_space(struct journal *journal, struct journal_space *result)
     *result = (struct journal_space){
         .capacity = space->capacity,
         .available = space->capacity - min_u64(space->capacity, priced_pages(space, &demand)),
+        .replaceable = replaceable(space, &demand) > 0 ? (uint64_t)replaceable(space, &demand) : 0,
         .live = space->totals.live,
         .held = space->totals.held,
         .reserved = space->reserved,

@@ -62,7 +62,8 @@ struct journal {
     struct log log;
     struct commits commits;
     struct archive archive;
-    _Atomic uint64_t stock_wanted; /* the price of an update that was told to try again */
+    _Atomic uint64_t stock_wanted;  /* the price of an update that was told to try again... */
+    _Atomic pthread_t stock_wanter; /* ...by this thread */
 
     pthread_mutex_t checkpoint_lock; /* guards this group, and the frozen overlay's life */
     struct mark frozen_mark;

@@ -8,24 +8,44 @@ static uint64_t segment_bytes(const struct journal *journal)
     return journal->volume.super.segment_blocks * BLOCK;
 }
 
-/* The longest row fits, and so do those of a segment that the cleaner moves. */
+/* The longest row fits. */
+static uint64_t ordinary_price(const struct journal *journal)
+{
+    return segment_bytes(journal) / 4;
+}
+
 uint64_t stock_margin(struct journal *journal)
 {
-    return segment_bytes(journal) / 4 + journal->stock_wanted;
+    return ordinary_price(journal) + journal->stock_wanted;
+}
+
+static uint64_t wanted_by_caller(struct journal *journal)
+{
+    uint64_t wanted = journal->stock_wanted;
+
+    return wanted && pthread_equal(journal->stock_wanter, pthread_self()) ? wanted : 0;
+}
+
+void stock_forget(struct journal *journal)
+{
+    if (wanted_by_caller(journal))
+        journal->stock_wanted = 0;
 }
 
 int stock_prepare(struct journal *journal)
 {
+    uint64_t wanted = wanted_by_caller(journal);
     int rc = 0;
 
     if (!journal->archived || journal->repair)
         return 0;
-    while (rc == 0 && !archive_provide(&journal->archive, stock_margin(journal), FLOOR_CHUNKS))
+    while (rc == 0 &&
+           !archive_provide(&journal->archive, ordinary_price(journal) + wanted, FLOOR_CHUNKS))
         rc = cleaner_make_room(journal);
-    /* A small update may still fit, and may be the delete that helps. */
-    if (rc == 0 || atomic_exchange(&journal->stock_wanted, 0) == 0)
-        return 0;
-    return journal->failure ? -EROFS : -ENOSPC;
+    if (rc == 0 || wanted == 0)
+        return rc ? NO_ROOM : 0;
+    stock_forget(journal);
+    return -ENOSPC;
 }
 
 int stock_charge(struct journal_update *update)
@@ -40,14 +60,13 @@ int stock_charge(struct journal_update *update)
         journal->archive.owed += price;
         return 0;
     }
-    if (archive_charge(&journal->archive, price,
-                       update->may_retry ? FLOOR_RECORDS : FLOOR_CLEANER)) {
-        if (update->may_retry && price >= journal->stock_wanted / 2)
-            journal->stock_wanted = 0;
+    if (!update->may_retry)
+        return archive_charge(&journal->archive, price, CHARGE_FOR_CLEANER) ? 0 : -ENOSPC;
+    if (archive_charge(&journal->archive, price, CHARGE_ORDINARY)) {
+        stock_forget(journal);
         return 0;
     }
-    if (!update->may_retry)
-        return -ENOSPC;
+    journal->stock_wanter = pthread_self();
     journal->stock_wanted = price;
     return JOURNAL_AGAIN;
 }

@@ -7,8 +7,14 @@
 
 #include "journal/core/update.h"
 
-/* Before an update: stocks what an ordinary one can need. It may run the cleaner. */
+/*
+ * Before an update: stocks what an ordinary one can need. It may run the cleaner, and returns
+ * NO_ROOM if that failed; or an error, if the thread was told to try again.
+ */
 int stock_prepare(struct journal *journal);
+
+/* Notes that the thread will not try again. */
+void stock_forget(struct journal *journal);
 
 /* What that keeps in stock beyond the changes in memory. */
 uint64_t stock_margin(struct journal *journal);

@@ -8,6 +8,8 @@
 
 #include <string.h>
 
+#define PACKING_SLACK 64
+
 int update_open(struct journal *journal, enum journal_claim claim, struct journal_update **result)
 {
     struct journal_update *update = &journal->update;
@@ -31,13 +33,17 @@ int update_open(struct journal *journal, enum journal_claim claim, struct journa
 int journal_begin(struct journal *journal, enum journal_claim claim, struct journal_update **update)
 {
     int rc = journal_writable(journal);
+    int stocked;
 
     if (rc == 0)
         rc = checkpoint_throttle(journal);
+    if (rc)
+        return rc;
+    stocked = stock_prepare(journal);
+    rc = stocked < 0 && !journal->failure ? stocked : update_open(journal, claim, update);
+    /* If the cleaner is stuck, this may be the delete that helps, so it can use the cushion. */
     if (rc == 0)
-        rc = update_open(journal, claim, update);
-    if (rc == 0)
-        (*update)->may_retry = true;
+        (*update)->may_retry = stocked == 0;
     return rc;
 }
 
@@ -236,13 +242,22 @@ static void apply(struct journal_update *update)
     counter_add(&journal->counters.updates, 1);
 }
 
+/* A few bytes that pack less well are no growth, or a full volume could refuse a chmod. */
+static int64_t growth_of(const struct journal_update *update)
+{
+    int64_t priced = (int64_t)(update->totals.row_bytes - update->journal->space.totals.row_bytes);
+
+    return priced - PACKING_SLACK > update->growth && priced > PACKING_SLACK ? priced
+                                                                             : update->growth;
+}
+
 static int admit(struct journal_update *update)
 {
     int rc = stock_charge(update);
 
     if (rc)
         return rc;
-    rc = space_admit(update->journal, update->claim, &update->totals, update->growth);
+    rc = space_admit(update->journal, update->claim, &update->totals, growth_of(update));
     if (rc)
         stock_refund(update->journal, update->changes.price);
     return rc;
@@ -272,6 +287,6 @@ int journal_end(struct journal_update *update)
 
 void journal_abort(struct journal_update *update)
 {
-    update->journal->stock_wanted = 0; /* it may be the one that was to try again */
+    stock_forget(update->journal);
     update_close(update);
 }

@@ -12,7 +12,7 @@ struct journal_update {
     enum journal_claim claim;
     struct overlay changes;
     struct totals totals; /* as they will be; stored when it ends */
-    int64_t growth;       /* of the rows as they are unpacked, which no change of a value affects */
+    int64_t growth;       /* of the rows as they are unpacked */
     uint64_t removed;     /* the price that it takes from rows */
     bool may_retry;       /* its maker can free segments, and then make it anew */
     int error;            /* set if a change was left half made; journal_end returns it */

@@ -4,6 +4,7 @@
  * index is then merely out of date, and the next open makes it anew.
  */
 #include "journal/archive/anchor.h"
+#include "journal/archive/trail.h"
 #include "journal/core/checkpoint.h"
 #include "journal/core/cleaner.h"
 #include "journal/core/state.h"
@@ -68,7 +69,7 @@ static int make_room(struct journal *journal, struct journal_upgraded *result, s
     if (rc)
         return rc;
     segments = divide_up(archive_blocks(totals.row_bytes), journal->volume.super.segment_blocks);
-    rc = cleaner_free(journal, segments + FLOOR_CHUNKS + 1);
+    rc = cleaner_free(journal, segments + FLOOR_CHUNKS + 2);
     if (rc == 0)
         rc = checkpoint_now(journal);
     return rc ? error_errno(error, rc, "cannot free segments for the rows") : 0;
@@ -107,7 +108,7 @@ static int correct_totals(struct journal *journal)
     if (!entry)
         return -ENOMEM;
     overlay_replace(&changes, entry);
-    rc = archive_charge(&journal->archive, changes.price, FLOOR_CLEANER)
+    rc = archive_charge(&journal->archive, changes.price, CHARGE_FOR_CLEANER)
              ? archive_append(&journal->archive, NULL, &changes)
              : -ENOSPC;
     overlay_clear(&changes);
@@ -127,6 +128,23 @@ static int write_anchors(struct journal *journal)
     return rc;
 }
 
+/* After the superblock the flat index is never read again, so the copy had better be there. */
+static int read_back(struct journal *journal)
+{
+    struct anchor anchor;
+    struct trail trail;
+    int rc = trail_init(&trail, &journal->volume.device, &journal->volume.super);
+
+    if (rc == 0)
+        rc = anchor_read(&journal->volume, &anchor);
+    if (rc == 0 && !link_equal(&anchor.edition.last, &journal->archive.anchor.edition.last))
+        rc = -EBADMSG;
+    if (rc == 0)
+        rc = trail_find(&trail, &anchor.edition, false);
+    trail_destroy(&trail);
+    return rc == -EBADMSG ? -EIO : rc;
+}
+
 static int convert(struct journal *journal, struct error *error)
 {
     struct superblock super = journal->volume.super;
@@ -138,6 +156,8 @@ static int convert(struct journal *journal, struct error *error)
         rc = write_anchors(journal);
     if (rc == 0)
         rc = commit_seal(journal, true); /* it flushes all of the above */
+    if (rc == 0)
+        rc = read_back(journal);
     if (rc)
         return error_errno(error, rc, "cannot copy the rows to the log");
     super.version = FORMAT_VERSION;

@@ -9,11 +9,13 @@
 
 static int check_archive(struct journal *journal)
 {
-    struct superblock super = journal_superblock(journal);
+    struct superblock super;
     struct trail trail;
-    int rc = trail_init(&trail, &journal->volume.device, &super);
+    int rc;
 
     pthread_mutex_lock(&journal->checkpoint_lock);
+    super = journal_superblock(journal);
+    rc = trail_init(&trail, &journal->volume.device, &super);
     if (rc == 0)
         rc = trail_find(&trail, &journal->archive.anchor.edition, false);
     pthread_mutex_unlock(&journal->checkpoint_lock);

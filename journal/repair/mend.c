@@ -125,9 +125,12 @@ static int mend_counts(const char *path, const struct journal_examiner *examiner
     if (rc)
         return rc;
     rc = journal_recount(journal, examiner);
-
-    int closed = journal_close(journal);
-    return rc || closed ? error_errno(error, rc ? rc : closed, "cannot store the new counts") : 0;
+    /* A close writes to segments that the counts call free, so it needs the new ones. */
+    if (rc)
+        journal_abandon(journal);
+    else
+        rc = journal_close(journal);
+    return rc ? error_errno(error, rc, "cannot store the new counts") : 0;
 }
 
 /* It comes last, since writing the archive anew needs free segments, and so the counts. */

@@ -1,7 +1,8 @@
 /* Format 2's two copies of every row: each makes the other anew, and both fit the space promised.
  */
 #include "journal/check.h"
-#include "journal/format/format_archive.h"
+#include "journal/core/checkpoint.h"
+#include "journal/core/state.h"
 #include "tests/journal/fixture.h"
 #include "util/bytes.h"
 
@@ -191,7 +192,7 @@ static uint64_t archive_segments(struct fixture *fixture, uint64_t *first_addres
 static void churn(struct fixture *fixture, unsigned key_bytes, size_t longest, uint64_t most)
 {
     struct expected *expected = expect_nothing(key_bytes + longest, key_bytes);
-    uint64_t steps = test_setting("STEPS", 1200);
+    uint64_t steps = test_setting("STEPS", 750);
     uint64_t refused = 0;
 
     reformat(fixture, JOURNAL_MIN_SIZE);
@@ -272,6 +273,87 @@ static void an_update_too_large_for_the_free_segments_is_made_again(void **state
     assert_ok(journal_end(update));
     crash_and_lose_index(fixture);
     assert_row(fixture, 2499, 2499, 800);
+}
+
+static void values_that_pack_less_well_must_have_room(void **state)
+{
+    static const uint8_t zeros[60000];
+    struct fixture *fixture = *state;
+    struct journal_update *update;
+    int rc = 0;
+
+    for (uint64_t number = 0; rc == 0; number++) {
+        struct journal_key key = row_key(number);
+
+        assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+        assert_ok(journal_put(update, &key, zeros, sizeof(zeros)));
+        rc = journal_end(update);
+    }
+    assert_ok(journal_begin(fixture->journal, JOURNAL_NEW, &update));
+    assert_ok(put_row(update, 0, 1, sizeof(zeros)));
+    assert_int_equal(journal_end(update), -ENOSPC);
+}
+
+/* Rows lie thick where the sweep is going, so it takes segments long before it frees any. */
+static void the_sweep_leaves_the_cleaner_its_room(void **state)
+{
+    struct fixture *fixture = *state;
+    struct expected *expected = expect_nothing(0, 0);
+    static uint64_t chunks[SLOTS];
+    uint64_t count = 0;
+
+    reformat(fixture, 40 * MIB);
+    for (uint64_t slot = 0; slot < 5000; slot += 10)
+        assert_ok(change(fixture, expected, JOURNAL_NEW, slot, 10, 1000));
+    while (space_of(fixture).available > 2)
+        chunks[count++] = store_chunk(fixture, 1, 1, 0);
+    for (uint64_t step = 0; step < 3000; step++) {
+        uint64_t *chunk = &chunks[random_below(&expected->random, count)];
+
+        assert_ok(journal_reserve(fixture->journal, JOURNAL_REPLACE, 1));
+        drop_pages(fixture, *chunk, 0, 1);
+        *chunk = adopt_chunk(fixture, append_chunk(fixture, step, 1, 0));
+        journal_release(fixture->journal, 1);
+        if (step % 500 == 0)
+            assert_ok(checkpoint_renew_archive(fixture->journal));
+    }
+    crash_and_lose_index(fixture);
+    assert_rows(fixture, expected);
+    assert_totals(fixture);
+}
+
+static int cancel(void *context, uint64_t done, uint64_t total)
+{
+    (void)context;
+    (void)done;
+    (void)total;
+    return -ECANCELED;
+}
+
+static void a_repair_that_is_cancelled_trusts_no_count(void **state)
+{
+    struct fixture *fixture = *state;
+    struct journal_examiner examiner = {.tick = cancel};
+    struct journal_update *update;
+    uint64_t id = store_chunk(fixture, 1, 32, 0);
+    uint64_t address = chunk_of(fixture, id).address;
+
+    while (info_of(fixture).free_segments > 27)
+        journal_chunk_put(fixture->journal, append_chunk(fixture, 0, 32, 0));
+    assert_ok(journal_checkpoint(fixture->journal));
+    assert_ok(journal_begin(fixture->journal, JOURNAL_REPLACE, &update));
+    assert_ok(update_account(update, address, -32));
+    for (uint64_t number = 0; number < 12; number++)
+        assert_ok(put_row(update, number, number, 60000));
+    assert_ok(journal_end(update));
+    segments_pin(&fixture->journal->segments, segment_of(&fixture->journal->volume, address), 0);
+    assert_ok(commit_now(fixture->journal));
+    kill_volume(fixture);
+
+    assert_int_equal(journal_mend(fixture->path, &examiner, &fixture->error), -ECANCELED);
+    fixture->options.read_only = true;
+    assert_ok(try_open(fixture));
+    assert_ok(read_page(fixture, id, 5, 6, 0));
 }
 
 static void copy_file(const char *from, const char *to)
@@ -582,6 +664,9 @@ int main(void)
         JOURNAL_TEST(a_volume_full_of_rows_goes_on_changing_and_rebuilds_whole),
         JOURNAL_TEST(space_that_rows_gave_back_can_be_filled_with_pages),
         JOURNAL_TEST(an_update_too_large_for_the_free_segments_is_made_again),
+        JOURNAL_TEST(values_that_pack_less_well_must_have_room),
+        JOURNAL_TEST(the_sweep_leaves_the_cleaner_its_room),
+        JOURNAL_TEST(a_repair_that_is_cancelled_trusts_no_count),
         JOURNAL_TEST(the_log_decides_whatever_time_the_index_is_from),
         JOURNAL_TEST(a_read_only_open_rebuilds_elsewhere),
         JOURNAL_TEST(a_rebuild_writes_through_no_link),

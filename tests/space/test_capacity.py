@@ -19,8 +19,9 @@ WRITES_PER_SYNC = 256
 
 
 class Capacity(SpaceTest):
-    def fill_rounds(self, volume_mib, file_size):
+    def fill_rounds(self, volume_mib, file_size, ballast=0):
         mount = self.mount(size=f"{volume_mib}M")
+        self.write(mount.dir / "ballast", ballast)
         directory = mount.dir / "files"
         offered = available(mount)
         stored = []
@@ -41,7 +42,7 @@ class Capacity(SpaceTest):
         self.assertGreaterEqual(share, 0.85 if LARGE_MIB >= 4096 else 0.5)
 
     def test_tiny_files_lose_no_capacity(self):
-        self.fill_rounds(TINY_MIB, 100)
+        self.fill_rounds(TINY_MIB, 100, ballast=4 * MIB)
 
     def test_the_first_tiny_files_deleted_give_room(self):
         """The rows of pages that were not yet flushed must not take the volume past its capacity."""

@@ -128,8 +128,29 @@ class FullVolume(SpaceTest):
             self.assert_errno(errno.ENOSPC, fallocate, file, 0, 0, 2 * before)
         self.assertAlmostEqual(available(self.volume), before, delta=SLACK)
 
+    def test_a_page_that_was_once_tiny_or_short_keeps_its_promise(self):
+        def make(name, *steps):
+            with self.open(self.volume.dir / name) as file:
+                for step in steps:
+                    step(file)
+                    os.fsync(file.fileno())
+
+        def header(file):
+            os.pwrite(file.fileno(), b"h" * 100, 0)
+
+        def hold(file):
+            fallocate(file, 1, 0, PAGE)  # FALLOC_FL_KEEP_SIZE
+
+        names = [f"{way}{number}" for way in ("before", "after") for number in range(300)]
+        for name in names:
+            make(name, *((hold, header) if name.startswith("before") else (header, hold, header)))
+        make("grown", header, lambda file: file.truncate(MIB))
+        self.fill(self.volume)
+        for name in ("grown", *names):
+            self.write(self.volume.dir / name, PAGE)
+
     def test_tiny_files_can_be_overwritten(self):
-        mount = self.mount(size="16M")
+        mount = self.volume
         self.write(mount.dir / "ballast", 5 * MIB)
         count = self.fill_with_files(mount, mount.dir / "files", 100)
         for number in range(count):
