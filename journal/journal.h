@@ -61,11 +61,11 @@ struct journal_options {
     bool manual;    /* no threads: a call that needs a checkpoint or cleaning does it itself */
     bool repair;    /* for the checker: gets past a damaged log or counters, and appends nothing */
     bool to_grow;   /* only for journal_grow: needs no free segment, and may append nothing */
-    unsigned lock_wait_ms;  /* how long to wait for another process to let go of the volume */
-    const char *index_path; /* or NULL: the checker's flat copy, in place of the volume's index */
-    struct index *
-        *salvaged; /* or NULL: the same, but a tree. The open takes it, and leaves NULL. */
+    unsigned lock_wait_ms; /* how long to wait for another process to let go of the volume */
     const struct device_filter *filter; /* or NULL: lets a test stand before the log's I/O */
+
+    /* Or NULL: the checker's, in place of the volume's index. The open takes it and leaves NULL. */
+    struct index **salvaged;
 
     /* Or NULL. Called, by the open alone, as it rebuilds the index; last with `done` = `total`. */
     void (*progress)(uint64_t done, uint64_t total);

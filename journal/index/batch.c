@@ -2,6 +2,7 @@
 #include "journal/index/index_private.h"
 
 #include "journal/index/guard.h"
+#include "journal/index/screen.h"
 
 /* Keys come in order, so each new address at which one lands is about one more page to copy. */
 void batch_charge(struct batch *batch, const void *address)
@@ -12,6 +13,21 @@ void batch_charge(struct batch *batch, const void *address)
         batch->spent += page_size;
     batch->last_page = (uintptr_t)address / page_size;
     index_touch(batch->index, address);
+}
+
+static int lmdb_code(int rc)
+{
+    return rc == -EBADMSG ? MDB_CORRUPTED : -rc;
+}
+
+int batch_screen(struct batch *batch, const MDB_val *key)
+{
+    return batch->screen ? lmdb_code(screen_put(batch->screen, key->mv_data, key->mv_size)) : 0;
+}
+
+int batch_screen_delete(struct batch *batch, const MDB_val *key)
+{
+    return batch->screen ? lmdb_code(screen_delete(batch->screen, key->mv_data, key->mv_size)) : 0;
 }
 
 static int write_batch(void *context)
@@ -27,6 +43,19 @@ static int write_batch(void *context)
     if (rc == 0)
         return mdb_txn_commit(batch->txn);
     mdb_txn_abort(batch->txn);
+    return rc;
+}
+
+/* A tree that is being filled was all written a moment ago. */
+static int run_batch(struct batch *batch)
+{
+    const struct index *index = batch->index;
+    bool filling = index->is_tree && !index->has_head;
+    int rc = filling ? 0 : lmdb_code(screen_begin(index->fd, &batch->screen));
+
+    if (rc == 0)
+        rc = guard_run(write_batch, batch);
+    screen_end(batch->screen);
     return rc;
 }
 
@@ -51,7 +80,7 @@ int batches_write(struct batch *plan, bool atomic)
     while (rc == 0 && !done) {
         struct batch batch = *plan;
 
-        rc = guard_run(write_batch, &batch);
+        rc = run_batch(&batch);
         if (rc == 0) {
             batch.committed(&batch);
             plan->next = batch.next;

@@ -103,7 +103,7 @@ int index_verify(int fd, struct error *error)
     return verify(fd, false, error);
 }
 
-int index_screen(const char *path, struct error *error)
+int index_verify_closed(const char *path, struct error *error)
 {
     int fd = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
 

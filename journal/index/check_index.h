@@ -33,6 +33,6 @@ int index_verify(int fd, struct error *error);
  * The same, before an index of any size is opened. It lets pass a value that fails its checksum,
  * which harms only its own reader, and leaves a missing file to the open.
  */
-int index_screen(const char *path, struct error *error);
+int index_verify_closed(const char *path, struct error *error);
 
 #endif

@@ -34,12 +34,18 @@ static int uncount_old_row(struct batch *batch, const struct journal_change *cha
     MDB_val key = {change->key_length, (void *)change->key};
     MDB_val stored;
     int rc = mdb_cursor_get(batch->cursor, &key, &stored, MDB_SET_RANGE);
+    int order;
 
     if (rc)
         return rc;
     batch_charge(batch, key.mv_data);
-    if (key_compare(key.mv_data, key.mv_size, change->key, change->key_length) != 0)
-        return MDB_NOTFOUND;
+    order = key_compare(key.mv_data, key.mv_size, change->key, change->key_length);
+    if (order < 0)
+        return MDB_CORRUPTED;
+    if (order > 0) {
+        rc = batch_screen(batch, &key); /* the cursor may have gone on to the next leaf */
+        return rc ? rc : MDB_NOTFOUND;
+    }
     if (stored.mv_size < ROW_TRAILER_SIZE || stored.mv_size > JOURNAL_VALUE_MAX + ROW_TRAILER_SIZE)
         return MDB_CORRUPTED;
     checkpoint_of(batch)->rows--;
@@ -50,9 +56,12 @@ static int uncount_old_row(struct batch *batch, const struct journal_change *cha
 
 static int apply_change(struct batch *batch, const struct journal_change *change)
 {
-    int rc = uncount_old_row(batch, change);
+    MDB_val key = {change->key_length, (void *)change->key};
+    int rc = change->value ? batch_screen(batch, &key) : batch_screen_delete(batch, &key);
     uint64_t trailer = 0;
 
+    if (rc == 0)
+        rc = uncount_old_row(batch, change);
     if (rc && rc != MDB_NOTFOUND)
         return rc;
     if (!change->value)
@@ -70,8 +79,11 @@ static int put_checkpoint(struct batch *batch)
     uint8_t value[CHECKPOINT_ROW_SIZE];
     struct writing *writing = batch->context;
     struct checkpoint *checkpoint = &writing->checkpoint;
+    int rc = batch_screen(batch, &(MDB_val){1, &key});
     uint64_t trailer;
 
+    if (rc)
+        return rc;
     if (!batch->next) {
         struct checkpoint target = *writing->target;
 

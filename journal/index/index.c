@@ -24,11 +24,15 @@ int index_errno(int code)
     return code < 0 ? -EBADMSG : -code;
 }
 
+/* The flags come from the file each time, and LMDB aborts if they no longer suit the cursor. */
 void reader_renew(struct reader *reader)
 {
+    unsigned flags = 0;
+
     mdb_txn_reset(reader->txn);
-    reader->usable =
-        mdb_txn_renew(reader->txn) == 0 && mdb_cursor_renew(reader->txn, reader->cursor) == 0;
+    reader->usable = mdb_txn_renew(reader->txn) == 0 &&
+                     mdb_dbi_flags(reader->txn, mdb_cursor_dbi(reader->cursor), &flags) == 0 &&
+                     flags == 0 && mdb_cursor_renew(reader->txn, reader->cursor) == 0;
 }
 
 struct reader *index_lock_reader(struct index *index)
@@ -138,6 +142,11 @@ uint64_t index_host_room(struct index *index)
     /* The host needs a little for its own records of the file. */
     room = (uint64_t)host.f_bavail * host.f_frsize;
     return align_down(room - min_u64(room, SIZE_STEP), SIZE_STEP);
+}
+
+bool index_is_tree(const struct index *index)
+{
+    return index->is_tree;
 }
 
 struct checkpoint index_checkpoint(struct index *index)
@@ -341,21 +350,42 @@ int index_create(const char *path, const struct checkpoint *checkpoint, struct e
     return error_errno(error, rc, "cannot create the index");
 }
 
-char *index_scratch_file(void)
+int index_attach_nameless(struct index **result)
 {
     const char *parent = secure_getenv("TMPDIR");
     char *path;
     int fd;
+    int rc;
 
     if (asprintf(&path, "%s/pagerfs-XXXXXX", parent && *parent ? parent : "/var/tmp") < 0)
-        return NULL;
+        return -ENOMEM;
     fd = mkostemp(path, O_CLOEXEC);
-    if (fd < 0) {
-        free(path);
-        return NULL;
+    rc = fd < 0 ? -errno : index_attach_empty(path, 0, result);
+    if (fd >= 0) {
+        unlink(path);
+        close(fd);
     }
-    close(fd);
-    return path;
+    free(path);
+    if (fd < 0 || rc)
+        return rc;
+    (*result)->nameless = true;
+    mdb_env_set_flags((*result)->env, MDB_NOSYNC, 1);
+    return 0;
+}
+
+int index_create_nameless(const struct checkpoint *checkpoint, struct index **result)
+{
+    const struct overlay nothing = {0};
+    struct index *index = NULL;
+    int rc = index_attach_nameless(&index);
+
+    if (index)
+        rc = index_apply(index, &nothing, checkpoint, true);
+    if (rc)
+        index_close(index);
+    else
+        *result = index;
+    return rc;
 }
 
 void index_detach(struct index *index)

@@ -20,9 +20,14 @@ struct index;
 /* Makes a durable flat index with no row but the checkpoint. The file must not exist. */
 int index_create(const char *path, const struct checkpoint *checkpoint, struct error *error);
 
+/* Makes and opens one in $TMPDIR, or /var/tmp. Its file has no name, and so ends with it. */
+int index_create_nameless(const struct checkpoint *checkpoint, struct index **result);
+
 /* Opens a flat one. -EBADMSG if it is missing or damaged. */
 int index_open(const char *path, bool read_only, struct index **result, struct error *error);
 void index_close(struct index *index);
+
+bool index_is_tree(const struct index *index);
 
 /* The checkpoint in a flat one. Not while index_apply runs. */
 struct checkpoint index_checkpoint(struct index *index);
@@ -47,13 +52,6 @@ int index_seek(struct index *index, const struct query *query, struct journal_ro
  */
 int index_apply(struct index *index, const struct overlay *changes,
                 const struct checkpoint *checkpoint, bool atomic);
-
-/*
- * Makes an empty file in $TMPDIR, or /var/tmp, for an index that is only needed for a while.
- * Returns its path, to be unlinked as soon as it is open and given to free; or NULL, with errno
- * set.
- */
-char *index_scratch_file(void);
 
 /* Makes the file at least `size` bytes. */
 int index_allocate(struct index *index, uint64_t size);

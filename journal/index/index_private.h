@@ -73,6 +73,9 @@ int index_attach(const char *path, bool read_only, struct index **result, struct
 /* The same for an empty file, which becomes a database of at least `size` bytes. */
 int index_attach_empty(const char *path, uint64_t size, struct index **result);
 
+/* The same for a new file in $TMPDIR, or /var/tmp, whose name is removed at once. */
+int index_attach_nameless(struct index **result);
+
 /*
  * With every lock held: the first ends LMDB's use of the file, after which lookups fail. The second
  * goes on with the file of `other`, which it frees.
@@ -99,6 +102,7 @@ struct batch {
     void (*committed)(struct batch *batch);
     void *context;
 
+    struct screen *screen; /* NULL for a file that is being filled */
     MDB_txn *txn;
     MDB_cursor *cursor;
     uint64_t spent;
@@ -107,6 +111,13 @@ struct batch {
 
 /* Runs batches like `plan` until every change is stored. The caller holds the write lock. */
 int batches_write(struct batch *plan, bool atomic);
+
+/*
+ * Check the pages that LMDB is about to trust (screen.h), and give its codes. The first is due
+ * before a put, and before a lookup too: LMDB starts its next search where the cursor was left.
+ */
+int batch_screen(struct batch *batch, const MDB_val *key);
+int batch_screen_delete(struct batch *batch, const MDB_val *key);
 
 /* Notes that the batch will change the page at `address`. */
 void batch_charge(struct batch *batch, const void *address);

@@ -5,8 +5,7 @@
  *
  * A screen reads the committed file with pread: the meta pages, the free list, and each page near a
  * key that is asked about, once. It takes memory for the branches among them. It is for one thread
- * and one transaction, which must be too small for LMDB to spill (131,071 pages) or else may be
- * refused. It takes no lock, and may be called inside guard_run if it is ended outside.
+ * and one transaction. It takes no lock, and may be called inside guard_run if it is ended outside.
  *
  * It vouches for the layout, and not for the rows. Nor can it see that the free list names a page
  * in use which the transaction never comes near. LMDB then overwrites that page: a later screen
@@ -23,8 +22,9 @@ struct screen;
 int screen_begin(int fd, struct screen **result);
 
 /*
- * Before every put, and every deletion, of the transaction. Keys may come in any order, and cost
- * least in runs that rise. After an error the transaction must be aborted.
+ * Before every put, and every deletion, of the transaction. MDB_APPEND also goes to the last leaf,
+ * as a put of the highest key would. Keys may come in any order, and cost least in runs that rise.
+ * After an error the transaction must be aborted.
  */
 int screen_put(struct screen *screen, const void *key, size_t length);
 int screen_delete(struct screen *screen, const void *key, size_t length);

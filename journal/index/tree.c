@@ -21,14 +21,18 @@
 
 static const uint8_t head_key = 0;
 
-int head_put(MDB_cursor *cursor, const struct tree_head *head, const struct root *root)
+int head_put(struct batch *batch, const struct tree_head *head, const struct root *root)
 {
     MDB_val stored = {HEAD_NAME + root->name.length + head->note_length, NULL};
-    int rc = mdb_cursor_put(cursor, &(MDB_val){1, (void *)&head_key}, &stored, MDB_RESERVE);
-    uint8_t *to = stored.mv_data;
+    MDB_val key = {1, (void *)&head_key};
+    int rc = batch_screen(batch, &key);
+    uint8_t *to;
 
+    if (rc == 0)
+        rc = mdb_cursor_put(batch->cursor, &key, &stored, MDB_RESERVE);
     if (rc)
         return rc;
+    to = stored.mv_data;
     put_le64(to + 8, head->salt);
     link_encode(&head->whole, to + HEAD_WHOLE);
     link_encode(&head->begun, to + HEAD_BEGUN);
@@ -165,31 +169,14 @@ static int empty_file(const char *path)
     return rc;
 }
 
-static int create_nameless(struct index **result)
-{
-    char *path = index_scratch_file();
-    int rc;
-
-    if (!path)
-        return -errno;
-    rc = index_attach_empty(path, 0, result);
-    unlink(path);
-    free(path);
-    if (rc == 0)
-        (*result)->nameless = true;
-    return rc;
-}
-
 int tree_create(const char *path, uint64_t size, struct index **result)
 {
-    int rc = path ? empty_file(path) : create_nameless(result);
+    int rc = path ? empty_file(path) : index_attach_nameless(result);
 
     if (rc == 0 && path)
         rc = index_attach_empty(path, size, result);
-    if (rc == 0) {
+    if (rc == 0)
         (*result)->is_tree = true;
-        mdb_env_set_flags((*result)->env, MDB_NOSYNC, !path);
-    }
     return rc;
 }
 

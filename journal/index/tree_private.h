@@ -64,7 +64,7 @@ int node_load(MDB_cursor *cursor, unsigned level, const struct journal_key *name
 int child_digest(const struct run_change *child, uint64_t *digest);
 
 /* Stores the head, with `root`, in a batch. Gives LMDB's code. */
-int head_put(MDB_cursor *cursor, const struct tree_head *head, const struct root *root);
+int head_put(struct batch *batch, const struct tree_head *head, const struct root *root);
 
 /* Reads every node. -EBADMSG if one is damaged past healing. */
 int tree_read_all(struct index *index);

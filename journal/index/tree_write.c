@@ -47,26 +47,35 @@ static int delete_stale(struct writing *writing, unsigned level)
 
     if (stale->length == 0)
         return 0;
-    rc = mdb_del(writing->batch->txn, writing->batch->index->dbi, node_key(&key, level, stale),
-                 NULL);
+    rc = batch_screen_delete(writing->batch, node_key(&key, level, stale));
+    if (rc == 0)
+        rc = mdb_del(writing->batch->txn, writing->batch->index->dbi, &key.val, NULL);
     stale->length = 0;
     return rc;
 }
 
 /* LMDB fills its pages only with rows that it is told are the last. */
+static int append_node(struct batch *batch, MDB_val key, MDB_val bytes)
+{
+    uint8_t highest[1 + JOURNAL_KEY_MAX];
+    int rc;
+
+    memset(highest, UINT8_MAX, sizeof(highest));
+    rc = batch_screen(batch, &(MDB_val){sizeof(highest), highest});
+    return rc ? rc : mdb_cursor_put(batch->cursor, &key, &bytes, MDB_APPEND);
+}
+
 static int put_node(struct writing *writing, unsigned level, size_t length)
 {
     struct draft *draft = &writing->drafts[level];
-    MDB_cursor *cursor = writing->batch->cursor;
     MDB_val bytes = {length, draft->run.bytes};
     struct node_key key;
-    int rc = MDB_KEYEXIST;
+    int rc = batch_screen(writing->batch, node_key(&key, level, &draft->name));
 
-    if (level == 0 && writing->at_end)
-        rc = mdb_cursor_put(cursor, node_key(&key, level, &draft->name), &bytes, MDB_APPEND);
-    if (rc == MDB_KEYEXIST)
-        rc = mdb_cursor_put(cursor, node_key(&key, level, &draft->name), &bytes, 0);
-    return rc;
+    if (rc)
+        return rc;
+    rc = level == 0 && writing->at_end ? append_node(writing->batch, key.val, bytes) : MDB_KEYEXIST;
+    return rc == MDB_KEYEXIST ? mdb_cursor_put(writing->batch->cursor, &key.val, &bytes, 0) : rc;
 }
 
 /* Stores the first `length` bytes of a draft as a node. */
@@ -256,8 +265,11 @@ static int pour_node(struct writing *writing, const struct root *node,
     struct draft *draft = &writing->drafts[level];
     struct node_copy old = {.bytes = level ? writing->old_branches[level] : writing->old_leaf};
     struct run_reader run;
+    struct node_key key;
     int rc = delete_stale(writing, level);
 
+    if (rc == 0)
+        rc = batch_screen(writing->batch, node_key(&key, level, &node->name));
     if (rc == 0)
         rc = node_load(writing->batch->cursor, level, &node->name, node->digest, &old);
     if (rc)
@@ -337,7 +349,7 @@ static int write_nodes(struct batch *batch)
         return rc;
     head = *writing->head;
     head.whole = batch->next ? batch->index->whole : head.begun;
-    return head_put(batch->cursor, &head, &writing->root);
+    return head_put(batch, &head, &writing->root);
 }
 
 static void note_root(struct batch *batch)

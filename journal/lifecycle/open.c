@@ -110,14 +110,20 @@ static int check_log_size(struct journal *journal, struct error *error)
     return rc ? error_errno(error, rc, "cannot give the log its length again") : 0;
 }
 
-static int open_flat(struct journal *journal, const char *other, struct error *error)
+static int open_flat(struct journal *journal, struct index **salvaged, struct error *error)
 {
-    const char *own = journal->volume.index_path;
-    /* A repair has been through the index already. */
-    int rc = journal->repair ? 0 : index_screen(own, error);
+    const char *path = journal->volume.index_path;
+    int rc;
 
+    if (salvaged) {
+        journal->rows.index = *salvaged;
+        *salvaged = NULL;
+        return 0;
+    }
+    /* A repair has been through the index already. */
+    rc = journal->repair ? 0 : index_verify_closed(path, error);
     if (rc == 0)
-        rc = index_open(other ? other : own, journal->read_only, &journal->rows.index, error);
+        rc = index_open(path, journal->read_only, &journal->rows.index, error);
     return rc == -EBADMSG ? volume_damaged(error) : rc;
 }
 
@@ -132,9 +138,9 @@ static int open_index(struct journal *journal, const struct journal_options *opt
                          "the volume uses features (0x%" PRIx64
                          ") that need a newer pagerfs, unless it is opened read-only",
                          unknown);
-    journal->archived = has_archive(super) && !options->index_path;
+    journal->archived = options->salvaged ? index_is_tree(*options->salvaged) : has_archive(super);
     return journal->archived ? open_tree(journal, options, error)
-                             : open_flat(journal, options->index_path, error);
+                             : open_flat(journal, options->salvaged, error);
 }
 
 static int size_tables(struct journal *journal, struct error *error)

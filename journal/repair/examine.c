@@ -7,11 +7,7 @@
 #include "journal/repair/salvage.h"
 #include "journal/repair/salvage_tree.h"
 
-#include <limits.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #define LOCK_WAIT_MS 2000 /* for a daemon that is finishing after its unmount */
 
@@ -51,13 +47,12 @@ static void tell_of_log(const struct journal_examiner *examiner, struct journal_
                                   : "later changes are lost, so any file may be an older version");
 }
 
-static int open_view(const char *path, const char *index_path,
-                     const struct journal_examiner *examiner, struct journal_view *view,
-                     struct error *error)
+static int open_view(const char *path, struct index **copy, const struct journal_examiner *examiner,
+                     struct journal_view *view, struct error *error)
 {
     struct journal_options options = {.read_only = true,
                                       .repair = true,
-                                      .index_path = index_path,
+                                      .salvaged = copy,
                                       .index_directory = examiner->index_directory};
     int rc = journal_open(path, &options, &view->journal, error);
 
@@ -66,49 +61,29 @@ static int open_view(const char *path, const char *index_path,
     return rc;
 }
 
-static int make_copy(struct diagnosis *diagnosis, enum journal_purpose purpose, const char *copy,
-                     struct journal_view *view, struct error *error)
+static int open_through_copy(const char *path, struct diagnosis *diagnosis,
+                             enum journal_purpose purpose, struct journal_view *view,
+                             struct error *error)
 {
     struct rebuilt rebuilt = {0};
-    int rc = rebuild_index(diagnosis, copy, &rebuilt);
+    int rc = rebuild_index(diagnosis, NULL, &rebuilt);
     const char *outcome = rebuilt.lossless ? "every row can be recovered" : "rows may be lost";
 
     if (rebuilt.stale)
         outcome = "rows may be lost, and any file may be an older version";
     if (rc == -EBADMSG && purpose == JOURNAL_TO_SALVAGE) {
-        rc = salvage_index(diagnosis, copy, &rebuilt);
+        rc = salvage_index(diagnosis, NULL, &rebuilt);
         outcome = "salvaging what the log still holds";
     }
     if (rc == -EBADMSG)
         return refuse_lost_index(diagnosis, error);
     if (rc)
-        return error_errno(error, rc, "%s; cannot make %s", diagnosis->fault.text, copy);
+        return error_errno(error, rc, "%s; cannot make a new one in $TMPDIR",
+                           diagnosis->fault.text);
     tell(diagnosis->examiner, !rebuilt.lossless, diagnosis->fault.text, outcome);
     view->stale = rebuilt.stale;
-    return 0;
-}
-
-static int open_through_copy(const char *path, struct diagnosis *diagnosis,
-                             enum journal_purpose purpose, struct journal_view *view,
-                             struct error *error)
-{
-    const char *parent = secure_getenv("TMPDIR");
-    char directory[PATH_MAX];
-
-    snprintf(directory, sizeof(directory), "%s/pagerfs-XXXXXX",
-             parent && *parent ? parent : "/var/tmp");
-    if (!mkdtemp(directory))
-        return error_errno(error, -errno, "%s; cannot make %s (set TMPDIR)", diagnosis->fault.text,
-                           directory);
-
-    char copy[sizeof(directory) + sizeof("/" INDEX_NAME)];
-    snprintf(copy, sizeof(copy), "%s/" INDEX_NAME, directory);
-
-    int rc = make_copy(diagnosis, purpose, copy, view, error);
-    if (!rc)
-        rc = open_view(path, copy, diagnosis->examiner, view, error);
-    unlink(copy);
-    rmdir(directory);
+    rc = open_view(path, &rebuilt.index, diagnosis->examiner, view, error);
+    index_close(rebuilt.index);
     return rc;
 }
 

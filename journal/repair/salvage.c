@@ -183,15 +183,35 @@ static int add_records(struct builder *builder, struct frame_range range)
     return log_survey_replay(&builder->log, range, false, add_change, builder, NULL);
 }
 
-/* Makes the index anew, and gives its count and sum of rows in the builder's checkpoint. */
-static int build(struct builder *builder, int (*fill)(struct builder *builder))
+static int create_index(struct builder *builder)
 {
+    index_close(builder->index);
+    builder->index = NULL;
+    if (!builder->path)
+        return index_create_nameless(&builder->checkpoint, &builder->index);
+
     int rc = unlink(builder->path) && errno != ENOENT ? -errno : 0;
 
     if (!rc)
         rc = index_create(builder->path, &builder->checkpoint, NULL);
-    if (!rc)
-        rc = index_open(builder->path, false, &builder->index, NULL);
+    return rc ? rc : index_open(builder->path, false, &builder->index, NULL);
+}
+
+/* Hands over an index with no name, which cannot be opened again. */
+static int finish(struct builder *builder, struct rebuilt *rebuilt, int rc)
+{
+    if (rc || builder->path)
+        index_close(builder->index);
+    else
+        rebuilt->index = builder->index;
+    return rc;
+}
+
+/* Makes the index anew, and gives its count and sum of rows in the builder's checkpoint. */
+static int build(struct builder *builder, int (*fill)(struct builder *builder))
+{
+    int rc = create_index(builder);
+
     if (rc)
         return rc;
     rc = fill(builder);
@@ -200,7 +220,6 @@ static int build(struct builder *builder, int (*fill)(struct builder *builder))
         rc = flush_batch(builder);
     builder->checkpoint = index_checkpoint(builder->index);
     overlay_clear(&builder->batch);
-    index_close(builder->index);
     return rc;
 }
 
@@ -316,7 +335,7 @@ int rebuild_index(struct diagnosis *diagnosis, const char *path, struct rebuilt 
 
     int rc = best->complete ? build(&builder, add_stored_rows) : rebuild_with_log(&builder);
     *rebuilt = (struct rebuilt){.lossless = has_every_row(&builder), .stale = builder.stale};
-    return rc;
+    return finish(&builder, rebuilt, rc);
 }
 
 int salvage_index(struct diagnosis *diagnosis, const char *path, struct rebuilt *rebuilt)
@@ -329,5 +348,5 @@ int salvage_index(struct diagnosis *diagnosis, const char *path, struct rebuilt 
         rc = build(&builder, fill_with_everything);
     *rebuilt = (struct rebuilt){.stale = builder.log.has_gaps};
     log_survey_destroy(&builder.log);
-    return rc;
+    return finish(&builder, rebuilt, rc);
 }

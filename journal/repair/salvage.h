@@ -26,11 +26,13 @@ void diagnosis_end(struct diagnosis *diagnosis);
 
 struct rebuilt {
     bool lossless;
-    bool stale; /* see struct journal_view */
+    bool stale;          /* see struct journal_view */
+    struct index *index; /* the caller's, if it gave no path */
 };
 
 /*
  * Makes a durable index at `path`, in place of any file there, with no row that may be out of date.
+ * If `path` is NULL, the index has no name, and is left open.
  * -EBADMSG if that would lose most of the rows: it would free what a salvage can still find.
  */
 int rebuild_index(struct diagnosis *diagnosis, const char *path, struct rebuilt *rebuilt);
