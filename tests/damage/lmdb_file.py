@@ -23,6 +23,7 @@ class Index:
         self.bytes = path.read_bytes()
         self.page_size = self.number("I", HEADER + 24)
         meta = max(0, self.page_size, key=lambda page: self.number("Q", page + HEADER + 128))
+        self.older_transaction = self.page_size - meta + HEADER + 128
         self.free_root = self.number("Q", meta + HEADER + 64)
         self.root = self.number("Q", meta + HEADER + 112)
         self.pages_in_use = sum(struct.unpack_from("3Q", self.bytes, meta + HEADER + 80))

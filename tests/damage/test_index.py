@@ -3,6 +3,7 @@
 import os
 import random
 import shutil
+import signal
 import subprocess
 
 import harness
@@ -27,8 +28,10 @@ def copy_file(source, target):
 
 
 class Volumes(harness.TestCase):
+    ballast = {}
+
     def new_volume(self, size):
-        return self.mkfs(size, "--format", "1")
+        return self.mkfs(size, "--format", self.format)
 
     def write(self, mount, numbers, version):
         for number in numbers:
@@ -41,9 +44,9 @@ class Volumes(harness.TestCase):
         mount = self.mount(self.new_volume("96M"))
         self.tree = {}
         self.write(mount, range(FILES), 0)
-        for number in range(ballast):
-            value = random.Random(number).randbytes(60000)
-            os.setxattr(mount.dir / f"file-{number:04}", "user.ballast", value)
+        self.ballast = {f"file-{n:04}": random.Random(n).randbytes(60000) for n in range(ballast)}
+        for name, value in self.ballast.items():
+            os.setxattr(mount.dir / name, "user.ballast", value)
         mount.remount()
         self.write(mount, range(0, FILES, 7), 1)
         mount.unmount()
@@ -55,6 +58,8 @@ class Volumes(harness.TestCase):
         found = read_tree(mount.dir)
         self.assertEqual(sorted(found), sorted(self.tree))
         self.assertEqual([name for name in found if found[name] != self.tree[name]], [])
+        for name, value in self.ballast.items():
+            self.assertTrue(os.getxattr(mount.dir / name, "user.ballast") == value, name)
 
     def aimed_flips(self, count):
         """Half of them at child pointers, and half at counts of keys."""
@@ -63,8 +68,21 @@ class Volumes(harness.TestCase):
         counts = [(place, chance.randrange(1, 5)) for place in self.index.counts()]
         return chance.sample(flips, count // 2) + chance.sample(counts, count // 2)
 
+    def assert_killed_repair_leaves_nothing(self):
+        """The limit on a file's size kills it as its copy of the index grows."""
+        mount = self.fill(ballast=20)
+        (mount.volume / "index").unlink()
+        scratch = self.new_path("scratch")
+        scratch.mkdir()
+        self.run_command("prlimit", "--core=0", f"--fsize={MIB // 2}", harness.PAGERFS, "extract",
+                         mount.volume, self.new_path("copy"), status=-signal.SIGXFSZ,
+                         env={**os.environ, "TMPDIR": str(scratch)})
+        self.assertEqual(os.listdir(scratch), [])
+
 
 class Format1(Volumes):
+    format = 1
+
     def assert_refused(self, mount, cause):
         daemon = self.spawn(harness.PAGERFS, "mount", "--foreground", mount.volume, mount.dir,
                             stderr=subprocess.PIPE, text=True)
@@ -130,6 +148,93 @@ class Format1(Volumes):
             copy = self.new_path("copy")
             self.assertLess(self.bytes_read_by("extract", mount.volume, copy), 24 * MIB)
             self.assertEqual(read_tree(copy), self.tree)
+
+    def test_a_killed_repair_leaves_nothing(self):
+        self.assert_killed_repair_leaves_nothing()
+
+
+class Format2(Volumes):
+    format = 2
+
+    def rebuilds(self, mount):
+        return mount.log().count("rebuilding it from the log")
+
+    def test_a_damaged_pointer_or_count_gives_the_right_answer(self):
+        mount = self.fill(ballast=20)
+        for mounted in (False, True):
+            if mounted:
+                mount.start()
+            self.index = lmdb_file.Index(self.index.path)
+            for flip in self.aimed_flips(20):
+                lmdb_file.flip(self.index.path, *flip)
+            if not mounted:
+                mount.start()
+            self.assert_whole(mount)
+            mount.unmount()
+            self.assertEqual(self.rebuilds(mount), 1 + mounted)
+        self.fsck(mount.volume)
+
+    def test_a_damaged_free_list_loses_nothing(self):
+        mount = self.fill(ballast=20)
+        lmdb_file.flip(self.index.path, *self.index.flips_that_free_a_leaf()[0])
+        mount.start()
+        for first in range(3):  # LMDB uses a page two checkpoints after it was freed
+            self.write(mount, range(first, FILES, 11), 2)
+            mount.remount()
+        self.assert_whole(mount)
+        self.pagerfs("scrub", mount.dir)
+        self.assertEqual(self.rebuilds(mount), 1)
+
+    def test_meta_pages_that_change_places_show_no_old_row(self):
+        mount = self.fill(ballast=0)
+        for version in (2, 3):
+            mount.start()
+            self.write(mount, range(0, FILES, 50), version)
+            mount.unmount()
+            if version == 3:
+                mount.start()
+            lmdb_file.flip(self.index.path, lmdb_file.Index(self.index.path).older_transaction, 20)
+            if version == 2:
+                mount.start()
+            self.write(mount, [1], version)
+            self.assert_whole(mount)
+            mount.check()
+
+    def test_a_deleted_index_is_made_again(self):
+        mount = self.fill(ballast=0)
+        mount.start()
+        (mount.dir / "file-0001").rename(mount.dir / "renamed")
+        self.tree["renamed"] = self.tree.pop("file-0001")
+        mount.unmount()
+        (mount.volume / "index").unlink()
+        mount.start("ro")
+        self.assert_whole(mount)
+        self.assertEqual(os.listdir(mount.volume), ["log"])
+        mount.remount("")
+        self.assert_whole(mount)
+
+    def test_an_index_of_another_time_gives_way_to_the_log(self):
+        mount = self.mount(self.new_volume("16M"))
+        self.tree = {}
+        times = []
+        for version in range(2):
+            self.write(mount, range(50 * version, 100 + 50 * version), version)
+            self.pagerfs("sync", mount.dir)
+            files = {name: copy_file(mount.volume / name, self.new_path(name))
+                     for name in ("index", "log")}
+            times.append((files, dict(self.tree)))
+            mount.remount()
+        for log, index in ((0, 1), (1, 0)):
+            mount.unmount()
+            copy_file(times[log][0]["log"], mount.volume / "log")
+            copy_file(times[index][0]["index"], mount.volume / "index")
+            self.tree = times[log][1]
+            self.fsck(mount.volume)
+            mount.start()
+            self.assert_whole(mount)
+
+    def test_a_killed_repair_leaves_nothing(self):
+        self.assert_killed_repair_leaves_nothing()
 
 
 if __name__ == "__main__":
