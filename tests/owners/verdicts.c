@@ -46,6 +46,17 @@ static bool is_lock_seen(const struct file *file, const struct process *locker)
     return file->lock == BY_LOCKF;
 }
 
+/* Whether an open that the process made, and that can store, outlives the ending in any process. */
+static bool leaves_an_open(const struct file *file, const struct ending *ending)
+{
+    FOR_EACH_IN (open, world.opens) {
+        if (open->file == file && can_store(open) && open->opener == ending->process &&
+            !ends(ending, open))
+            return true;
+    }
+    return false;
+}
+
 static enum verdict judge_unowned(const struct file *file, const struct ending *ending)
 {
     unsigned subject = bit_of_process(ending->process);
@@ -60,7 +71,7 @@ static enum verdict judge_unowned(const struct file *file, const struct ending *
     if (!lockers)
         return KEPT;
     if (locker == subject && is_lock_seen(file, ending->process) &&
-        count_storing(file, locker, ending, false) == 0)
+        count_storing(file, locker, ending, false) == 0 && !leaves_an_open(file, ending))
         return UNDONE;
     if (locker && locker != subject) {
         FOR_EACH_IN (handle, ending->process->handles) {
