@@ -144,7 +144,7 @@ static void doubt_locker(struct transaction *transaction)
 static void mark_parties(struct transaction *transaction, const struct abort *abort, bool dropped)
 {
     bool requested = abort->cause == ABORT_REQUESTED;
-    bool anchored = state_has_anchor(transaction);
+    bool founded = state_has_founder(transaction);
     enum doubt doubt = abort->held_lock ? DOUBT_UNLESS_LOCKED : DOUBT_ALWAYS;
 
     if (dropped && transaction->untraced)
@@ -153,11 +153,11 @@ static void mark_parties(struct transaction *transaction, const struct abort *ab
         doubt_locker(transaction);
     if (dropped && doubt > transaction->stale_doubt)
         transaction->stale_doubt = doubt;
-    if (dropped && !anchored) {
+    if (dropped && !founded) {
         suspect_lock_holders(transaction, abort);
         spoil_mutex_heirs(transaction, abort);
     }
-    if (!requested && (anchored ? abort->owner_leaves : dropped))
+    if (!requested && (founded ? abort->owner_leaves : dropped))
         spoil_members(transaction);
     if (abort->cause == ABORT_DISCARDED || requested)
         owner_clear_marks(transaction, abort->by);
@@ -167,9 +167,9 @@ static void move_on(struct transaction *transaction, const struct abort *abort, 
 {
     bool requested = abort->cause == ABORT_REQUESTED;
 
-    if (state_has_anchor(transaction) && !abort->owner_leaves) {
+    if (state_has_founder(transaction) && !abort->owner_leaves) {
         state_restart(transaction, dropped && !requested ? TRANSACTION_SPOILED : TRANSACTION_OPEN);
-    } else if (!requested && state_has_anchor(transaction) && !state_is_flagged(transaction) &&
+    } else if (!requested && state_has_founder(transaction) && !state_is_flagged(transaction) &&
                only_survivors_can_store(transaction, transaction->owner.process)) {
         end(transaction, TRANSACTION_OWNERLESS);
     } else {

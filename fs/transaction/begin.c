@@ -28,7 +28,7 @@ static int begin_again(struct transaction *transaction, const struct caller *cal
 {
     const struct owner *owner = &transaction->owner;
 
-    if (owner->process ? caller->process != owner->process : caller->party != transaction->anchor)
+    if (owner->process ? caller->process != owner->process : caller->party != transaction->founder)
         return VERDICT_WAIT;
     if (owner->process && caller->thread != owner->thread)
         return VERDICT_WAIT;

@@ -71,7 +71,7 @@ static bool relies_on_mutex(struct transaction *transaction, const struct caller
 {
     pthread_rwlock_rdlock(&transaction->content->change);
 
-    bool matters = !state_has_anchor(transaction) && state_is_flagged(transaction);
+    bool matters = !state_has_founder(transaction) && state_is_flagged(transaction);
 
     pthread_rwlock_unlock(&transaction->content->change);
     return matters && mutexes_are_held(caller->process, caller->thread);
@@ -138,7 +138,7 @@ static int enter(struct party *party, pid_t process, enum change_kind kind, stru
     if (transaction->state == TRANSACTION_IDLE && transaction_has_holder(party))
         death_notice_stores(transaction); /* or this change would make them its own */
     intrudes &= !death_review(transaction, caller->process, REVIEW_USUAL);
-    if (kind == CHANGE_BY_NAME && state_is_flagged(transaction) && !state_has_anchor(transaction))
+    if (kind == CHANGE_BY_NAME && state_is_flagged(transaction) && !state_has_founder(transaction))
         rc = -EPERM;
     else if (process && owner_outlived(transaction, caller))
         rc = -EIO;

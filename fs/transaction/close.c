@@ -98,7 +98,7 @@ static bool stop_at_once(void *context, int child)
 /* Whether the changes are the closer's to leave behind, on a flagged file that others write too. */
 static bool leaves_changes(struct transaction *transaction, const struct caller *caller)
 {
-    return state_is_owned(transaction) && !state_has_anchor(transaction) && caller->process &&
+    return state_is_owned(transaction) && !state_has_founder(transaction) && caller->process &&
            (transaction->owner.kind == OWNER_STORES || owner_includes(transaction, caller)) &&
            owner_has_company(transaction, caller);
 }
@@ -190,8 +190,8 @@ static bool has_heirs(struct transaction *transaction, const struct party *ended
 
 static bool is_abandoned(struct transaction *transaction, const struct party *ended)
 {
-    if (state_has_anchor(transaction))
-        return ended == transaction->anchor || ended->joined;
+    if (state_has_founder(transaction))
+        return ended == transaction->founder || ended->joined;
     if (transaction->owner.kind == OWNER_WRITER)
         return ended->member;
     return party_may_store(ended) && !has_heirs(transaction, ended);
@@ -201,7 +201,7 @@ static void leave(struct transaction *transaction, struct party *party)
 {
     struct caller closer = {.party = party, .process = party->opener};
     struct abort abort = {ABORT_CLOSED, &closer, party->watch ? watch_name(party->watch) : NULL,
-                          .owner_leaves = party == transaction->anchor};
+                          .owner_leaves = party == transaction->founder};
 
     party->ended = true;
     if (transaction->state == TRANSACTION_IDLE || !is_abandoned(transaction, party))

@@ -94,9 +94,9 @@ static int judge_implicit(struct transaction *transaction, const struct caller *
 
 static int judge(struct transaction *transaction, const struct caller *caller, bool anyones)
 {
-    if (state_has_anchor(transaction) && owner_includes(transaction, caller))
+    if (state_has_founder(transaction) && owner_includes(transaction, caller))
         return transaction->state == TRANSACTION_SPOILED ? -EIO : 1;
-    if (state_is_owned(transaction) && !state_has_anchor(transaction))
+    if (state_is_owned(transaction) && !state_has_founder(transaction))
         return judge_implicit(transaction, caller, anyones);
     if (transaction->content->changed)
         return caller->party->spoiled ? -EIO : -EBUSY;
@@ -128,7 +128,7 @@ void transaction_committed(const struct caller *caller)
     undo_retire(transaction->content);
     transaction->hub->counters.committed++;
     caller->party->joined = false;
-    if (transaction->owner.kind == OWNER_COMMAND && caller->party != transaction->anchor) {
+    if (transaction->owner.kind == OWNER_COMMAND && caller->party != transaction->founder) {
         state_restart(transaction, TRANSACTION_OPEN);
         transaction->hub->counters.begun++;
     } else {

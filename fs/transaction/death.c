@@ -57,12 +57,12 @@ static bool judge(struct transaction *transaction, const struct death *death)
     enum holder holder = HOLDER_NOBODY;
     bool wrote = state_find_writer(transaction, dead->process);
 
-    abort.owner_leaves = state_has_anchor(transaction) && dead->process &&
+    abort.owner_leaves = state_has_founder(transaction) && dead->process &&
                          dead->process == transaction->owner.process;
     if (!abort.owner_leaves &&
         !(is_violent(transaction, death->fate) && (wrote || may_have_stored(transaction, dead))))
         return false;
-    if (!state_has_anchor(transaction) && owner_has_company(transaction, dead))
+    if (!state_has_founder(transaction) && owner_has_company(transaction, dead))
         holder = owner_find_lock(transaction, dead, death->locks_intact);
     if (transaction->owner.kind == OWNER_STORES && holder == HOLDER_OTHER && death->locks_intact)
         return false;
@@ -191,13 +191,13 @@ void death_notice_stores(struct transaction *transaction)
 
 bool death_review(struct transaction *transaction, pid_t alive, enum review review)
 {
-    struct search search = {transaction, alive, review, transaction->anchor, false};
+    struct search search = {transaction, alive, review, transaction->founder, false};
 
     if (review == REVIEW_THOROUGH)
         death_notice_stores(transaction);
     if (!state_is_owned(transaction))
         return false;
-    if (state_has_anchor(transaction))
+    if (state_has_founder(transaction))
         look_at(&search, transaction->watch);
     search.party = NULL;
     look_at_writers(&search);
@@ -214,8 +214,8 @@ static bool depends_on(const struct transaction *transaction, const struct party
 {
     if (transaction->state == TRANSACTION_OWNERLESS || transaction->owner.kind == OWNER_STORES)
         return party_may_store(party);
-    if (state_has_anchor(transaction))
-        return party == transaction->anchor || party->joined;
+    if (state_has_founder(transaction))
+        return party == transaction->founder || party->joined;
     return party->member;
 }
 

@@ -17,7 +17,7 @@ static bool is_stranger(struct transaction *transaction, const struct caller *ca
 static enum abort_cause cause_of(struct transaction *transaction, const struct caller *caller)
 {
     bool commands =
-        transaction->owner.kind == OWNER_COMMAND && caller->party == transaction->anchor;
+        transaction->owner.kind == OWNER_COMMAND && caller->party == transaction->founder;
 
     if (commands || caller->party->joined)
         return ABORT_COMMAND_FAILED;
@@ -26,7 +26,7 @@ static enum abort_cause cause_of(struct transaction *transaction, const struct c
 
 static bool holds_lock(struct transaction *transaction, const struct caller *caller)
 {
-    return transaction->untraced && !state_has_anchor(transaction) &&
+    return transaction->untraced && !state_has_founder(transaction) &&
            owner_has_company(transaction, caller) &&
            owner_find_lock(transaction, caller, false) == HOLDER_CALLER;
 }
@@ -37,7 +37,7 @@ static int discard_all(struct transaction *transaction, const struct caller *cal
                           .held_lock = holds_lock(transaction, caller)};
 
     if (transaction->owner.kind == OWNER_COMMAND)
-        abort.owner_leaves = caller->party == transaction->anchor;
+        abort.owner_leaves = caller->party == transaction->founder;
     else
         abort.owner_leaves = abort.cause == ABORT_REQUESTED;
     caller->party->joined = false;
@@ -49,7 +49,7 @@ static void warn_others(struct transaction *transaction, const struct caller *ca
 {
     if (is_stranger(transaction, caller) && transaction->content->changed) {
         abort_log(transaction, &(struct abort){ABORT_DISCARDED, caller, .name = NULL});
-        if (state_has_anchor(transaction))
+        if (state_has_founder(transaction))
             state_spoil(transaction);
 
         /* A stranger may still commit the rest, but the owner must not. */

@@ -82,7 +82,7 @@ bool owner_includes(struct transaction *transaction, const struct caller *caller
                state_find_writer(transaction, caller->process);
     case OWNER_BEGUN:
         /* Workers that were forked with one open, and each call begin, are strangers in turn. */
-        return same_process || ((party == transaction->anchor || owners_open) &&
+        return same_process || ((party == transaction->founder || owners_open) &&
                                 !is_beginner(transaction, caller->process));
     case OWNER_COMMAND:
         return party->member || caller->command == owner;
@@ -153,7 +153,8 @@ void owner_note_mapped_lock(struct transaction *transaction)
     pid_t candidate = 0;
     struct locks locks;
 
-    if (!state_is_owned(transaction) || state_has_anchor(transaction) || transaction->mapped_locker)
+    if (!state_is_owned(transaction) || state_has_founder(transaction) ||
+        transaction->mapped_locker)
         return;
     FOR_EACH_PARTY (party, transaction) {
         if (may_be_only_mapped(transaction, party))
@@ -206,7 +207,7 @@ bool owner_is_spoiled(struct transaction *transaction, const struct caller *call
 
 bool owner_has_lost(struct transaction *transaction, const struct caller *caller)
 {
-    bool implicit = !state_has_anchor(transaction);
+    bool implicit = !state_has_founder(transaction);
     bool flagged = state_is_flagged(transaction);
     enum doubt doubt = DOUBT_NONE;
 

@@ -48,7 +48,7 @@ void state_open(struct transaction *transaction, struct owner owner, struct part
         transaction->hub->counters.begun++;
     }
     set_owner(transaction, owner);
-    transaction->anchor = state_has_anchor(transaction) ? party : NULL;
+    transaction->founder = state_has_founder(transaction) ? party : NULL;
     if (party)
         party->member = true;
 }
@@ -137,7 +137,7 @@ void state_end(struct transaction *transaction, enum transaction_state state)
     state_restart(transaction, state);
     FOR_EACH_PARTY (party, transaction)
         party->member = party->joined = false;
-    transaction->anchor = NULL;
+    transaction->founder = NULL;
     transaction->content->transactional =
         state != TRANSACTION_IDLE || state_is_flagged(transaction);
     set_owner(transaction, (struct owner){.kind = OWNER_NONE});
@@ -170,8 +170,9 @@ void state_check(struct transaction *transaction)
     INVARIANT(content->transactional == (flagged || !idle));
 
     /* S3 */
-    INVARIANT((transaction->anchor != NULL) == state_has_anchor(transaction));
-    INVARIANT(!transaction->anchor || (transaction->anchor->member && !transaction->anchor->ended));
+    INVARIANT((transaction->founder != NULL) == state_has_founder(transaction));
+    INVARIANT(!transaction->founder ||
+              (transaction->founder->member && !transaction->founder->ended));
     INVARIANT(content->inode->names_fixed == (kind == OWNER_COMMAND));
 
     /* S4 */

@@ -12,12 +12,12 @@
  *           |
  *        OWNERLESS  in place of IDLE after the owner's end, while only its survivors can store
  *
- * A command's commit or discard leads to OPEN again, unless it comes through the anchor.
+ * A command's commit or discard leads to OPEN again, unless it comes through the founder.
  *
  *   S1  IDLE has no owner, no changes, no members and no writers. OWNERLESS has no owner.
  *   S2  The content is `transactional`, and so is left alone by the flusher, exactly if the file is
  *       flagged or the state is not IDLE.
- *   S3  OWNER_BEGUN and OWNER_COMMAND have an anchor, which is a member. No other kind has one.
+ *   S3  OWNER_BEGUN and OWNER_COMMAND have a founder, which is a member. No other kind has one.
  *   S4  OWNER_WRITER has a member. It and OWNER_STORES occur only on a flagged file.
  *   S5  What is undone becomes `stale`, and stays so until the kernel has dropped it. No stale
  *       page is taken from the kernel.
@@ -71,9 +71,9 @@ struct transaction {
     struct content *content; /* its inode is held */
 
     enum transaction_state state;
-    struct owner owner;   /* changed under the hub's lock too */
-    struct party *anchor; /* the open that it was begun on */
-    struct watch *watch;  /* of the owner */
+    struct owner owner;    /* changed under the hub's lock too */
+    struct party *founder; /* the open that it was begun on */
+    struct watch *watch;   /* of the owner */
     uint64_t since;
     bool untraced;       /* it has stores that cannot be traced to a process */
     pid_t locker;        /* who held the file's lock when it last closed a descriptor, or 0 */
@@ -139,7 +139,7 @@ static inline void party_forget_opener(struct party *party)
     party->watch = NULL;
 }
 
-static inline bool state_has_anchor(const struct transaction *transaction)
+static inline bool state_has_founder(const struct transaction *transaction)
 {
     return transaction->owner.kind >= OWNER_BEGUN;
 }
