@@ -29,7 +29,7 @@ _pagerfs_operand() {
     inspect:1) _pagerfs_offer 'super segments journal tree file' ;;
     hint:0) _pagerfs_offer 'willneed dontneed alwaysneed' ;;
     mount:1 | extract:1) _filedir -d ;;
-    mkfs:* | mount:* | umount:* | fsck:* | grow:* | upgrade:* | stats:* | scrub:* | extract:*) _pagerfs_volume ;;
+    mkfs:* | mount:* | umount:* | fsck:* | grow:* | shrink:* | upgrade:* | stats:* | scrub:* | extract:*) _pagerfs_volume ;;
     *) _filedir ;;
     esac
 }

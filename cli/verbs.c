@@ -4,7 +4,7 @@
 /* clang-format off */
 #define EVERY_VERB(X) \
     /* Volumes. */ \
-    X(mkfs) X(mount) X(umount) X(grow) X(upgrade) \
+    X(mkfs) X(mount) X(umount) X(grow) X(shrink) X(upgrade) \
     /* Looking inside. */ \
     X(inspect) X(identify) X(stats) X(trace) \
     /* Checking and repair. */ \

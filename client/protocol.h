@@ -252,6 +252,18 @@ struct pagerfs_ioc_grow {
 
 #define PAGERFS_IOC_GROW _IOWR(PAGERFS_IOC_TYPE, 0x43, struct pagerfs_ioc_grow)
 
+#define PAGERFS_SHRINK_DRY_RUN 0x1U /* change nothing, and give `least` */
+
+struct pagerfs_ioc_shrink {
+    uint64_t size;
+    uint64_t least; /* out: the smallest size that would be accepted now */
+    int32_t status; /* out: 0 or a negative errno, which `message` explains */
+    uint32_t flags;
+    char message[1024];
+};
+
+#define PAGERFS_IOC_SHRINK _IOWR(PAGERFS_IOC_TYPE, 0x46, struct pagerfs_ioc_shrink)
+
 #define PAGERFS_VIEW_SUPER 0
 #define PAGERFS_VIEW_SEGMENTS 1
 #define PAGERFS_VIEW_JOURNAL 2

@@ -82,6 +82,10 @@ int fs_sync_names(struct fs *fs);
 
 int fs_statfs(struct fs *fs, struct statvfs *space);
 
+/* As journal_shrink and journal_least_size, once dirty pages and deleted files are dealt with. */
+int fs_shrink(struct fs *fs, uint64_t size, struct error *error);
+uint64_t fs_least_size(struct fs *fs);
+
 struct journal *fs_journal(struct fs *fs);
 struct pager *fs_pager(struct fs *fs); /* a VMO's key is its inode number */
 

@@ -91,6 +91,16 @@ int journal_wait_unlocked(const char *path, unsigned timeout_ms);
 int journal_grow(struct journal *journal, uint64_t size, struct error *error);
 
 /*
+ * Makes the log smaller, durably, while other calls go on; a crash leaves either size. -ENOSPC if
+ * what is stored and reserved does not fit, and -EBUSY if something cannot be moved or another
+ * shrink is under way. After those the volume has all of its capacity again.
+ */
+int journal_shrink(struct journal *journal, uint64_t size, struct error *error);
+
+/* The least size that it would accept now: a whole number of MiB, or the present size. */
+uint64_t journal_least_size(struct journal *journal);
+
+/*
  * Converts a volume that is not in use to the newest format; it may be killed at any point. A log
  * that is a file grows if the rows would not otherwise fit.
  */

@@ -85,7 +85,7 @@ const struct verb verb_grow = {
     .name = "grow",
     .summary = "enlarge a volume, mounted or not",
     .operands = "VOLUME|DIR",
-    .description = "Enlarges a volume, durably. A volume cannot shrink.\n",
+    .description = "Enlarges a volume, durably.\n",
     .examples = "pagerfs grow --size 8G ~/volume\n"
                 "pagerfs grow --size +1G ~/mnt\n",
     .options =

@@ -72,7 +72,7 @@ static void fit_pool_locked(struct fs *fs)
     uint64_t more = wanted > pool->pool ? wanted - pool->pool : 0;
 
     /* One page more than is needed proves that the pool is still backed, in the index too. */
-    if (wanted < POOL_MIN_PAGES || volume_writable(fs) ||
+    if (pool->suspensions || wanted < POOL_MIN_PAGES || volume_writable(fs) ||
         journal_reserve(fs->journal, JOURNAL_NEW, more + 1)) {
         close_pool_locked(fs);
         return;
@@ -104,6 +104,23 @@ void space_gather(struct fs *fs)
     flush_all(fs); /* a failure shows as the lack of space that it leaves */
     orphan_wait(fs);
     close_pool(fs);
+}
+
+void pool_suspend(struct fs *fs)
+{
+    pthread_mutex_lock(&fs->pool.lock);
+    fs->pool.suspensions++;
+    close_pool_locked(fs);
+    pthread_mutex_unlock(&fs->pool.lock);
+    space_gather(fs);
+}
+
+void pool_resume(struct fs *fs)
+{
+    pthread_mutex_lock(&fs->pool.lock);
+    fs->pool.suspensions--;
+    pthread_mutex_unlock(&fs->pool.lock);
+    pool_balance(fs);
 }
 
 /* How many pages from the start of an extent give back a page each when they are overwritten. */

@@ -13,6 +13,7 @@ struct pool {
     pthread_mutex_t lock;
     uint64_t pool; /* pages reserved for the pool, and for its pages' rows */
     bool open;     /* the pager's dirty limit follows `pool`, and is not 0 */
+    unsigned suspensions;
 };
 
 void pool_init(struct pool *pool);
@@ -25,6 +26,10 @@ void pool_balance(struct fs *fs);
 
 /* Frees the room that is only set aside: the pool, dirty pages' reservations, deleted files. */
 void space_gather(struct fs *fs);
+
+/* The same, and the pool stays closed until each such call has had its pool_resume. */
+void pool_suspend(struct fs *fs);
+void pool_resume(struct fs *fs);
 
 /*
  * Reserves for the first of the `count` pages from `first`, and for as many more as there is room

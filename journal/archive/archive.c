@@ -389,6 +389,39 @@ void archive_resume(struct archive *archive)
     measure_lag(archive);
 }
 
+/* The changes in memory counted on the rest of the segment, so it stays if no other is free. */
+static void leave_segment(struct archive *archive)
+{
+    uint64_t head = archive->anchor.head;
+    uint64_t stock;
+
+    pthread_mutex_lock(&archive->lock);
+    stock = archive->stock;
+    set_head(archive, 0);
+    if (!provide_locked(archive, cushion(archive), FLOOR_RECORDS)) {
+        set_head(archive, head);
+        return_stock(archive, stock);
+    }
+    pthread_mutex_unlock(&archive->lock);
+}
+
+bool archive_retreat(struct archive *archive, uint64_t end)
+{
+    const struct ring *ring = &archive->ring;
+    bool stays = false;
+
+    for (size_t i = 0; i < ring->count; i++)
+        stays |= ring->items[i].number >= end;
+    if (!stays)
+        return false;
+    if (ring->items[ring->count - 1].number >= end)
+        leave_segment(archive);
+    /* With one segment the sweep rests, but it takes a frame to start the next. */
+    if (!archive_hurry(archive))
+        archive->behind = FRAME_FILL;
+    return true;
+}
+
 void archive_release(struct archive *archive, uint64_t price_to_keep)
 {
     size_t count = ring_obsolete(&archive->ring, &archive->anchor.edition.sweep);

@@ -89,6 +89,12 @@ void archive_release(struct archive *archive, uint64_t price_to_keep);
 /* Has the sweep make a whole lap from here, after which no frame that is there now is needed. */
 void archive_renew(struct archive *archive);
 
+/*
+ * Has the next append take a step out of the segments from `end` on, which must be fenced. Returns
+ * whether it still has any of them.
+ */
+bool archive_retreat(struct archive *archive, uint64_t end);
+
 /* Has the sweep go on by a segment, if that could free one. Returns whether it could. */
 bool archive_hurry(struct archive *archive);
 

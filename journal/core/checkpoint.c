@@ -303,7 +303,7 @@ int checkpoint_recovered(struct journal *journal, uint64_t sequence)
     return journal->repair ? 0 : checkpoint_restart(journal, sequence, false);
 }
 
-static int checkpoint_locked(struct journal *journal)
+static int checkpoint_locked(struct journal *journal, bool even_if_idle)
 {
     struct mark *mark = &journal->frozen_mark;
     /* There is room for one frozen overlay, so one that an error left behind goes first. */
@@ -319,7 +319,7 @@ static int checkpoint_locked(struct journal *journal)
         return rc == NO_ROOM ? checkpoint_restart(journal, 0, true) : rc;
     /* Nothing has happened since the last one, so an idle volume writes nothing. */
     if (journal->rows.frozen.bytes == 0 && mark->head.sequence == journal->commits.checkpoint &&
-        !journal->archive.behind) {
+        !journal->archive.behind && !even_if_idle) {
         commit_acknowledge(journal, mark);
         return 0;
     }
@@ -334,7 +334,7 @@ static int checkpoint_if(struct journal *journal, bool (*needed)(struct journal 
 
     pthread_mutex_lock(&journal->checkpoint_lock);
     if (!needed || needed(journal))
-        rc = journal->failure ? -EIO : checkpoint_locked(journal);
+        rc = journal->failure ? -EIO : checkpoint_locked(journal, false);
     check_stage(journal, STAGE_AT_REST, NULL);
     pthread_mutex_unlock(&journal->checkpoint_lock);
     return rc;
@@ -343,6 +343,17 @@ static int checkpoint_if(struct journal *journal, bool (*needed)(struct journal 
 int checkpoint_now(struct journal *journal)
 {
     return checkpoint_if(journal, NULL);
+}
+
+int checkpoint_anew(struct journal *journal)
+{
+    int rc;
+
+    pthread_mutex_lock(&journal->checkpoint_lock);
+    rc = journal->failure ? -EIO : checkpoint_locked(journal, true);
+    check_stage(journal, STAGE_AT_REST, NULL);
+    pthread_mutex_unlock(&journal->checkpoint_lock);
+    return rc;
 }
 
 int journal_checkpoint(struct journal *journal)

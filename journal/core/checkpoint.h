@@ -7,6 +7,9 @@
 /* Commits and checkpoints everything so far. It needs no room in the log. */
 int checkpoint_now(struct journal *journal);
 
+/* The same, and it stores a checkpoint even if nothing has happened since the last. */
+int checkpoint_anew(struct journal *journal);
+
 /*
  * Flushes the log, stores the overlay, and starts a new chain at the head, far past `sequence` and
  * every number used so far. For the open, which has replayed the log.

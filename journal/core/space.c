@@ -67,13 +67,48 @@ bool space_holds(const struct superblock *super, const struct totals *totals)
            usable_pages(super);
 }
 
-void space_resize(struct space *space, const struct superblock *super)
+static void resize_locked(struct space *space, const struct superblock *super)
 {
-    pthread_mutex_lock(&space->lock);
     space->archived = has_archive(super);
     space->standing = standing_pages(super);
     space->capacity = usable_pages(super) - space->standing;
+}
+
+void space_resize(struct space *space, const struct superblock *super)
+{
+    pthread_mutex_lock(&space->lock);
+    resize_locked(space, super);
     pthread_mutex_unlock(&space->lock);
+}
+
+static bool would_fit_locked(const struct space *space, const struct superblock *super)
+{
+    struct totals promised = space->totals;
+
+    promised.held += space->reserved;
+    return space_holds(super, &promised);
+}
+
+bool space_would_fit(struct space *space, const struct superblock *super)
+{
+    bool fit;
+
+    pthread_mutex_lock(&space->lock);
+    fit = would_fit_locked(space, super);
+    pthread_mutex_unlock(&space->lock);
+    return fit;
+}
+
+bool space_lower(struct space *space, const struct superblock *super)
+{
+    bool fit;
+
+    pthread_mutex_lock(&space->lock);
+    fit = would_fit_locked(space, super);
+    if (fit)
+        resize_locked(space, super);
+    pthread_mutex_unlock(&space->lock);
+    return fit;
 }
 
 struct totals space_totals(struct space *space)

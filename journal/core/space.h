@@ -21,6 +21,12 @@ uint32_t space_payload(const struct superblock *super);
 /* Sets the capacity and the standing pool from the log's size. */
 void space_resize(struct space *space, const struct superblock *super);
 
+/* Whether a smaller log has the capacity for all that is stored and promised now. */
+bool space_would_fit(struct space *space, const struct superblock *super);
+
+/* The same, and if so resizes at that very moment. */
+bool space_lower(struct space *space, const struct superblock *super);
+
 /* Whether a volume of that size and format has the capacity for all of `totals`. */
 bool space_holds(const struct superblock *super, const struct totals *totals);
 

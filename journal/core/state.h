@@ -81,6 +81,7 @@ struct journal {
     atomic_uint clean_waiters;
 
     pthread_mutex_t grow_lock;
+    bool shrinking;             /* under grow_lock, which a shrink takes too long to hold */
     pthread_mutex_t super_lock; /* a leaf; with grow_lock, for what changes in the superblock */
 
     struct worker writer;
@@ -110,7 +111,7 @@ static inline int journal_writable(struct journal *journal)
 /* The last one that was stored. For the open, or with checkpoint_lock. */
 struct checkpoint journal_stored_checkpoint(struct journal *journal);
 
-/* The superblock, safe from a concurrent journal_grow. */
+/* The superblock, safe from a concurrent change of size. */
 struct superblock journal_superblock(struct journal *journal);
 
 /* Counts a caller's wait, which began at `start` by clock_now. */

@@ -149,6 +149,16 @@ int device_allocate(const struct device *device, uint64_t size)
     return allocation_fill(device->fd, size);
 }
 
+int device_cut(const struct device *device, uint64_t size)
+{
+    uint64_t old_size = 0;
+    int rc = device_size(device, &old_size);
+
+    if (rc || device->block || old_size <= size)
+        return rc;
+    return ftruncate(device->fd, (off_t)size) == 0 ? 0 : -errno;
+}
+
 /* Moves the request's bytes from `done` on, or as many as one system call will. */
 static ssize_t transfer(const struct device_request *request, size_t done)
 {

@@ -71,6 +71,9 @@ int device_size(const struct device *device, uint64_t *size);
 /* Allocates what is missing of the first `size` bytes, or gives -ENOSPC. A flush keeps that. */
 int device_allocate(const struct device *device, uint64_t size);
 
+/* Cuts a file that is longer than `size`; a block device stays as it is. A flush keeps that. */
+int device_cut(const struct device *device, uint64_t size);
+
 /* Addresses and counts are in blocks of 4096 bytes, and buffers are aligned to that. */
 int device_read(const struct device *device, uint64_t address, void *buffer, size_t blocks);
 int device_read_vector(const struct device *device, uint64_t address, const struct iovec *vector,

@@ -154,6 +154,7 @@ void frame_encode(struct frame *frame, uint64_t salt, uint8_t *blocks)
     frame->checksum = get_le64(blocks + MAGIC_SIZE);
 }
 
+/* An old frame may lead past the end of a log that has shrunk since, and still hold live chunks. */
 static bool frame_fits(const struct frame *frame, const struct superblock *super)
 {
     uint64_t offset = (frame->address - FIRST_SEGMENT) % super->segment_blocks;
@@ -161,7 +162,7 @@ static bool frame_fits(const struct frame *frame, const struct superblock *super
     if (!in_segments(super, frame->address) || frame_record_offset(frame) > BLOCK)
         return false;
     return frame_blocks(frame) <= min_u64(FRAME_BLOCKS_MAX, super->segment_blocks - offset) &&
-           ((frame->flags & FRAME_COLD) || in_segments(super, frame->next));
+           ((frame->flags & FRAME_COLD) || frame->next >= FIRST_SEGMENT);
 }
 
 int frame_decode(const uint8_t *header, const struct superblock *super, uint64_t address,

@@ -1,4 +1,6 @@
 /* Changing the superblock of a volume in use: making the log larger, and adding features. */
+#include "journal/lifecycle/grow.h"
+
 #include "journal/core/state.h"
 #include "util/macros.h"
 
@@ -9,7 +11,9 @@ static int check_growth(const struct superblock *super, uint64_t size, struct er
     uint64_t most = (FIRST_SEGMENT + SEGMENTS_MAX * super->segment_blocks) * BLOCK;
 
     if (size / BLOCK < super->blocks)
-        return error_set(error, -EINVAL, "a volume cannot shrink: it has %" PRIu64 " bytes",
+        return error_set(error, -EINVAL,
+                         "the volume already has %" PRIu64
+                         " bytes; pagerfs shrink makes it smaller",
                          super->blocks * BLOCK);
     if (size > most)
         return error_set(error, -EFBIG, "this volume can grow to at most %" PRIu64 " GiB",
@@ -33,6 +37,23 @@ static int store_superblock(struct journal *journal, const struct superblock *su
     return rc;
 }
 
+int store_log_size(struct journal *journal, uint64_t blocks)
+{
+    struct superblock super = journal->volume.super;
+    int rc;
+
+    super.blocks = blocks;
+    super.generation++;
+    rc = store_superblock(journal, &super);
+    if (rc)
+        return rc;
+    pthread_mutex_lock(&journal->super_lock);
+    journal->volume.super.blocks = super.blocks;
+    journal->volume.super.generation = super.generation;
+    pthread_mutex_unlock(&journal->super_lock);
+    return 0;
+}
+
 static int grow_locked(struct journal *journal, uint64_t size, struct error *error)
 {
     const struct device *device = &journal->volume.device;
@@ -42,20 +63,15 @@ static int grow_locked(struct journal *journal, uint64_t size, struct error *err
     if (rc || size / BLOCK == super.blocks)
         return rc;
     super.blocks = size / BLOCK;
-    super.generation++;
     rc = segments_prepare(&journal->segments, segment_count(&super));
     if (rc == 0)
         rc = device_allocate(device, super.blocks * BLOCK);
     if (rc == -ENOSPC && device->block)
         return error_set(error, rc, "the log device is smaller than that");
     if (rc == 0)
-        rc = store_superblock(journal, &super);
+        rc = store_log_size(journal, super.blocks);
     if (rc)
         return error_errno(error, rc, "cannot grow the log");
-    pthread_mutex_lock(&journal->super_lock);
-    journal->volume.super.blocks = super.blocks;
-    journal->volume.super.generation = super.generation;
-    pthread_mutex_unlock(&journal->super_lock);
     segments_extend(&journal->segments, segment_count(&super));
     space_resize(&journal->space, &super);
     return 0;
@@ -68,7 +84,8 @@ int journal_grow(struct journal *journal, uint64_t size, struct error *error)
     if (rc)
         return error_errno(error, rc, "cannot grow the log");
     pthread_mutex_lock(&journal->grow_lock);
-    rc = grow_locked(journal, size, error);
+    rc = journal->shrinking ? error_set(error, -EBUSY, "the volume is being shrunk")
+                            : grow_locked(journal, size, error);
     pthread_mutex_unlock(&journal->grow_lock);
     return rc;
 }

@@ -109,6 +109,20 @@ void log_close_frame(struct log *log)
         close_frame(log, false);
 }
 
+int log_leave_segment(struct log *log)
+{
+    int rc = log_stock(log, 1);
+
+    if (rc)
+        return rc;
+    if (!segments_promise(log->owner.segments, 1, FLOOR_CHUNKS))
+        return NO_ROOM;
+    if (!log->open)
+        open_frame(log);
+    close_frame(log, true);
+    return 0;
+}
+
 /* Opens a frame that has room for `blocks` of data. */
 static int start_frame(struct log *log, unsigned blocks)
 {

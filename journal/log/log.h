@@ -91,6 +91,9 @@ int log_add_record(struct log *log, const uint8_t *record, size_t length);
 /* Closes the open frame, if there is one. */
 void log_close_frame(struct log *log);
 
+/* Moves the head to a new segment; or does nothing, with an error or NO_ROOM. */
+int log_leave_segment(struct log *log);
+
 /* ---- With or without it ---- */
 
 /* Returns once every closed frame up to `sequence` is written, though not flushed. */

@@ -41,7 +41,8 @@ void segments_extend(struct segments *segments, uint64_t count)
     pthread_mutex_lock(&segments->lock);
     segments->free += count - segments->count;
     while (segments->count < count)
-        segments->table[segments->count++] = (struct segment){.state = JOURNAL_SEGMENT_FREE};
+        segments->table[segments->count++] =
+            (struct segment){.state = JOURNAL_SEGMENT_FREE, .freed = segments->frees};
     pthread_mutex_unlock(&segments->lock);
 }
 
@@ -63,6 +64,11 @@ int segments_usage(struct segments *segments, uint64_t number, struct usage *usa
 
     *usage = (struct usage){segment.live, segment.stamp};
     return rc;
+}
+
+static uint64_t fence(const struct segments *segments)
+{
+    return segments->count - segments->fenced;
 }
 
 static bool is_reusable(const struct segments *segments, const struct segment *segment)
@@ -113,7 +119,7 @@ static void make_free(struct segments *segments, uint64_t number)
     segments->table[number] =
         (struct segment){.state = JOURNAL_SEGMENT_FREE, .freed = ++segments->frees};
     segments->lowest = min_u64(segments->lowest, number);
-    segments->free++;
+    segments->free += number < fence(segments);
 }
 
 /* Frees the drained segments that can be, and forgets any that has live pages again. */
@@ -152,7 +158,7 @@ static void note_if_drained(struct segments *segments, uint64_t number)
 
 static void occupy(struct segments *segments, uint64_t number, enum journal_segment_state state)
 {
-    if (segments->table[number].state == JOURNAL_SEGMENT_FREE)
+    if (segments->table[number].state == JOURNAL_SEGMENT_FREE && number < fence(segments))
         segments->free--;
     segments->table[number].state = (uint8_t)state;
     segments->fresh = max_u64(segments->fresh, number + 1);
@@ -214,7 +220,7 @@ uint64_t segments_take(struct segments *segments, enum journal_segment_state sta
 
     pthread_mutex_lock(&segments->lock);
     await_lowest_free(segments);
-    INVARIANT(segments->lowest < segments->count); /* it was promised */
+    INVARIANT(segments->lowest < fence(segments)); /* it was promised */
     check_segment(segments, segments->lowest);
     number = segments->lowest++;
     *fresh = number >= segments->fresh;
@@ -290,6 +296,51 @@ uint64_t segments_withhold(struct segments *segments, uint64_t first, uint64_t m
     return end - first;
 }
 
+/* Every promise is still kept below the fence, and the lowest free segment is taken first. */
+bool segments_fence(struct segments *segments, uint64_t end, uint64_t floor)
+{
+    bool there;
+
+    pthread_mutex_lock(&segments->lock);
+    while (fence(segments) > end) {
+        bool is_free = segments->table[fence(segments) - 1].state == JOURNAL_SEGMENT_FREE;
+
+        if (segments->free < floor + is_free)
+            break;
+        segments->free -= is_free;
+        segments->fenced++;
+    }
+    there = fence(segments) == end;
+    pthread_mutex_unlock(&segments->lock);
+    return there;
+}
+
+void segments_unfence(struct segments *segments)
+{
+    pthread_mutex_lock(&segments->lock);
+    for (; segments->fenced; segments->fenced--)
+        segments->free += segments->table[fence(segments)].state == JOURNAL_SEGMENT_FREE;
+    pthread_mutex_unlock(&segments->lock);
+}
+
+bool segments_cut(struct segments *segments)
+{
+    bool unused = true;
+
+    pthread_mutex_lock(&segments->lock);
+    for (uint64_t number = fence(segments); unused && number < segments->count; number++)
+        unused = segments->table[number].state == JOURNAL_SEGMENT_FREE &&
+                 segments->table[number].pins == 0;
+    if (unused) {
+        segments->count = fence(segments);
+        segments->fenced = 0;
+        segments->lowest = min_u64(segments->lowest, segments->count);
+        segments->fresh = min_u64(segments->fresh, segments->count);
+    }
+    pthread_mutex_unlock(&segments->lock);
+    return unused;
+}
+
 void segments_pin(struct segments *segments, uint64_t number, unsigned unadopted)
 {
     pthread_mutex_lock(&segments->lock);
@@ -306,7 +357,7 @@ int segments_pin_since(struct segments *segments, uint64_t number, uint32_t free
     pthread_mutex_lock(&segments->lock);
     /* The counter wraps, so the second test asks whether `freed` lies between then and now. */
     if (number >= segments->count)
-        rc = -ENOENT;
+        rc = segments->frees == frees ? -ENOENT : -EAGAIN; /* it may have been cut off */
     else if (segments->table[number].freed - frees - 1 < segments->frees - frees)
         rc = -EAGAIN;
     else
@@ -384,7 +435,7 @@ uint64_t segments_pin_victim(struct segments *segments, const struct victim_rule
     double best = 0;
 
     pthread_mutex_lock(&segments->lock);
-    for (uint64_t number = 0; number < segments->fresh; number++) {
+    for (uint64_t number = 0; number < min_u64(segments->fresh, fence(segments)); number++) {
         double score = benefit(&segments->table[number], rule);
 
         if (score > best) {

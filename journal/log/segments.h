@@ -39,6 +39,7 @@ struct segments {
     uint64_t lowest;       /* no segment below this is free */
     uint64_t fresh;        /* as in struct checkpoint */
     _Atomic uint64_t free; /* and not promised */
+    uint64_t fenced;       /* how many at the end are neither taken, cleaned nor counted as free */
     _Atomic uint32_t frees;
     uint64_t durable;    /* the last durable update */
     uint64_t checkpoint; /* the sequence where replay starts */
@@ -94,6 +95,15 @@ uint64_t segments_fresh(struct segments *segments, uint64_t bound);
  * call. They still count as free. Returns how many there are. For one thread at a time.
  */
 uint64_t segments_withhold(struct segments *segments, uint64_t first, uint64_t most);
+
+/* ---- Giving up the last segments, for one thread at a time ---- */
+
+/* Lowers the fence towards `end`, as far as leaves `floor` free. Returns whether it is there. */
+bool segments_fence(struct segments *segments, uint64_t end, uint64_t floor);
+void segments_unfence(struct segments *segments);
+
+/* Drops the fenced segments, if all are free and unpinned. segments_extend brings them back. */
+bool segments_cut(struct segments *segments);
 
 /* ---- Pins ---- */
 

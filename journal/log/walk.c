@@ -78,12 +78,14 @@ int walk_chained_frame(struct walk *walk, const struct position *position)
     if (rc <= 0)
         return rc;
     return !(frame->flags & FRAME_COLD) && frame->sequence == position->sequence &&
-           frame->previous == position->previous;
+           frame->previous == position->previous && in_segments(&walk->super, frame->next);
 }
 
 struct position walk_next(const struct walk *walk)
 {
-    return (struct position){walk->frame.next, walk->frame.sequence + 1, walk->frame.checksum};
+    uint64_t address = in_segments(&walk->super, walk->frame.next) ? walk->frame.next : 0;
+
+    return (struct position){address, walk->frame.sequence + 1, walk->frame.checksum};
 }
 
 static int verify_compressed(const struct journal_chunk_info *chunk, const uint8_t *blocks)

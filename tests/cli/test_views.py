@@ -113,7 +113,7 @@ class Views(harness.TestCase):
     def test_other_users_see_counters_but_no_names(self):
         harness.need_root()
         self.pagerfs("stats", self.dir, user=True)
-        for words in (["inspect"], ["trace"], ["grow", "-s", "64M"]):
+        for words in (["inspect"], ["trace"], ["grow", "-s", "64M"], ["shrink"]):
             self.assertIn("only root", self.pagerfs(*words, self.dir, user=True, status=1).stderr)
 
     def start_trace(self, path):

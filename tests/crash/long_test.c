@@ -28,6 +28,7 @@ static const unsigned weights[OPERATION_KINDS] = {
     [OP_TOGGLE_ATOMIC] = 2, [OP_DISCARD] = 4,     [OP_CLOSE] = 3,
     [OP_FSYNC] = 10,        [OP_SYNC_RANGE] = 4,  [OP_SYNC] = 2,
     [OP_COMMIT] = 2,        [OP_CHECKPOINT] = 2,  [OP_CLEAN] = 3,
+    [OP_SHRINK] = 2,
 };
 
 static struct operation pick_operation(uint64_t *random)
@@ -90,7 +91,7 @@ static void run_seeded(struct workload *workload, uint64_t seed)
     for (unsigned step = 0; step < STEPS; step++) {
         struct operation operation = pick_operation(&random);
 
-        if (step == STEPS - STEPS / 8)
+        if (step >= STEPS / 2 && step % (STEPS / 8) == 0)
             operation = (struct operation){.kind = OP_GROW, .offset = JOURNAL_MIN_SIZE + 4 * MIB};
         workload_run(workload, &operation);
         if (random_one_in(&random, 60))

@@ -49,6 +49,7 @@ static const struct {
     [OP_CHECKPOINT] = {"checkpoint", SYNCS},
     [OP_CLEAN] = {"clean", 0},
     [OP_GROW] = {"grow", 0},
+    [OP_SHRINK] = {"shrink", 0},
 };
 
 static uint8_t buffer[MODEL_FILE_SIZE];
@@ -277,6 +278,8 @@ static int perform_on_volume(const struct operation *operation, struct fs *fs)
         return journal_checkpoint(fs_journal(fs));
     case OP_CLEAN:
         return journal_clean(fs_journal(fs));
+    case OP_SHRINK:
+        return fs_shrink(fs, fs_least_size(fs), NULL);
     default:
         return journal_grow(fs_journal(fs), operation->offset, NULL);
     }

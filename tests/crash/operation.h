@@ -32,7 +32,8 @@ enum operation_kind {
     OP_COMMIT, /* of the journal alone, as another file's fsync would */
     OP_CHECKPOINT,
     OP_CLEAN,
-    OP_GROW, /* to `offset` */
+    OP_GROW,   /* to `offset` */
+    OP_SHRINK, /* as far as it can */
     OPERATION_KINDS,
 };
 

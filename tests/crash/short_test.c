@@ -4,6 +4,7 @@
  *
  * CRASH_STRIDE=1 runs them all; otherwise the longer ones are sampled.
  */
+#include "journal/inspect.h"
 #include "tests/crash/workload.h"
 #include "tests/support/test.h"
 #include "util/macros.h"
@@ -126,6 +127,65 @@ static void a_cut_while_growing_needs_no_repair(void **state)
     assert_true(workload->rig->states > 0);
 }
 
+static bool has_segment_past_least_size(struct workload *workload, enum journal_segment_state state)
+{
+    struct journal_segment segment;
+
+    for (uint64_t i = 0; journal_get_segment(fs_journal(workload->rig->fs), i, &segment) == 0; i++)
+        if (segment.state == state && segment.address >= JOURNAL_MIN_SIZE / PAGE)
+            return true;
+    return false;
+}
+
+/* Leaves chunks, the head and the archive in the segments that a shrink gives up. */
+static void crowd_the_end(struct workload *workload)
+{
+    const unsigned end = C + 2 + JOURNAL_MIN_SIZE / MODEL_FILE_SIZE;
+
+    workload_run(workload, &(struct operation){.kind = OP_GROW, .offset = 3 * JOURNAL_MIN_SIZE});
+    for (unsigned slot = C; slot < end; slot++) {
+        workload_run(workload, &(struct operation){.kind = OP_CREATE, .slot = slot});
+        workload_run(workload, &(struct operation){
+                                   .kind = OP_WRITE, .slot = slot, .length = MODEL_FILE_SIZE});
+        workload_run(workload, &(struct operation){.kind = OP_SYNC});
+    }
+    for (unsigned i = 0;
+         workload->format != 1 && !has_segment_past_least_size(workload, JOURNAL_SEGMENT_ARCHIVE);
+         i++) {
+        assert_in_range(i, 0, 1000);
+        workload_run(workload, &choices[0]);
+        workload_run(workload, &(struct operation){.kind = OP_SYNC});
+        workload_run(workload, &(struct operation){.kind = OP_CHECKPOINT});
+    }
+    for (unsigned slot = C; slot < end - 1; slot++)
+        workload_run(workload, &(struct operation){.kind = OP_REMOVE, .slot = slot});
+    workload_run(workload, &(struct operation){.kind = OP_SYNC});
+    workload_run(workload, &choices[1]);
+    assert_true(has_segment_past_least_size(workload, JOURNAL_SEGMENT_USED));
+    assert_true(has_segment_past_least_size(workload, JOURNAL_SEGMENT_HEAD));
+}
+
+static void a_cut_while_shrinking_needs_no_repair(void **state)
+{
+    struct workload *workload = *state;
+    struct journal_info info;
+
+    for (workload->format = 1; workload->format <= 2; workload->format++) {
+        workload_renew(workload);
+        workload->rig->settles = true;
+        begin(workload, test_setting("CRASH_SEED", 1));
+        crowd_the_end(workload);
+        workload->rig->tries = (unsigned)test_setting("CRASH_TRIES", 2);
+        workload->rig->fsck_one_in = 1;
+        workload_run(workload, &(struct operation){.kind = OP_SHRINK});
+        journal_get_info(fs_journal(workload->rig->fs), &info);
+        assert_int_equal(info.size, JOURNAL_MIN_SIZE);
+        workload_unmount(workload);
+    }
+    rig_print_counts(workload->rig);
+    assert_true(workload->rig->states_in[IN_SHRINK] > 0);
+}
+
 /* Shows that the simulator can fail. */
 static void a_commit_without_its_flush_is_caught(void **state)
 {
@@ -146,6 +206,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         workload_test(a_commit_without_its_flush_is_caught),
         workload_test(a_cut_while_growing_needs_no_repair),
+        workload_test(a_cut_while_shrinking_needs_no_repair),
         workload_test(every_short_workload_survives),
         workload_test(every_short_workload_survives_in_format_1),
     };

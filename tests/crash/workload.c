@@ -74,7 +74,11 @@ int workload_follow(struct workload *workload, const struct operation *operation
                       model_name(operation->other), operation->offset, operation->length,
                       operation->source, result);
     operation_expect(operation, &workload->model, result);
+    enum activity activity = workload->rig->activity;
+    if (operation->kind == OP_SHRINK)
+        workload->rig->activity = IN_SHRINK;
     int rc = rig_explore(workload->rig);
+    workload->rig->activity = activity;
     if (rc < 0 || result < 0 || !operation_is_sync(operation))
         return rc;
     operation_acknowledge(operation, &workload->model);

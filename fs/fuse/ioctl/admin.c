@@ -46,6 +46,22 @@ static int grow(struct ioctl_call *call)
     return 0;
 }
 
+static int shrink(struct ioctl_call *call)
+{
+    struct pagerfs_ioc_shrink *request = call->data;
+    struct error error = {""};
+
+    if (request->flags & ~PAGERFS_SHRINK_DRY_RUN)
+        return -EINVAL;
+    request->status = 0;
+    if (request->flags & PAGERFS_SHRINK_DRY_RUN)
+        request->least = fs_least_size(call->server->fs);
+    else
+        request->status = fs_shrink(call->server->fs, request->size, &error);
+    snprintf(request->message, sizeof(request->message), "%s", error.text);
+    return 0;
+}
+
 static int scrub(struct ioctl_call *call)
 {
     return scrub_step(fs_journal(call->server->fs), call->data);
@@ -77,6 +93,7 @@ static const struct {
     {PAGERFS_IOC_PREPARE_UNMOUNT, true, prepare_unmount},
     {PAGERFS_IOC_STATS, true, get_stats},
     {PAGERFS_IOC_GROW, false, grow},
+    {PAGERFS_IOC_SHRINK, false, shrink},
     {PAGERFS_IOC_START_REPORT, false, admin_start_report},
     {PAGERFS_IOC_READ_REPORT, false, admin_read_report},
     {PAGERFS_IOC_SCRUB, false, scrub},
