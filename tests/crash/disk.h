@@ -19,7 +19,8 @@
 struct disk {
     char path[PATH_MAX];
     int fd[VOLUME_FILES];
-    bool bare;               /* it loses its index: a restore empties that, and a cut leaves it */
+    bool bare;   /* it loses its index: a restore empties that, and a cut leaves it */
+    bool sparse; /* fallocate only sets the size, which is quicker for a file that is soon cut */
     bool superblock_spoiled; /* by a cut, since the last disk_restore */
     uint8_t touched[VOLUME_FILES][DISK_BLOCKS_MAX];
 };

@@ -19,7 +19,7 @@ static LIST_HEAD(, watch) watches = LIST_HEAD_INITIALIZER(watches);
 
 void watch_start(struct watch *watch, const struct disk *disk)
 {
-    *watch = (struct watch){0};
+    *watch = (struct watch){.sparse = disk->sparse};
     for (enum volume_file file = 0; file < VOLUME_FILES; file++) {
         if (fstat(disk->fd[file], &watch->files[file]) < 0)
             abort();
@@ -228,6 +228,8 @@ int fallocate(int fd, int mode, off_t offset, off_t length)
 
     if (!call_begin(&call, fd, EVENT_RESIZE))
         return REPLACED(fallocate)(fd, mode, offset, length);
+    if (call.watch->sparse && mode == 0 && (uint64_t)(offset + length) > call.old_size)
+        return record_resize(&call, fd, REPLACED(ftruncate)(fd, offset + length));
     return record_resize(&call, fd,
                          call.fails ? -1 : REPLACED(fallocate)(fd, mode, offset, length));
 }

@@ -15,6 +15,7 @@
 
 struct watch {
     struct stat files[VOLUME_FILES];
+    bool sparse; /* as the disk is */
     struct trace trace;
     LIST_ENTRY(watch) link;
 };

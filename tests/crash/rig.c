@@ -7,8 +7,10 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <malloc.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 #define TRIES_MAX 64
@@ -17,6 +19,14 @@ static void ignore_line(int priority, const char *line)
 {
     (void)priority;
     (void)line;
+}
+
+/* A mount that lasts a millisecond would spend most of it on fresh memory from the kernel. */
+static void make_memory_cheap(void)
+{
+    prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0);
+    mallopt(M_MMAP_THRESHOLD, 3 * MIB / 2); /* LMDB clears a larger list, and uses little of it */
+    mallopt(M_TRIM_THRESHOLD, 128 * MIB);
 }
 
 static void name_disk(struct rig *rig, struct disk *disk, const char *name)
@@ -34,6 +44,7 @@ struct rig *rig_create_format(uint64_t size, unsigned format)
     struct rig *rig = must_have(calloc(1, sizeof(*rig)));
     struct journal_layout layout = {.size = size, .format = format};
 
+    make_memory_cheap();
     if (!test_setting("CRASH_VERBOSE", 0))
         log_set_sink(ignore_line);
     rig->options =
@@ -47,7 +58,7 @@ struct rig *rig_create_format(uint64_t size, unsigned format)
     name_disk(rig, &rig->base, "base");
     name_disk(rig, &rig->trial, "trial");
     name_disk(rig, &rig->bare, "bare");
-    rig->bare.bare = true;
+    rig->bare.bare = rig->bare.sparse = rig->trial.sparse = true;
     if (fs_format(rig->live.path, &layout, &rig->error) < 0)
         fail_msg("%s", rig->error.text);
     disk_open(&rig->live, NULL);
