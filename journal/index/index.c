@@ -303,7 +303,7 @@ int index_open(const char *path, bool read_only, struct index **result, struct e
     struct index *index = NULL;
     int rc = index_attach(path, read_only, &index, error);
 
-    if (rc == 0)
+    if (index)
         rc = load_checkpoint(index, error);
     if (rc)
         index_close(index);

@@ -161,6 +161,17 @@ static uint64_t add_directory(void)
     return bytes;
 }
 
+static bool has_old_copy_in_reach(void)
+{
+    struct aim aim;
+
+    aim_init(&aim, index_fd);
+
+    bool found = aim.fields[TARGET_OLD_COPY].count > 0;
+    aim_destroy(&aim);
+    return found;
+}
+
 /* The changes leave old copies of pages, and a free list of many rows. */
 static void make_volume(uint64_t index_bytes)
 {
@@ -174,6 +185,12 @@ static void make_volume(uint64_t index_bytes)
     test_volume_close(volume);
     snprintf(index_path, sizeof(index_path), "%s/" INDEX_NAME, volume->path);
     index_fd = open(index_path, O_RDWR | O_CLOEXEC);
+    for (unsigned tries = 0; !has_old_copy_in_reach(); tries++) {
+        assert_true(tries < 200);
+        test_volume_open(volume);
+        change_files(8 * (size_t)CHANGES);
+        test_volume_close(volume);
+    }
 }
 
 /* ---- The flips ---- */

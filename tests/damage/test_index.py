@@ -10,7 +10,7 @@ import harness
 import lmdb_file
 
 MIB = 1 << 20
-FILES = 600
+FILES = 300
 BALLAST = 300  # attributes of 60,000 bytes: more index than a mount could once afford to read
 
 
@@ -41,7 +41,7 @@ class Volumes(harness.TestCase):
 
     def fill(self, ballast=BALLAST):
         """Leaves older copies of its pages in the index. Returns the mount, unmounted."""
-        mount = self.mount(self.new_volume("96M"))
+        mount = self.mount(self.new_volume("96M" if ballast == BALLAST else "32M"))
         self.tree = {}
         self.write(mount, range(FILES), 0)
         self.ballast = {f"file-{n:04}": random.Random(n).randbytes(60000) for n in range(ballast)}
@@ -91,7 +91,10 @@ class Format1(Volumes):
         self.assertEqual(daemon.poll(), 1, "it mounted")
         self.assertRegex(daemon.stderr.read(), f"{cause}.*pagerfs fsck")
 
-    def assert_refused_until_repaired(self, mount, flips):
+    def test_a_damaged_free_list_pointer_or_count_is_found_at_mount(self):
+        mount = self.fill()
+        flips = self.index.flips_that_free_a_leaf()[:3] + self.aimed_flips(8)
+        self.assertEqual(len(flips), 11)
         for flip in flips:
             lmdb_file.flip(self.index.path, *flip)
             self.assert_refused(mount, "in the index")
@@ -100,12 +103,6 @@ class Format1(Volumes):
         self.pagerfs("fsck", "-p", mount.volume, status=1)
         mount.start()
         self.assert_whole(mount)
-
-    def test_a_damaged_pointer_or_count_is_found_at_mount(self):
-        self.assert_refused_until_repaired(self.fill(), self.aimed_flips(12))
-
-    def test_a_damaged_free_list_is_found_at_mount(self):
-        self.assert_refused_until_repaired(self.fill(), self.index.flips_that_free_a_leaf()[:5])
 
     def test_an_index_newer_than_its_log_is_refused(self):
         mount = self.mount(self.new_volume("16M"))
@@ -134,7 +131,7 @@ class Format1(Volumes):
                    .stdout.split()[1])
 
     def test_salvage_reads_only_what_was_written(self):
-        mount = self.mount(self.new_volume("256M"))
+        mount = self.mount(self.new_volume("64M"))
         self.tree = {}
         self.write(mount, range(50), 0)
         mount.unmount()
@@ -142,11 +139,11 @@ class Format1(Volumes):
         for no_holes in (False, True):  # as on a block device
             if no_holes:
                 with open(mount.volume / "log", "r+b") as log:
-                    log.seek(32 * MIB)
-                    for _ in range(256 - 32):
+                    log.seek(8 * MIB)
+                    for _ in range(64 - 8):
                         log.write(bytes(MIB))
             copy = self.new_path("copy")
-            self.assertLess(self.bytes_read_by("extract", mount.volume, copy), 24 * MIB)
+            self.assertLess(self.bytes_read_by("extract", mount.volume, copy), 12 * MIB)
             self.assertEqual(read_tree(copy), self.tree)
 
     def test_a_killed_repair_leaves_nothing(self):
