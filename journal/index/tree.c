@@ -14,35 +14,19 @@
 
 /* ---- The head ---- */
 
-#define HEAD_WHOLE 16
-#define HEAD_BEGUN (HEAD_WHOLE + LINK_SIZE)
-#define HEAD_ROOT (HEAD_BEGUN + LINK_SIZE)
-#define HEAD_NAME (HEAD_ROOT + 12)
-
 static const uint8_t head_key = 0;
 
 int head_put(struct batch *batch, const struct tree_head *head, const struct root *root)
 {
-    MDB_val stored = {HEAD_NAME + root->name.length + head->note_length, NULL};
+    MDB_val stored = {head_size(head, root), NULL};
     MDB_val key = {1, (void *)&head_key};
     int rc = batch_screen(batch, &key);
-    uint8_t *to;
 
     if (rc == 0)
         rc = mdb_cursor_put(batch->cursor, &key, &stored, MDB_RESERVE);
     if (rc)
         return rc;
-    to = stored.mv_data;
-    put_le64(to + 8, head->salt);
-    link_encode(&head->whole, to + HEAD_WHOLE);
-    link_encode(&head->begun, to + HEAD_BEGUN);
-    put_le64(to + HEAD_ROOT, root->digest);
-    put_le16(to + HEAD_ROOT + 8, (uint16_t)root->depth);
-    put_le16(to + HEAD_ROOT + 10, (uint16_t)root->name.length);
-    memcpy(to + HEAD_NAME, root->name.bytes, root->name.length);
-    if (head->note_length)
-        memcpy(to + HEAD_NAME + root->name.length, head->note, head->note_length);
-    put_le64(to, XXH3_64bits(to + 8, stored.mv_size - 8));
+    head_encode(head, root, stored.mv_data);
     return 0;
 }
 
@@ -68,26 +52,6 @@ static int copy_head(void *context)
     return 0;
 }
 
-/* Moves the note to the start of `bytes`. */
-static int decode_head(uint8_t *bytes, size_t length, struct tree_head *head, struct root *root)
-{
-    if (length < HEAD_NAME || get_le64(bytes) != XXH3_64bits(bytes + 8, length - 8))
-        return -EBADMSG;
-    head->salt = get_le64(bytes + 8);
-    head->whole = link_decode(bytes + HEAD_WHOLE);
-    head->begun = link_decode(bytes + HEAD_BEGUN);
-    root->digest = get_le64(bytes + HEAD_ROOT);
-    root->depth = get_le16(bytes + HEAD_ROOT + 8);
-    root->name.length = get_le16(bytes + HEAD_ROOT + 10);
-    if (root->depth > TREE_DEPTH_MAX ||
-        root->name.length > min_u64(JOURNAL_KEY_MAX, length - HEAD_NAME))
-        return -EBADMSG;
-    memcpy(root->name.bytes, bytes + HEAD_NAME, root->name.length);
-    head->note_length = length - HEAD_NAME - root->name.length;
-    head->note = memmove(bytes, bytes + HEAD_NAME + root->name.length, head->note_length);
-    return 0;
-}
-
 static int load_head(struct index *index, struct tree_head *head)
 {
     struct head_search search = {.cursor = index->readers[0].cursor};
@@ -100,7 +64,7 @@ static int load_head(struct index *index, struct tree_head *head)
     if (!search.copy)
         return -ENOMEM;
     if (guard_run(copy_head, &search) == 0 &&
-        decode_head(search.copy, length, head, &index->root) == 0)
+        head_decode(search.copy, length, head, &index->root) == 0)
         return 0;
     free(search.copy);
     return -EBADMSG;

@@ -63,6 +63,12 @@ int node_load(MDB_cursor *cursor, unsigned level, const struct journal_key *name
 /* The digest in a row of a node that is no leaf. Returns 0, or MDB_CORRUPTED. */
 int child_digest(const struct run_change *child, uint64_t *digest);
 
+size_t head_size(const struct tree_head *head, const struct root *root);
+void head_encode(const struct tree_head *head, const struct root *root, uint8_t *to);
+
+/* Moves the note to the start of `bytes`. -EBADMSG if they are not sound. */
+int head_decode(uint8_t *bytes, size_t length, struct tree_head *head, struct root *root);
+
 /* Stores the head, with `root`, in a batch. Gives LMDB's code. */
 int head_put(struct batch *batch, const struct tree_head *head, const struct root *root);
 

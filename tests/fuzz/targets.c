@@ -1,8 +1,10 @@
 #include "tests/fuzz/targets.h"
 
 #include "fs/format/format.h"
-#include "journal/format/format.h"
+#include "journal/archive/ring.h"
+#include "journal/format/run.h"
 #include "journal/index/check_lmdb.h"
+#include "journal/index/tree_private.h"
 #include "util/bytes.h"
 #include "util/hash.h"
 #include "util/macros.h"
@@ -15,6 +17,15 @@ static void require(bool truth)
 {
     if (!truth)
         abort();
+}
+
+/* Of its exact length, so that a read past its end is caught. */
+static uint8_t *copy_of(const uint8_t *data, size_t size)
+{
+    uint8_t *copy = malloc(size ? size : 1);
+
+    require(copy);
+    return memcpy(copy, data, size);
 }
 
 /* ---- "record": a run of changes, each given to every row decoder ---- */
@@ -62,6 +73,10 @@ static unsigned decode_journal_row(const struct journal_row *row)
     if (chunk_decode(row, &chunk) == 0) {
         require(journal_chunk_live(&chunk) <= journal_chunk_blocks(&chunk) &&
                 journal_chunk_blocks(&chunk) <= JOURNAL_CHUNK_PAGES);
+        require(chunk.tiny_bytes <= JOURNAL_TINY_MAX);
+        if (chunk.tiny_bytes)
+            memcpy(value + CHUNK_TINY_OFFSET, (uint8_t *)row->value + CHUNK_TINY_OFFSET,
+                   chunk.tiny_bytes);
         decoded += encodes_to(row, value, chunk_encode(&chunk, value));
     }
     if (checkpoint_decode(row, &checkpoint) == 0) {
@@ -180,8 +195,164 @@ static unsigned fuzz_index(const uint8_t *data, size_t size)
     return decoded;
 }
 
+/* ---- "run": what a frame of the archive holds, which is a sweep and then a run ---- */
+
+/* A run may spell a value in several ways, so it is the value that must come back. */
+static void require_round_trip(const struct journal_row *row)
+{
+    static uint8_t bytes[RUN_CHANGE_MAX];
+    static uint8_t value[JOURNAL_VALUE_MAX];
+    struct run_writer writer = {.bytes = bytes};
+    struct run_reader reader;
+
+    run_add(&writer,
+            &(struct journal_change){row->key.bytes, row->key.length, row->value, row->length},
+            packed_length(row->value, row->length));
+    run_start(&reader, bytes, writer.length);
+    require(run_next(&reader) == 1 && reader.next == reader.end);
+    require(key_order(&reader.change.key, &row->key) == 0);
+    require(run_value(&reader.change, value, sizeof(value)) == 0);
+    encodes_to(row, value, reader.change.length);
+}
+
+static unsigned decode_change(const struct run_change *change)
+{
+    struct journal_row row = {.key = change->key,
+                              .value = malloc(change->length),
+                              .capacity = change->length,
+                              .length = change->length};
+    size_t half = (change->length + 1) / 2;
+    uint8_t *start = malloc(half);
+    unsigned decoded = 0;
+
+    require(row.value && start);
+    int cut = run_value(change, start, half);
+    if (run_value(change, row.value, row.capacity) == 0) {
+        require(cut == 0 && memcmp(start, row.value, half) == 0);
+        require_round_trip(&row);
+        decoded = decode_filesystem_row(&row) + decode_journal_row(&row);
+    }
+    free(start);
+    free(row.value);
+    return decoded;
+}
+
+/* Seeks the sweep's key. Where the run is as a writer makes it, that must agree with reading on. */
+static void seek_in_run(const uint8_t *run, size_t size, const struct journal_key *key,
+                        bool inclusive)
+{
+    struct run_reader skipping;
+    struct run_reader reading;
+    const uint8_t *expected = run;
+    struct journal_key last = {0};
+    bool regular = true;
+    int rc;
+
+    run_start(&skipping, run, size);
+    run_start(&reading, run, size);
+    for (const uint8_t *at = run; (rc = run_next(&reading)) > 0; at = reading.next) {
+        const struct journal_key *found = &reading.change.key;
+        size_t shared = at[0];
+
+        regular &= shared < 0x80 && key_order(&last, found) < 0 &&
+                   (shared == last.length || last.bytes[shared] != found->bytes[shared]);
+        if (key_order(found, key) < inclusive)
+            expected = reading.next;
+        last = *found;
+    }
+    int skipped = run_skip(&skipping, key, inclusive);
+    require(skipping.next <= skipping.end);
+    require(rc < 0 || !regular || (skipped == 0 && skipping.next == expected));
+}
+
+static unsigned fuzz_run(const uint8_t *data, size_t size)
+{
+    uint8_t *bytes = copy_of(data, size);
+    uint8_t again[SWEEP_SIZE_MAX];
+    struct run_reader reader;
+    struct sweep sweep;
+    int used = sweep_decode(bytes, size, &sweep);
+    unsigned decoded = 0;
+
+    if (used >= 0) {
+        require(sweep_encode(&sweep, again) == (size_t)used && !memcmp(again, bytes, (size_t)used));
+        run_start(&reader, bytes + used, size - (size_t)used);
+        while (run_next(&reader) > 0) {
+            require(reader.next <= reader.end && reader.change.key.length <= JOURNAL_KEY_MAX &&
+                    reader.change.length <= JOURNAL_VALUE_MAX);
+            decoded += reader.change.length ? decode_change(&reader.change) : 0;
+        }
+        seek_in_run(bytes + used, size - (size_t)used, &sweep.key, false);
+        seek_in_run(bytes + used, size - (size_t)used, &sweep.key, true);
+    }
+    free(bytes);
+    return decoded;
+}
+
+/* ---- "anchor" ---- */
+
+static unsigned fuzz_anchor(const uint8_t *data, size_t size)
+{
+    const struct superblock super = {.segment_blocks = 128, .blocks = 4096};
+    static uint8_t block[BLOCK];
+    static uint8_t again[BLOCK];
+    struct anchor anchor;
+
+    memset(block, 0, BLOCK);
+    memcpy(block, data, min_u64(size, BLOCK));
+    put_le64(block + 8, XXH3_64bits_withSeed(block + 16, BLOCK - 16, 0));
+    if (anchor_decode(block, &super, &anchor))
+        return 0;
+    require(anchor.head == 0 || in_segments(&super, anchor.head));
+    require(anchor.edition.last.sequence == 0 || in_segments(&super, anchor.edition.last.address));
+    anchor_encode(&anchor, again);
+    require(memcmp(again + 16, block + 16, 106 + anchor.edition.sweep.key.length) == 0);
+    return 1;
+}
+
+/* ---- "head": a tree's, with the archive's note of its segments ---- */
+
+/* A segment that is named twice in a row counts once, so the note may come back shorter. */
+static unsigned decode_note(const uint8_t *data, size_t size)
+{
+    uint8_t *note = copy_of(data, size);
+    struct ring ring = {0};
+    uint8_t *again = NULL;
+    size_t length;
+
+    if (ring_decode(note, size, &ring) == 0) {
+        require(ring_encode(&ring, &again, &length) == 0);
+        require(length < size || (length == size && memcmp(again, note, size) == 0));
+        require(ring.count == 0 || ring_obsolete(&ring, &ring.items[0].opened) < ring.count);
+    }
+    free(again);
+    free(ring.items);
+    free(note);
+    return (unsigned)ring.count;
+}
+
+static unsigned fuzz_head(const uint8_t *data, size_t size)
+{
+    uint8_t *bytes = copy_of(data, size);
+    uint8_t *again = copy_of(data, size);
+    struct tree_head head;
+    struct root root;
+    unsigned decoded = 0;
+
+    if (size >= 8)
+        put_le64(bytes, XXH3_64bits(bytes + 8, size - 8));
+    if (head_decode(bytes, size, &head, &root) == 0) {
+        require(root.depth <= TREE_DEPTH_MAX && head_size(&head, &root) == size);
+        head_encode(&head, &root, again);
+        require(memcmp(again + 8, data + 8, size - 8) == 0);
+        decoded = decode_note(head.note, head.note_length);
+    }
+    free(again);
+    free(bytes);
+    return decoded;
+}
+
 const struct fuzz_target fuzz_targets[FUZZ_TARGETS] = {
-    {"record", fuzz_record},
-    {"block", fuzz_block},
-    {"index", fuzz_index},
+    {"record", fuzz_record}, {"block", fuzz_block},   {"index", fuzz_index},
+    {"run", fuzz_run},       {"anchor", fuzz_anchor}, {"head", fuzz_head},
 };
