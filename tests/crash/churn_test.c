@@ -1,7 +1,8 @@
 /*
  * Power cuts in what format 2 adds. Random workloads of tiny files, names and attributes change so
  * many rows that the archive's sweep goes round, and its segments are freed and taken again. On the
- * way the volume is upgraded, its index is lost or damaged, and its archive is damaged and renewed.
+ * way the volume is upgraded and shrunk, its index is lost or damaged, and its archive is damaged
+ * and renewed.
  *
  * The files are small, so a state is cheap, and this is the soak that tries the most. Workloads run
  * from CRASH_SEED upwards, until CRASH_STATES states have been mounted both ways.
@@ -19,8 +20,9 @@
 
 #define PAGE FS_PAGE_SIZE
 #define SLOTS 8
+#define BALLAST ".ballast" /* the verifier passes over such a name; the checker reads it */
 #define STEPS 1500
-#define SEGMENTS 64 /* more than the volume has */
+#define SEGMENTS 64 /* as many as the volume has when it has grown */
 
 struct churn {
     struct workload *workload;
@@ -104,6 +106,16 @@ static int count_tiny(void *context, const struct journal_chunk_info *chunk)
     return 0;
 }
 
+static void run_steps(struct churn *churn, unsigned steps)
+{
+    for (unsigned step = 0; step < steps; step++) {
+        struct operation operation = pick_operation(churn);
+
+        workload_run(churn->workload, &operation);
+        watch_segments(churn);
+    }
+}
+
 /* ---- Events ---- */
 
 static void flip_durably(struct rig *rig, enum volume_file file, uint64_t offset)
@@ -166,6 +178,44 @@ static void heal_index(struct churn *churn)
     explore_all(churn, IN_REBUILD, "healing");
 }
 
+/* Returns 0, or the error that stopped it. */
+static int write_ballast(struct fs *fs, uint64_t size)
+{
+    static uint8_t data[8 * PAGE];
+    struct fs_file *file;
+    ssize_t length = 0;
+
+    assert_ok(fs_file_open(fs, test_create(fs, FS_ROOT_INO, BALLAST, S_IFREG), O_RDWR, 0, &file));
+    memset(data, 1, sizeof(data));
+    for (uint64_t offset = 0; length >= 0 && offset < size; offset += (uint64_t)length)
+        length = fs_write(file, data, sizeof(data), offset, 0);
+    fs_file_close(file);
+    return length < 0 ? (int)length : 0;
+}
+
+/* The ballast takes the first segments, so what follows it lies in the part that is cut off. */
+static void shrink(struct churn *churn)
+{
+    struct workload *workload = churn->workload;
+    struct rig *rig = workload->rig;
+    unsigned tries = rig->tries;
+    struct stat ballast;
+
+    workload_run(workload, &(struct operation){.kind = OP_GROW, .offset = 2 * JOURNAL_MIN_SIZE});
+    rig->tries = 0;
+    assert_ok(write_ballast(rig->fs, JOURNAL_MIN_SIZE));
+    workload_run(workload, &(struct operation){.kind = OP_SYNC});
+    run_steps(churn, 200);
+    assert_ok(fs_lookup(rig->fs, FS_ROOT_INO, BALLAST, &ballast));
+    assert_ok(fs_unlink(rig->fs, FS_ROOT_INO, BALLAST));
+    fs_forget(rig->fs, ballast.st_ino);
+    rig->tries = tries;
+    rig->one_in = 1;
+    workload_run(workload, &(struct operation){.kind = OP_SHRINK});
+    rig->one_in = churn->one_in;
+    assert_int_equal(lseek(rig->live.fd[LOG_FILE], 0, SEEK_END), JOURNAL_MIN_SIZE);
+}
+
 static void end_mount(struct churn *churn)
 {
     static void (*const endings[])(struct workload *) = {workload_unmount, workload_kill,
@@ -202,16 +252,6 @@ static void upgrade(struct churn *churn)
 
 /* ---- Workloads ---- */
 
-static void run_steps(struct churn *churn, unsigned steps)
-{
-    for (unsigned step = 0; step < steps; step++) {
-        struct operation operation = pick_operation(churn);
-
-        workload_run(churn->workload, &operation);
-        watch_segments(churn);
-    }
-}
-
 static void begin(struct churn *churn, unsigned format, uint64_t seed)
 {
     struct workload *workload = churn->workload;
@@ -223,14 +263,14 @@ static void begin(struct churn *churn, unsigned format, uint64_t seed)
     workload->rig->tries = 0;
     workload_begin(workload, seed);
     churn->random = ~seed;
-    churn->tag_size = TAG_SIZE_MAX >> random_below(&churn->random, 2);
+    churn->tag_size = seed % 3 == 1 ? TAG_SIZE_MAX : TAG_SIZE_MAX / 16;
     churn->in_archive = churn->once_in_archive = 0;
 }
 
 static void run_seeded(struct churn *churn, uint64_t seed)
 {
-    static void (*const events[])(struct churn *) = {restart, restart,    restart,
-                                                     restart, heal_index, renew_archive};
+    static void (*const events[])(struct churn *) = {restart, shrink,        restart, heal_index,
+                                                     restart, renew_archive, restart};
     struct workload *workload = churn->workload;
     bool upgrades = seed % 2;
     uint64_t turn = seed;
@@ -265,22 +305,7 @@ static void churning_rows_survive(void **state)
     rig_print_counts(churn.workload->rig);
     assert_true(churn.reused > 0 && churn.tiny_chunks > 0);
     assert_true(churn.workload->rig->states_in[IN_RENEWAL] > 0);
-}
-
-static void fill(struct fs *fs)
-{
-    static uint8_t data[8 * PAGE];
-    struct fs_file *file;
-    uint64_t offset = 0;
-    ssize_t length;
-
-    /* The verifier passes over this name; the checker reads the file. */
-    assert_ok(fs_file_open(fs, test_create(fs, FS_ROOT_INO, ".full", S_IFREG), O_RDWR, 0, &file));
-    memset(data, 1, sizeof(data));
-    while ((length = fs_write(file, data, sizeof(data), offset, 0)) > 0)
-        offset += (uint64_t)length;
-    assert_int_equal(length, -ENOSPC);
-    fs_file_close(file);
+    assert_true(churn.workload->rig->states_in[IN_SHRINK] > 0);
 }
 
 static void cut_upgrade(struct workload *workload, void (*ending)(struct workload *), bool full)
@@ -290,7 +315,7 @@ static void cut_upgrade(struct workload *workload, void (*ending)(struct workloa
     begin(&churn, 1, test_setting("CRASH_SEED", 1));
     run_steps(&churn, 100);
     if (full)
-        fill(workload->rig->fs);
+        assert_int_equal(write_ballast(workload->rig->fs, UINT64_MAX), -ENOSPC);
     ending(workload);
     workload->rig->tries = (unsigned)test_setting("CRASH_TRIES", 1);
     workload->rig->fsck_one_in = 4;
