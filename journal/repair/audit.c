@@ -26,16 +26,18 @@ static int check_archive(struct journal *journal)
 
 int journal_audit(struct journal *journal, struct audit *audit)
 {
-    unsigned rebuilds = tree_rebuilds(journal->rows.index);
-    int rc = tree_verify(journal->rows.index);
+    struct index *index = journal->rows.index;
+    unsigned rebuilds = tree_rebuilds(index);
+    int rc = tree_verify(index);
 
-    *audit = (struct audit){.index_damaged = tree_rebuilds(journal->rows.index) != rebuilds};
+    *audit = (struct audit){.index_damaged = tree_rebuilds(index) != rebuilds};
     if (rc)
         return rc;
     rc = check_archive(journal);
     if (rc != -EBADMSG)
         return rc;
     audit->archive_damaged = true;
+    audit->index_stuck = index->past_healing && link_equal(&index->whole, &index->edition.last);
     if (journal->read_only)
         return 0;
     log_line(LOG_WARNING, "the log's copy of the rows is damaged; writing it anew from the index");

@@ -84,8 +84,10 @@ static int needs_salvage(const char *path, const struct journal_examiner *examin
     *archived = has_archive(&volume.super);
     volume_close(&volume);
     rc = *archived ? open_audited(path, examiner, &journal, &audit, error) : 0;
-    if (*archived && !rc)
+    if (*archived && !rc) {
         journal_abandon(journal);
+        return audit.index_stuck;
+    }
     return rc == -EBADMSG ? 1 : rc;
 }
 

@@ -1,12 +1,13 @@
 /*
  * Damage to the index, the log and the journal's own rows, each kind on purpose;
- * and killed repairs.
+ * and killed repairs. Those of the index are for format 1, where it is the only copy of the rows.
  */
 #include "tests/damage/sample.h"
 
 #include "fs/check/extract.h"
 #include "fs/check/scrub.h"
 #include "fs/format/format.h"
+#include "journal/archive/anchor.h"
 #include "journal/core/state.h"
 #include "journal/index/check_lmdb.h"
 #include "util/macros.h"
@@ -21,6 +22,7 @@
 static struct sample *young;   /* its log has its whole history */
 static struct sample *wrapped; /* closed cleanly */
 static struct sample *crashed; /* and wrapped */
+static bool archived;          /* they have format 2 */
 static struct transcript transcript;
 
 /* ---- Finding the bytes ---- */
@@ -256,6 +258,31 @@ static void test_salvage_of_a_reused_log(void **state)
     extract_without_index(wrapped, told);
 }
 
+/* Lookups get past the root's wrong number, and a write does not. Nor can the archive heal it. */
+static void test_readable_index_and_damaged_archive(void **state)
+{
+    struct sample *samples[] = {wrapped, crashed};
+
+    (void)state;
+    for (size_t i = 0; i < ARRAY_COUNT(samples); i++) {
+        struct journal_options options = {.read_only = true};
+        struct lmdb_reader reader = read_metas(samples[i]);
+        struct volume volume;
+        struct anchor anchor;
+
+        assert_ok(volume_open(&volume, samples[i]->path, &options, NULL));
+        assert_ok(anchor_read(&volume, &anchor));
+        volume_close(&volume);
+        sample_flip(samples[i], "log", anchor.edition.last.address * BLOCK + 20, 0);
+        sample_flip(samples[i], "index",
+                    reader.metas[reader.newest].main.root * reader.page_size + 1, 0);
+        assert_preened(samples[i], "the index has every row");
+        cut(samples[i], "index", 0);
+        assert_ok(sample_check(samples[i], CHECK_PREEN, &transcript));
+        assert_clean(samples[i], 0);
+    }
+}
+
 /* ---- The log ---- */
 
 static void test_superblocks(void **state)
@@ -469,7 +496,7 @@ static bool repair_until(unsigned steps)
  */
 static void test_repair_killed_at_each_flush(void **state)
 {
-    uint64_t bad_page = sample_locate(crashed, "/small", 0);
+    uint64_t bad_page = sample_locate(crashed, archived ? "/dir/sub/deep" : "/small", 0);
     struct verdict verdict;
     unsigned steps = 0;
 
@@ -477,13 +504,16 @@ static void test_repair_killed_at_each_flush(void **state)
     for (bool finished = false; !finished;) {
         sample_reset(crashed);
         sample_flip(crashed, "log", bad_page, 0);
-        flip_first_extent(crashed, "/large", 32);
+        if (archived)
+            wipe(crashed, "index", 0);
+        else
+            flip_first_extent(crashed, "/large", 32);
         finished = repair_until(++steps);
         sample_read(crashed, true, &verdict);
         assert_ok(sample_check(crashed, CHECK_REPAIR, &transcript));
-        assert_clean(crashed, 3);
+        assert_clean(crashed, archived ? 1 : 3);
     }
-    assert_true(steps > 20);
+    assert_true(steps > (archived ? 10 : 20));
 }
 
 static int reset(void **state)
@@ -498,9 +528,24 @@ static int reset(void **state)
 
 #define damage_test(function) cmocka_unit_test_setup(function, reset)
 
+static void make_samples(unsigned format)
+{
+    archived = format != SAMPLE_FORMAT_1;
+    young = sample_make(1, format);
+    wrapped = sample_make(2, format | SAMPLE_WRAPPED);
+    crashed = sample_make(3, format | SAMPLE_WRAPPED | SAMPLE_CRASHED);
+}
+
+static void free_samples(void)
+{
+    sample_free(young);
+    sample_free(wrapped);
+    sample_free(crashed);
+}
+
 int main(void)
 {
-    const struct CMUnitTest tests[] = {
+    const struct CMUnitTest of_the_index[] = {
         damage_test(test_wiped_root_loses_no_row),
         damage_test(test_old_root_is_not_believed),
         damage_test(test_wiped_meta_page),
@@ -511,6 +556,11 @@ int main(void)
         damage_test(test_lost_checkpoint_and_commit),
         damage_test(test_salvage_of_a_whole_log),
         damage_test(test_salvage_of_a_reused_log),
+    };
+    const struct CMUnitTest of_the_archive[] = {
+        damage_test(test_readable_index_and_damaged_archive),
+    };
+    const struct CMUnitTest of_both_formats[] = {
         damage_test(test_superblocks),
         damage_test(test_damaged_commit),
         damage_test(test_truncated_log_is_read_whole),
@@ -523,13 +573,14 @@ int main(void)
         damage_test(test_repair_killed_at_each_flush),
     };
 
-    young = sample_make(1, SAMPLE_FORMAT_1);
-    wrapped = sample_make(2, SAMPLE_FORMAT_1 | SAMPLE_WRAPPED);
-    crashed = sample_make(3, SAMPLE_FORMAT_1 | SAMPLE_WRAPPED | SAMPLE_CRASHED);
+    make_samples(SAMPLE_FORMAT_1);
 
-    int failed = cmocka_run_group_tests(tests, NULL, NULL);
-    sample_free(young);
-    sample_free(wrapped);
-    sample_free(crashed);
+    int failed = cmocka_run_group_tests(of_the_index, NULL, NULL);
+    failed += cmocka_run_group_tests_name("format 1", of_both_formats, NULL, NULL);
+    free_samples();
+    make_samples(0);
+    failed += cmocka_run_group_tests(of_the_archive, NULL, NULL);
+    failed += cmocka_run_group_tests_name("format 2", of_both_formats, NULL, NULL);
+    free_samples();
     return failed;
 }

@@ -1,13 +1,16 @@
 /*
  * Seeded damage to the bytes of a volume, aimed at those that matter. Whatever it hits, no reader
  * may get wrong bytes or silently miss a file, and fsck -y must leave it clean or refuse it.
+ * Format 2 has each row twice, so damage to the index alone, or to the archive alone, or to one
+ * block of the anchors, must cost nothing at all.
  *
  * DAMAGE_VOLUMES sets how many, and DAMAGE_SEED the first seed. Each seed stands alone.
  */
 #include "tests/damage/sample.h"
 
 #include "fs/check/extract.h"
-#include "journal/format/format.h"
+#include "journal/archive/trail.h"
+#include "journal/core/state.h"
 #include "journal/index/check_lmdb.h"
 #include "util/macros.h"
 
@@ -16,11 +19,21 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#define SAMPLES 4 /* one for each combination of enum sample_flag */
+#define SAMPLES 8 /* one for each combination of enum sample_flag */
 #define LMDB_META_BYTES 152
+
+enum target {
+    TARGET_INDEX,
+    TARGET_LOG,
+    TARGET_ARCHIVE,
+    TARGET_ANCHOR,
+    TARGETS,
+};
 
 struct blow {
     struct sample *sample;
+    bool archived; /* it has format 2 */
+    unsigned strikes[TARGETS];
     uint64_t random;
     uint64_t index_pages; /* that LMDB has used */
     char log[512];        /* what was done, for a failure's sake */
@@ -30,13 +43,15 @@ static struct sample *samples[SAMPLES];
 static struct transcript transcript;
 static struct blow blow;
 
-static struct {
+static struct outcomes {
+    unsigned volumes;
+    unsigned spared; /* of which one copy of everything was */
     unsigned harmless;
     unsigned lossless;
     unsigned lossy;
     unsigned refused;
     unsigned unmountable;
-} outcomes;
+} by_format[2], *outcomes;
 
 static uint64_t below(uint64_t bound)
 {
@@ -98,9 +113,34 @@ static uint64_t live_page(void)
 {
     static const char *const paths[] = {"/large",  "/clone",  "/small",       "/sparse",
                                         "/packed", "/many/0", "/dir/sub/deep"};
-    const char *path = paths[below(ARRAY_COUNT(paths))];
+    uint64_t offset = 0;
 
-    return sample_locate(blow.sample, path, path == paths[0] ? below(100) : 0);
+    /* A tiny file has no page. */
+    while (offset == 0) {
+        const char *path = paths[below(ARRAY_COUNT(paths))];
+
+        offset = sample_locate(blow.sample, path, path == paths[0] ? below(100) : 0);
+    }
+    return offset;
+}
+
+/* A byte of one of the frames that the archive needs. */
+static uint64_t archived_byte(void)
+{
+    struct journal_options options = {.read_only = true, .manual = true};
+    struct journal *journal;
+    struct trail trail;
+
+    assert_ok(journal_open(blow.sample->master, &options, &journal, NULL));
+    assert_ok(trail_init(&trail, &journal->volume.device, &journal->volume.super));
+    assert_ok(trail_find(&trail, &journal->archive.anchor.edition, false));
+
+    const struct step *step = &trail.steps.items[below(trail.steps.count)];
+    uint64_t offset = step->link.address * BLOCK + below(FRAME_FIXED_SIZE + step->bytes);
+
+    trail_destroy(&trail);
+    journal_abandon(journal);
+    return offset;
 }
 
 static void strike_index(void)
@@ -139,11 +179,60 @@ static void strike_log(void)
         cut("log", live_page() + below(2) * below(BLOCK));
 }
 
+static void strike_archive(void)
+{
+    if (below(2))
+        flip("log", archived_byte());
+    else
+        overwrite("log", archived_byte() / BLOCK, 1);
+}
+
+/* Each of the two anchors has two copies. */
+static void strike_anchor(void)
+{
+    uint64_t generation = below(2);
+    unsigned first = (unsigned)below(2);
+    unsigned copies = 1 + (unsigned)below(2);
+
+    for (unsigned i = 0; i < copies; i++) {
+        uint64_t address = anchor_address(generation, first ^ i);
+
+        if (below(2))
+            flip("log", address * BLOCK + below(130));
+        else
+            overwrite("log", address, 1);
+    }
+    blow.strikes[TARGET_ANCHOR] += copies - 1;
+}
+
+static void strike(void)
+{
+    static void (*const ways[TARGETS])(void) = {strike_index, strike_log, strike_archive,
+                                                strike_anchor};
+    enum target target = below(5) < 3 ? TARGET_INDEX : TARGET_LOG;
+
+    if (blow.archived && below(5) < 2)
+        target = below(3) ? TARGET_ARCHIVE : TARGET_ANCHOR;
+    blow.strikes[target]++;
+    ways[target]();
+}
+
+/* Whether a copy of everything was spared. */
+static bool is_spared(void)
+{
+    const unsigned *strikes = blow.strikes;
+
+    return blow.archived && !strikes[TARGET_LOG] && strikes[TARGET_ANCHOR] < 2 &&
+           !(strikes[TARGET_INDEX] && strikes[TARGET_ARCHIVE]);
+}
+
 static void start_blow(uint64_t seed)
 {
     struct lmdb_reader reader;
 
     blow = (struct blow){.sample = samples[seed % SAMPLES], .random = seed};
+    blow.archived = !(seed % SAMPLES & SAMPLE_FORMAT_1);
+    outcomes = &by_format[blow.archived];
     snprintf(blow.log, sizeof(blow.log), "seed %" PRIu64 ":", seed);
     sample_reset(blow.sample);
 
@@ -157,11 +246,11 @@ static void start_blow(uint64_t seed)
 static bool read_before_repair(bool read_only)
 {
     struct verdict verdict;
+    bool whole = sample_read(blow.sample, read_only, &verdict) == 0 && verdict.refused == 0;
 
-    if (sample_read(blow.sample, read_only, &verdict))
-        return false;
     assert_int_equal(verdict.absent + verdict.stripped, 0);
-    return verdict.refused == 0;
+    assert_true(whole || !is_spared());
+    return whole;
 }
 
 static void try_extract(void)
@@ -172,11 +261,11 @@ static void try_extract(void)
 
     if (extract_volume(blow.sample->path, directory, &(struct check_options){0}, &summary,
                        &error)) {
-        assert_true(error.text[0]);
+        assert_true(error.text[0] && !is_spared());
     } else {
         struct verdict verdict = sample_read_extracted(blow.sample, directory);
 
-        assert_true(summary.problems || verdict.absent == 0);
+        assert_true((summary.problems && !is_spared()) || verdict.absent == 0);
     }
     temp_dir_remove(directory);
 }
@@ -188,7 +277,8 @@ static void repair(bool readable)
     if (sample_check(blow.sample, CHECK_REPAIR, &transcript)) {
         assert_true(strstr(transcript.error.text, "superblock") ||
                     strstr(transcript.error.text, "pagerfs extract"));
-        outcomes.refused++;
+        assert_false(is_spared());
+        outcomes->refused++;
         return;
     }
     assert_int_equal(transcript.summary.remaining, 0);
@@ -198,10 +288,10 @@ static void repair(bool readable)
     assert_int_equal(verdict.refused, 0);
 
     bool lossy = verdict.absent || verdict.stripped || blow.sample->rolled_back;
-    assert_true(!lossy || transcript.summary.found);
-    ++*(lossy                      ? &outcomes.lossy
-        : transcript.summary.found ? &outcomes.lossless
-                                   : &outcomes.harmless);
+    assert_true(!lossy || (transcript.summary.found && !is_spared()));
+    ++*(lossy                      ? &outcomes->lossy
+        : transcript.summary.found ? &outcomes->lossless
+                                   : &outcomes->harmless);
     assert_ok(sample_check(blow.sample, CHECK_ONLY, &transcript));
     assert_string_equal(transcript.text, "");
 }
@@ -210,12 +300,14 @@ static void damage_one(uint64_t seed)
 {
     start_blow(seed);
     for (uint64_t blows = below(2) ? 1 : 2 + below(3); blows > 0; blows--)
-        (below(5) < 3 ? strike_index : strike_log)();
+        strike();
+    outcomes->volumes++;
+    outcomes->spared += is_spared();
 
     uint64_t fingerprint = sample_fingerprint(blow.sample);
     bool readable = read_before_repair(true);
 
-    outcomes.unmountable += !readable;
+    outcomes->unmountable += !readable;
     sample_inspect(blow.sample);
     sample_check(blow.sample, CHECK_ONLY, &transcript);
     try_extract();
@@ -234,14 +326,19 @@ static void test_damaged_volumes(void **state)
     for (uint64_t seed = first; seed < first + count; seed++)
         damage_one(seed);
     blow.log[0] = '\0';
-    print_message("%" PRIu64 " volumes: %u refused a mount or a read. After fsck -y: %u were not "
-                  "damaged, %u lost nothing, %u lost files or commits, %u were refused\n",
-                  count, outcomes.unmountable, outcomes.harmless, outcomes.lossless, outcomes.lossy,
-                  outcomes.refused);
-    assert_true(count < 32 || outcomes.harmless < count / 3);
+    for (unsigned i = 0; i < ARRAY_COUNT(by_format); i++) {
+        outcomes = &by_format[i];
+        print_message("format %u, %u volumes: %u had a copy of everything spared, and %u refused a "
+                      "mount or a read. After fsck -y: %u were not damaged, %u lost nothing, %u "
+                      "lost files or commits, %u were refused\n",
+                      i + 1, outcomes->volumes, outcomes->spared, outcomes->unmountable,
+                      outcomes->harmless, outcomes->lossless, outcomes->lossy, outcomes->refused);
+        assert_true(count < 32 || outcomes->harmless < outcomes->volumes * 2 / 3);
+    }
+    assert_true(count < 32 || by_format[1].spared > 0);
 }
 
-/* LMDB itself meets damage that arrives after the open. It may hide a file. */
+/* LMDB itself meets damage that arrives after the open. In format 1 it may hide a file. */
 static void test_unscreened_index(void **state)
 {
     uint64_t first = test_setting("DAMAGE_SEED", 1);
@@ -255,8 +352,11 @@ static void test_unscreened_index(void **state)
         start_blow(seed);
         blow.sample->unscreened = true;
         strike_index();
-        if (sample_read(blow.sample, true, &verdict) == 0)
-            hiding += verdict.absent || verdict.stripped;
+
+        int rc = sample_read(blow.sample, true, &verdict);
+
+        hiding += verdict.absent || verdict.stripped;
+        assert_false(blow.archived && (rc || verdict.absent + verdict.stripped + verdict.refused));
         sample_inspect(blow.sample);
         blow.sample->unscreened = false;
     }
@@ -280,7 +380,7 @@ int main(void)
     };
 
     for (unsigned flags = 0; flags < SAMPLES; flags++)
-        samples[flags] = sample_make(flags, SAMPLE_FORMAT_1 | flags);
+        samples[flags] = sample_make(flags % SAMPLE_FORMAT_1, flags);
 
     int failed = cmocka_run_group_tests(tests, NULL, NULL);
     for (unsigned flags = 0; flags < SAMPLES; flags++)
