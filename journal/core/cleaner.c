@@ -33,7 +33,7 @@ static int clean_one(struct journal *journal, unsigned percent, bool greedy)
 
     if (victim == NO_SEGMENT)
         return 0;
-    rc = evacuate_segment(journal, victim);
+    rc = evacuate_segment(journal, victim, FLOOR_CLEANER);
     segments_get(&journal->segments, victim, &after);
     if (after.live == 0 && after.unadopted == 0)
         counter_add(&journal->counters.segments_cleaned, 1);

@@ -25,8 +25,8 @@ void cleaner_behind(void *context);
 /*
  * Moves the live pages of a pinned segment to the cold stream, with clean_lock held. What cannot
  * be read stays where it is. The segment is free after the next commit, or checkpoint. NO_ROOM if
- * some pages stay only because no segment was free to take them.
+ * some pages stay only because no segment beyond `floor` was free to take them.
  */
-int evacuate_segment(struct journal *journal, uint64_t segment);
+int evacuate_segment(struct journal *journal, uint64_t segment, uint64_t floor);
 
 #endif

@@ -25,6 +25,7 @@ struct move {
 struct evacuation {
     struct journal *journal;
     uint64_t segment;
+    uint64_t floor; /* the free segments that it leaves */
     struct walk walk;
 
     ARRAY(struct move) moves;
@@ -191,11 +192,11 @@ static uint64_t cold_blocks_left(const struct evacuation *evacuation)
            (frame->address ? frame_blocks(frame) : 0);
 }
 
-static int take_cold_segment(struct journal *journal)
+static int take_cold_segment(struct journal *journal, uint64_t floor)
 {
     bool fresh;
 
-    if (!segments_promise(&journal->segments, 1, FLOOR_CLEANER))
+    if (!segments_promise(&journal->segments, 1, floor))
         return NO_ROOM;
     if (journal->cold_segment != NO_SEGMENT)
         segments_close(&journal->segments, journal->cold_segment, 0);
@@ -231,7 +232,7 @@ static int place(struct evacuation *evacuation, const struct journal_chunk_info 
         return 0;
     rc = write_frame(evacuation);
     if (rc == 0 && 1 + blocks > cold_blocks_left(evacuation))
-        rc = take_cold_segment(journal);
+        rc = take_cold_segment(journal, evacuation->floor);
     if (rc == 0)
         rc = pin_destination(evacuation);
     if (rc)
@@ -401,9 +402,9 @@ static int evacuate(struct evacuation *evacuation)
     return rc ? rc : copied;
 }
 
-int evacuate_segment(struct journal *journal, uint64_t segment)
+int evacuate_segment(struct journal *journal, uint64_t segment, uint64_t floor)
 {
-    struct evacuation evacuation = {.journal = journal, .segment = segment};
+    struct evacuation evacuation = {.journal = journal, .segment = segment, .floor = floor};
     struct superblock super = journal_superblock(journal);
     int rc = walk_init(&evacuation.walk, &journal->volume.device, &super);
 

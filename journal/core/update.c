@@ -43,7 +43,7 @@ int journal_begin(struct journal *journal, enum journal_claim claim, struct jour
     rc = stocked < 0 && !journal->failure ? stocked : update_open(journal, claim, update);
     /* If the cleaner is stuck, this may be the delete that helps, so it can use the cushion. */
     if (rc == 0)
-        (*update)->may_retry = stocked == 0;
+        (*update)->may_retry = stocked == 0 || claim != JOURNAL_REPLACE;
     return rc;
 }
 

@@ -123,7 +123,7 @@ static int move_chunks(struct journal *journal, uint64_t number)
     pthread_mutex_lock(&journal->clean_lock);
     if (journal->segments.free >= FLOOR_CHUNKS) {
         segments_pin(&journal->segments, number, 0);
-        rc = evacuate_segment(journal, number);
+        rc = evacuate_segment(journal, number, FLOOR_RECORDS);
         segments_unpin(&journal->segments, number, 0);
     }
     pthread_mutex_unlock(&journal->clean_lock);

@@ -1,6 +1,7 @@
 #include "journal/disk/host_copy.h"
 
 #include "journal/disk/host_file.h"
+#include "util/log.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -39,6 +40,11 @@ static int copy_bytes(int from, int to, char *buffer)
         ssize_t length = pread(from, buffer, PIECE, offset);
         int rc = length < 0 ? -errno : write_all(to, buffer, (size_t)length, offset);
 
+        /* The error may pass, so the only copy stays; and it must not keep a repair out. */
+        if (length < 0 && rc == -EIO) {
+            log_line(LOG_WARNING, "the host cannot read all of the volume; run pagerfs scrub");
+            return -EOPNOTSUPP;
+        }
         if (rc || length == 0)
             return rc;
         offset += length;
@@ -52,7 +58,8 @@ static int copy_attributes(int from, int to, const struct stat *status, char *bu
     ssize_t listed = flistxattr(from, buffer, XATTR_LIST_MAX);
     char *value = buffer + XATTR_LIST_MAX;
 
-    if (fchown(to, status->st_uid, status->st_gid) != 0 && errno != EPERM)
+    if (fchown(to, status->st_uid, status->st_gid) != 0 &&
+        fchown(to, (uid_t)-1, status->st_gid) != 0 && errno != EPERM)
         return -errno;
     for (ssize_t at = 0; at < listed; at += (ssize_t)strlen(buffer + at) + 1) {
         ssize_t length = fgetxattr(from, buffer + at, value, XATTR_SIZE_MAX);
@@ -87,12 +94,12 @@ static int fill_copy(int from, int to, uint64_t size)
 /* A link cannot replace a name, so the copy has another for a moment. */
 static int give_name(int copy, const char *path)
 {
-    char passing[PATH_MAX + sizeof(".copy")];
+    char passing[PATH_MAX + sizeof(PASSING_SUFFIX)];
     char source[32];
     int rc;
 
     snprintf(source, sizeof(source), "/proc/self/fd/%d", copy);
-    snprintf(passing, sizeof(passing), "%s.copy", path);
+    snprintf(passing, sizeof(passing), "%s" PASSING_SUFFIX, path);
     if (linkat(AT_FDCWD, source, AT_FDCWD, passing, AT_SYMLINK_FOLLOW) != 0 &&
         (errno != EEXIST || unlink(passing) != 0 ||
          linkat(AT_FDCWD, source, AT_FDCWD, passing, AT_SYMLINK_FOLLOW) != 0))

@@ -5,6 +5,9 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+/* Ends the name of a file that is about to replace another. No user would choose it. */
+#define PASSING_SUFFIX ".pagerfs-unfinished"
+
 /*
  * Gives a file its bytes from `from` to `size`; only the length, on a host with no fallocate. After
  * a failure it has its old length again.

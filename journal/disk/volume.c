@@ -246,6 +246,16 @@ int volume_read_superblock(struct volume *volume, struct error *error)
     return 0;
 }
 
+/* An md array writes its superblock there, and leaves ours alone. */
+static bool first_seal_is_damaged(const struct volume *volume)
+{
+    uint8_t block[BLOCK] __attribute__((aligned(BLOCK)));
+    struct seal seal;
+
+    return device_read(&volume->device, seal_address(0), block, 1) != 0 ||
+           seal_decode(block, volume->super.salt, &seal) != 0;
+}
+
 /*
  * Another mkfs knows nothing of the second superblock, and may leave it. To take that for damage
  * and mend it would destroy the new filesystem. A reader may still salvage what is left.
@@ -254,7 +264,7 @@ static int refuse_remnant(const struct volume *volume, struct error *error)
 {
     struct error found;
 
-    if (!volume->copy_damaged || !volume->device.block ||
+    if (!volume->device.block || !(volume->copy_damaged || first_seal_is_damaged(volume)) ||
         signature_find(volume->log_path, &found) <= 0)
         return 0;
     return error_set(error, -EMEDIUMTYPE, "no longer a pagerfs volume: the device holds %s",
@@ -373,6 +383,9 @@ int volume_secure_space(struct volume *volume, const struct journal_options *opt
     };
     int rc = allocation_secure(files, ARRAY_COUNT(files), error);
 
+    /* An open that replaced the log may have been killed before the new name was durable. */
+    if (rc == 0 && !volume->device.block)
+        file_sync_name(volume->log_path);
     if (rc || !files[0].replaced)
         return rc;
     device_close(&volume->device);

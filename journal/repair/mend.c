@@ -35,7 +35,7 @@ static int replace_index(struct diagnosis *diagnosis, struct error *error)
     struct rebuilt rebuilt;
     char *new_path;
 
-    if (asprintf(&new_path, "%s.new", diagnosis->volume->index_path) < 0)
+    if (asprintf(&new_path, "%s" PASSING_SUFFIX, diagnosis->volume->index_path) < 0)
         return error_errno(error, -ENOMEM, "cannot rebuild the index");
 
     int rc = rebuild_index(diagnosis, new_path, &rebuilt);
@@ -54,7 +54,7 @@ static int replace_tree(const struct volume *volume, const struct journal_examin
     struct index *tree;
     char *new_path;
 
-    if (asprintf(&new_path, "%s.new", volume->index_path) < 0)
+    if (asprintf(&new_path, "%s" PASSING_SUFFIX, volume->index_path) < 0)
         return error_errno(error, -ENOMEM, "cannot rebuild the index");
 
     int rc = salvage_tree(volume, new_path, examiner, &tree);

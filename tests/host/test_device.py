@@ -5,6 +5,7 @@ import fcntl
 import json
 import os
 import shutil
+import struct
 import stat
 import struct
 import threading
@@ -212,6 +213,17 @@ class Making(DeviceTest):
         self.pagerfs("fsck", "-y", self.device, status=8)
         self.pagerfs("identify", self.device, status=1)
         self.assertTrue(Path(self.device).read_bytes() == before)
+
+    def test_nor_is_a_member_of_an_array(self):
+        self.pagerfs("mkfs", self.device)
+        member = bytearray(4096)
+        struct.pack_into("<II", member, 0, 0xA92B4EFC, 1)  # md's magic, and version 1
+        struct.pack_into("<Q", member, 144, 8)  # the sector where it lies
+        total = sum(struct.unpack_from("<64I", member))
+        struct.pack_into("<I", member, 216, (total & 0xFFFFFFFF) + (total >> 32))
+        with open(self.device, "r+b") as device:
+            os.pwrite(device.fileno(), member, 4096)
+        self.assertIn("linux_raid_member", self.refuse_mount(self.device))
 
     def test_a_device_that_is_missing(self):
         self.replace_dev(CACHE.parent)
