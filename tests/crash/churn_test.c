@@ -28,7 +28,6 @@ struct churn {
     struct workload *workload;
     uint64_t random;
     unsigned one_in;     /* of the moments that are nothing special */
-    uint64_t tag_size;   /* the most */
     uint64_t in_archive; /* a bit for each segment */
     uint64_t once_in_archive;
     uint64_t freed;       /* segments that the archive gave up */
@@ -68,7 +67,7 @@ static struct operation pick_operation(struct churn *churn)
         operation.length = PAGE;
     /* The first slots take the large ones, so the rows change a lot and yet stay few. */
     if (operation.kind == OP_TAG && operation.slot < SLOTS / 2)
-        operation.length = random_below(random, churn->tag_size);
+        operation.length = random_below(random, TAG_SIZE_MAX);
     return operation;
 }
 
@@ -263,7 +262,6 @@ static void begin(struct churn *churn, unsigned format, uint64_t seed)
     workload->rig->tries = 0;
     workload_begin(workload, seed);
     churn->random = ~seed;
-    churn->tag_size = seed % 3 == 1 ? TAG_SIZE_MAX : TAG_SIZE_MAX / 16;
     churn->in_archive = churn->once_in_archive = 0;
 }
 
