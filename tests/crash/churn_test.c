@@ -306,6 +306,42 @@ static void churning_rows_survive(void **state)
     assert_true(churn.workload->rig->states_in[IN_SHRINK] > 0);
 }
 
+/*
+ * The chain runs through segments in which nothing is live any more, and the checkpoint that ends
+ * its replay takes a new one for the archive. A cut there must find the chain still whole.
+ */
+static void recovery_spares_the_chain_that_it_replays(void **state)
+{
+    static const struct operation changes[] = {
+        {.kind = OP_WRITE, .length = MODEL_FILE_SIZE},
+        {.kind = OP_FSYNC},
+        {.kind = OP_TRUNCATE},
+        {.kind = OP_TAG, .slot = 0, .length = TAG_SIZE_MAX},
+        {.kind = OP_TAG, .slot = 1, .length = TAG_SIZE_MAX},
+        {.kind = OP_TAG, .slot = 2, .length = TAG_SIZE_MAX},
+        {.kind = OP_SYNC},
+    };
+    struct workload *workload = *state;
+    struct churn churn = {.workload = workload};
+    uint64_t before = 0;
+
+    begin(&churn, 0, test_setting("CRASH_SEED", 1));
+    for (unsigned slot = 0; slot < 3; slot++)
+        workload_run(workload, &(struct operation){.kind = OP_CREATE, .slot = slot});
+    for (unsigned round = 0; churn.in_archive == before; round++) {
+        assert_true(round < 20);
+        workload->rig->tries = 0;
+        for (size_t i = 0; i < ARRAY_COUNT(changes); i++)
+            workload_run(workload, &changes[i]);
+        watch_segments(&churn);
+        before = churn.in_archive;
+        workload_kill(workload);
+        workload->rig->tries = 2;
+        workload_recover(workload);
+        watch_segments(&churn);
+    }
+}
+
 static void cut_upgrade(struct workload *workload, void (*ending)(struct workload *), bool full)
 {
     struct churn churn = {.workload = workload};
@@ -344,6 +380,7 @@ int main(void)
         workload_test(a_clean_volume_survives_its_upgrade),
         workload_test(a_crashed_volume_survives_its_upgrade),
         workload_test(a_full_volume_survives_its_upgrade),
+        workload_test(recovery_spares_the_chain_that_it_replays),
         workload_test(churning_rows_survive),
     };
 
