@@ -121,6 +121,50 @@ static int count_row(void *context, const struct journal_row *row)
     return census->update ? update_store(census->update, &row->key, NULL, 0) : 0;
 }
 
+/* Drops the chunk's pages that fail their checksums, while its segment has more than it can hold.
+ */
+static int drop_overlaid(void *context, const struct journal_chunk_info *stored)
+{
+    struct census *census = context;
+    const struct volume *volume = &census->journal->volume;
+    struct journal_chunk_info chunk = *stored;
+    void *pages[JOURNAL_CHUNK_PAGES] = {0};
+    struct journal_read read = {.chunk = chunk.id, .count = chunk.pages, .pages = pages};
+    uint64_t *live =
+        chunk.tiny_bytes ? NULL : &census->segments[segment_of(volume, chunk.address)].live;
+
+    if (!live || *live < volume->super.segment_blocks)
+        return 0;
+
+    uint8_t *buffer = device_buffer(chunk.pages);
+    if (!buffer)
+        return -ENOMEM;
+    for (unsigned i = 0; i < chunk.pages; i++)
+        pages[i] = chunk.references[i] ? buffer + i * BLOCK : NULL;
+
+    int rc = journal_read(census->journal, &read, 1);
+    free(buffer);
+    if (rc != -EBADMSG)
+        return rc == -EIO ? 0 : rc;
+    for (unsigned i = 0; i < chunk.pages; i++)
+        chunk.references[i] = read.bad >> i & 1 ? 0 : chunk.references[i];
+
+    unsigned dropped = journal_chunk_live(stored) - journal_chunk_live(&chunk);
+    *live -= dropped;
+    census->found.live -= dropped;
+    return chunk_store(census->update, &chunk);
+}
+
+/* A count that was cut to fit would reach zero, and free its segment, with pages still live. */
+static int thin_segments(struct census *census)
+{
+    census->update->totals.row_bytes = census->found.row_bytes;
+
+    int rc = journal_scan_sound_chunks(census->journal, drop_overlaid, census);
+    census->found.row_bytes = census->update->totals.row_bytes;
+    return rc;
+}
+
 static int compare_segments(struct census *census)
 {
     uint32_t most = census->journal->volume.super.segment_blocks - 1;
@@ -181,6 +225,8 @@ static int take_census(struct journal *journal, const struct journal_examiner *e
 
     if (!rc)
         rc = journal_scan(journal, &first, 0, count_row, &census);
+    if (!rc && update)
+        rc = thin_segments(&census);
     if (!rc)
         rc = compare_segments(&census);
     if (!rc)

@@ -475,6 +475,28 @@ static void test_chunk_on_top_of_another(void **state)
     assert_repaired(wrapped, "lies on top of another", 1);
 }
 
+static int take_large_chunk(void *context, const struct journal_chunk_info *chunk)
+{
+    *(struct journal_chunk_info *)context = *chunk;
+    return chunk->owner == sample_find(wrapped, "/large")->ino && chunk->first_page == 32;
+}
+
+/* A salvage brings back the rows of deleted chunks, whose segments hold other data by now. */
+static void test_more_chunks_than_a_segment_holds(void **state)
+{
+    struct journal_update *update = begin_tampering(wrapped);
+    struct journal_chunk_info chunk;
+
+    (void)state;
+    assert_int_equal(journal_scan_chunks(update->journal, 0, take_large_chunk, &chunk), 1);
+    for (unsigned page = 0; page < chunk.pages; page++)
+        chunk.checksums[page]++;
+    for (chunk.id = 1; chunk.id <= 6; chunk.id++)
+        assert_ok(chunk_store(update, &chunk));
+    end_tampering(update);
+    assert_repaired(wrapped, "lies on top of another", 0);
+}
+
 /* ---- A repair that is killed ---- */
 
 static bool repair_until(unsigned steps)
@@ -570,6 +592,7 @@ int main(void)
         damage_test(test_wrong_totals),
         damage_test(test_chunk_outside_the_log),
         damage_test(test_chunk_on_top_of_another),
+        damage_test(test_more_chunks_than_a_segment_holds),
         damage_test(test_repair_killed_at_each_flush),
     };
 
