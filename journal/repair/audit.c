@@ -37,7 +37,7 @@ int journal_audit(struct journal *journal, struct audit *audit)
     if (rc != -EBADMSG)
         return rc;
     audit->archive_damaged = true;
-    audit->index_stuck = index->past_healing && link_equal(&index->whole, &index->edition.last);
+    audit->index_stuck = index->past_healing;
     if (journal->read_only)
         return 0;
     log_line(LOG_WARNING, "the log's copy of the rows is damaged; writing it anew from the index");

@@ -7,7 +7,7 @@
 struct audit {
     bool index_damaged;   /* it has been made anew: in $TMPDIR, if the journal is read-only */
     bool archive_damaged; /* it has been written anew, unless the journal is read-only */
-    bool index_stuck; /* it is up to date and gives every row, but is too damaged to take a write */
+    bool index_stuck;     /* the index gives every row, but is too damaged to take a write */
 };
 
 /* Reads all of both. -EBADMSG if both are damaged. Thread-safe; checkpoints wait for it. */

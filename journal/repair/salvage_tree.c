@@ -6,23 +6,35 @@
 struct salvage {
     const struct journal_examiner *examiner;
     struct index *old; /* or NULL, if it is of no use */
+    struct trail news; /* the changes that it lacks */
     struct filling filling;
     struct journal_row row;
     uint64_t total;
 };
 
-static struct index *open_if_current(const struct volume *volume, const struct edition *edition)
+static int open_if_recent(struct salvage *salvage, const struct volume *volume,
+                          const struct edition *edition)
 {
     struct tree_head head;
     struct index *index;
+    int rc = tree_open(volume->index_path, true, &index, &head, NULL);
 
-    if (tree_open(volume->index_path, true, &index, &head, NULL))
-        return NULL;
+    if (rc)
+        return 0;
     free(head.note);
-    if (head.salt == volume->super.salt && link_equal(&head.whole, &edition->last))
-        return index;
-    index_close(index);
-    return NULL;
+    rc =
+        head.salt == volume->super.salt ? trail_find_news(&salvage->news, edition, &head) : -ESTALE;
+    if (rc == 0)
+        salvage->old = index;
+    else
+        index_close(index);
+    return rc == -ESTALE ? 0 : rc;
+}
+
+static int add_news(void *context, const struct journal_change *change, uint64_t done)
+{
+    (void)done;
+    return filling_add(context, change);
 }
 
 static int add_if_unknown(void *context, const struct journal_change *change, uint64_t done)
@@ -90,6 +102,8 @@ static int fill(struct salvage *salvage, struct trail *trail, const struct editi
     rc = trail_merge(trail, add_if_unknown, salvage);
     if (rc == 0 && salvage->old)
         rc = add_sound_rows(salvage);
+    if (rc == 0 && salvage->old)
+        rc = trail_merge(&salvage->news, add_news, &salvage->filling);
     if (rc == 0)
         rc = filling_finish(&salvage->filling, trail, edition);
     return rc ? rc : check_most_is_left(salvage, &trail->walk.super);
@@ -110,10 +124,12 @@ int salvage_tree(const struct volume *volume, const char *path,
         rc = trail_find(&trail, &anchor.edition, true);
     if (rc == 0)
         rc = tree_create(path, 0, &salvage.filling.tree);
-    if (rc == 0) {
-        salvage.old = open_if_current(volume, &anchor.edition);
+    if (rc == 0)
+        rc = trail_init(&salvage.news, &volume->device, &volume->super);
+    if (rc == 0)
+        rc = open_if_recent(&salvage, volume, &anchor.edition);
+    if (rc == 0)
         rc = fill(&salvage, &trail, &anchor.edition);
-    }
     if (rc)
         index_close(salvage.filling.tree);
     else
@@ -121,6 +137,7 @@ int salvage_tree(const struct volume *volume, const char *path,
     overlay_clear(&salvage.filling.batch);
     index_close(salvage.old);
     free(salvage.row.value);
+    trail_destroy(&salvage.news);
     trail_destroy(&trail);
     return rc;
 }

@@ -276,6 +276,9 @@ static void test_readable_index_and_damaged_archive(void **state)
         sample_flip(samples[i], "log", anchor.edition.last.address * BLOCK + 20, 0);
         sample_flip(samples[i], "index",
                     reader.metas[reader.newest].main.root * reader.page_size + 1, 0);
+        /* A mount that recovers adds to the archive before it fails, so the index falls behind. */
+        if (samples[i] == crashed)
+            assert_int_equal(sample_read(crashed, false, &(struct verdict){0}), -EBADMSG);
         assert_preened(samples[i], "the index has every row");
         cut(samples[i], "index", 0);
         assert_ok(sample_check(samples[i], CHECK_PREEN, &transcript));

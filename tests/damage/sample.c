@@ -355,7 +355,7 @@ static void restore(int from, int to)
 
 void sample_reset(struct sample *sample)
 {
-    sample->rolled_back = false;
+    sample->rolled_back = sample->salvaged = false;
     for (size_t i = 0; i < ARRAY_COUNT(file_names); i++) {
         int from = open_in(sample->master, file_names[i], O_RDONLY);
         int to = open_in(sample->path, file_names[i], O_RDWR | O_CREAT);

@@ -36,7 +36,9 @@ struct sample {
     char *path;   /* the copy that sample_reset makes */
     uint64_t random;
     bool rolled_back; /* the user was told that commits are lost: an earlier version is right too */
-    bool unscreened;  /* read it as if the damage had come after the open */
+    bool salvaged; /* or that format 2 lost rows: /filler, whose versions are not kept, may be back
+                    */
+    bool unscreened; /* read it as if the damage had come after the open */
     ARRAY(struct sample_file) files;
 };
 

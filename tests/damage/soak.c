@@ -284,6 +284,7 @@ static void repair(bool readable)
     assert_int_equal(transcript.summary.remaining, 0);
     assert_true(readable || transcript.summary.found);
     blow.sample->rolled_back = strstr(transcript.text, "may be an older version");
+    blow.sample->salvaged = blow.archived && strstr(transcript.text, "rows may be lost");
     assert_ok(sample_read(blow.sample, false, &verdict));
     assert_int_equal(verdict.refused, 0);
 
@@ -356,7 +357,11 @@ static void test_unscreened_index(void **state)
         int rc = sample_read(blow.sample, true, &verdict);
 
         hiding += verdict.absent || verdict.stripped;
-        assert_false(blow.archived && (rc || verdict.absent + verdict.stripped + verdict.refused));
+        if (blow.archived) {
+            assert_ok(rc);
+            assert_int_equal(verdict.refused, 0);
+            assert_int_equal(verdict.absent + verdict.stripped, 0);
+        }
         sample_inspect(blow.sample);
         blow.sample->unscreened = false;
     }
@@ -369,6 +374,7 @@ static int explain_failure(void **state)
     (void)state;
     if (blow.log[0])
         fprintf(stderr, "%s\n%s%s\n", blow.log, transcript.text, transcript.error.text);
+    transcript.text[0] = transcript.error.text[0] = '\0';
     return 0;
 }
 

@@ -97,7 +97,7 @@ static int read_file(const struct sample *sample, struct fs *fs, const struct sa
     struct stat attr;
     int rc = sample_lookup(fs, file->path, &attr);
 
-    if (rc)
+    if (rc || (sample->salvaged && !file->type && !file->earlier))
         return rc;
     if (sample->rolled_back && file->earlier) {
         ssize_t length = read_start(fs, attr.st_ino, start);
