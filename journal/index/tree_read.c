@@ -12,7 +12,6 @@
 /* A digest names one content for ever, so these never go out of date. */
 struct branch {
     uint64_t digest;
-    size_t length;
     uint8_t bytes[BRANCH_MAX];
 };
 
@@ -28,6 +27,7 @@ struct leaf {
 struct recall {
     unsigned turn;
     struct leaf leaves[RECALLED_LEAVES];
+    size_t lengths[RECALLED_BRANCHES]; /* of each branch; 0 if it is not in use */
     struct branch branches[RECALLED_BRANCHES];
 };
 
@@ -83,16 +83,16 @@ static int descend(const struct search *search, const struct journal_key *key, s
                    struct leaf *leaf)
 {
     struct branch *branch = &search->reader->recall->branches[node->digest % RECALLED_BRANCHES];
+    size_t *length = &search->reader->recall->lengths[node->digest % RECALLED_BRANCHES];
     struct run_reader children;
     int rc;
 
-    if (branch->length == 0 || branch->digest != node->digest) {
+    if (*length == 0 || branch->digest != node->digest) {
         branch->digest = node->digest;
-        if (load(search, node->depth - 1, node, (struct node_copy){.bytes = branch->bytes},
-                 &branch->length))
+        if (load(search, node->depth - 1, node, (struct node_copy){.bytes = branch->bytes}, length))
             return -EBADMSG;
     }
-    run_start(&children, branch->bytes, branch->length);
+    run_start(&children, branch->bytes, *length);
     if (run_skip(&children, key, true))
         return -EBADMSG;
     if (children.next != branch->bytes)
@@ -220,13 +220,27 @@ static int pass_leaf(void *context)
     return 0;
 }
 
+/* Most of it is never used in a small tree, and so is not cleared. */
+static struct recall *recall_new(void)
+{
+    struct recall *recall = malloc(sizeof(*recall));
+
+    if (!recall)
+        return NULL;
+    recall->turn = 0;
+    for (size_t i = 0; i < RECALLED_LEAVES; i++)
+        recall->leaves[i].length = recall->leaves[i].high.length = 0;
+    memset(recall->lengths, 0, sizeof(recall->lengths));
+    return recall;
+}
+
 static int search_once(struct search *search, int (*find)(void *))
 {
     struct reader *reader = search->reader = index_lock_reader(search->index);
     int rc = -EBADMSG;
 
     if (!reader->recall)
-        reader->recall = calloc(1, sizeof(*reader->recall));
+        reader->recall = recall_new();
     if (!reader->recall)
         rc = -ENOMEM;
     else if (reader->usable)
