@@ -86,7 +86,8 @@ build)
 test)
     install_packages "${build_packages[@]}" "${test_packages[@]}"
     configure_and_build "$@"
-    make -C "$build" -s -j"$(nproc)" LIBTOOLFLAGS=--silent VERBOSE=1 check
+    # One more than the cores, since many tests wait for a daemon or a disk.
+    make -C "$build" -s -j$(($(nproc) + 1)) LIBTOOLFLAGS=--silent VERBOSE=1 check
     ;;
 packages)
     install_packages "${build_packages[@]}" "${test_packages[@]}" "$@"
