@@ -202,7 +202,7 @@ static void shrink(struct churn *churn)
 
     workload_run(workload, &(struct operation){.kind = OP_GROW, .offset = 2 * JOURNAL_MIN_SIZE});
     rig->tries = 0;
-    assert_ok(write_ballast(rig->fs, JOURNAL_MIN_SIZE));
+    assert_ok(write_ballast(rig->fs, JOURNAL_MIN_SIZE - MIB));
     workload_run(workload, &(struct operation){.kind = OP_SYNC});
     run_steps(churn, 200);
     assert_ok(fs_lookup(rig->fs, FS_ROOT_INO, BALLAST, &ballast));
