@@ -392,13 +392,20 @@ int volume_secure_space(struct volume *volume, const struct journal_options *opt
     return volume_open_log(volume, options, error);
 }
 
-/* A copy that is damaged goes first, so that a crash never finds both unsound. */
+static uint64_t generation_of(const struct device *device, unsigned copy, uint8_t *block)
+{
+    struct superblock super;
+
+    if (device_read(device, superblock_address(copy), block, 1) || superblock_decode(block, &super))
+        return 0;
+    return super.generation;
+}
+
+/* A copy that is damaged or older goes first, so that a torn write never takes the one that counts.
+ */
 static unsigned first_copy_to_write(const struct device *device, uint8_t *block)
 {
-    struct superblock second;
-
-    return device_read(device, superblock_address(1), block, 1) != 0 ||
-           superblock_decode(block, &second) != 0;
+    return generation_of(device, 1, block) < generation_of(device, 0, block);
 }
 
 int volume_write_superblocks(const struct device *device, const struct superblock *super)

@@ -127,17 +127,35 @@ static int open_flat(struct journal *journal, struct index **salvaged, struct er
     return rc == -EBADMSG ? volume_damaged(error) : rc;
 }
 
+/*
+ * Before the index is touched. A crash in an upgrade can leave one copy of each format, and the
+ * flat index must stay for as long as the older one could still come to count.
+ */
+static int level_superblocks(struct journal *journal, struct error *error)
+{
+    struct volume *volume = &journal->volume;
+    int rc = 0;
+
+    if (volume->copies_differ && !journal->read_only)
+        rc = volume_write_superblocks(&volume->device, &volume->super);
+    return rc ? error_errno(error, rc, "cannot write the superblock") : 0;
+}
+
 static int open_index(struct journal *journal, const struct journal_options *options,
                       struct error *error)
 {
     const struct superblock *super = &journal->volume.super;
     uint64_t unknown = super->read_only_compatible & ~KNOWN_READ_ONLY_COMPATIBLE;
+    int rc;
 
     if (unknown && !journal->read_only)
         return error_set(error, -EPROTONOSUPPORT,
                          "the volume uses features (0x%" PRIx64
                          ") that need a newer pagerfs, unless it is opened read-only",
                          unknown);
+    rc = level_superblocks(journal, error);
+    if (rc)
+        return rc;
     journal->archived = options->salvaged ? index_is_tree(*options->salvaged) : has_archive(super);
     return journal->archived ? open_tree(journal, options, error)
                              : open_flat(journal, options->salvaged, error);
@@ -184,11 +202,8 @@ static int place_head(struct journal *journal, bool to_grow, struct error *error
  */
 static int start_writing(struct journal *journal, uint64_t known_durable, struct error *error)
 {
-    struct volume *volume = &journal->volume;
-    int rc = volume->copies_differ ? volume_write_superblocks(&volume->device, &volume->super) : 0;
+    int rc;
 
-    if (rc)
-        return error_errno(error, rc, "cannot write the superblock");
     space_provide(journal);
     rc = checkpoint_recovered(journal, known_durable);
     if (rc == -EBADMSG) {
