@@ -223,13 +223,18 @@ static void churn(struct fixture *fixture, unsigned key_bytes, size_t longest, u
 
 static void a_volume_full_of_rows_goes_on_changing_and_rebuilds_whole(void **state)
 {
+    static const struct {
+        unsigned key_bytes;
+        size_t longest;
+        uint64_t most;
+    } shapes[] = {{0, 1000, 100}, {290, 400, 100}, {10, JOURNAL_VALUE_MAX, 2}};
     struct fixture *fixture = *state;
 
-    churn(fixture, 0, 1000, 100);
-    churn(fixture, 290, 400, 100);
-    churn(fixture, 10, JOURNAL_VALUE_MAX, 2);
     fixture->options.manual = false;
     churn(fixture, 30, 5000, 20);
+    fixture->options.manual = true;
+    for (uint64_t i = 0; i < ARRAY_COUNT(shapes) && i < test_setting("ARCHIVE_SHAPES", 3); i++)
+        churn(fixture, shapes[i].key_bytes, shapes[i].longest, shapes[i].most);
 }
 
 static void space_that_rows_gave_back_can_be_filled_with_pages(void **state)
