@@ -36,9 +36,11 @@ static void on_fault(int number, siginfo_t *info, void *context)
 {
     bool sent = info->si_code <= 0;
 
-    (void)context;
-    if (!sent)
+    /* The way out does not restore the signal mask, which would cost each lookup a system call. */
+    if (!sent && way_out) {
+        pthread_sigmask(SIG_SETMASK, &((const ucontext_t *)context)->uc_sigmask, NULL);
         guard_escape();
+    }
     for (size_t i = 0; i < ARRAY_COUNT(faults); i++)
         if (faults[i] == number)
             sigaction(number, &previous[i], NULL);
@@ -49,8 +51,7 @@ static void on_fault(int number, siginfo_t *info, void *context)
 
 static void install_handlers(void)
 {
-    /* SA_NODEFER: the way out does not restore the signal mask, which would cost a system call. */
-    struct sigaction action = {.sa_sigaction = on_fault, .sa_flags = SA_SIGINFO | SA_NODEFER};
+    struct sigaction action = {.sa_sigaction = on_fault, .sa_flags = SA_SIGINFO};
 
     for (size_t i = 0; i < ARRAY_COUNT(faults); i++)
         sigaction(faults[i], &action, &previous[i]);
