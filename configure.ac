@@ -38,6 +38,7 @@ AC_ARG_WITH([sanitizer],
 AS_IF([test -n "$with_sanitizer" && test "$with_sanitizer" != no],
   [SANITIZE="-fsanitize=$with_sanitizer -fno-sanitize-recover=all -fno-omit-frame-pointer"])
 AC_SUBST([SANITIZE])
+AM_CONDITIONAL([THREAD_SANITIZER], [test "$with_sanitizer" = thread])
 
 AC_ARG_ENABLE([invariants],
   [AS_HELP_STRING([--enable-invariants], [check invariants at run time @<:@on with a sanitizer@:>@])],

@@ -533,7 +533,7 @@ static void test_repair_killed_at_each_flush(void **state)
             wipe(crashed, "index", 0);
         else
             flip_first_extent(crashed, "/large", 32);
-        finished = repair_until(steps += (unsigned)test_setting("DAMAGE_STRIDE", 1));
+        finished = repair_until(++steps);
         sample_read(crashed, true, &verdict);
         assert_ok(sample_check(crashed, CHECK_REPAIR, &transcript));
         assert_clean(crashed, archived ? 1 : 3);
