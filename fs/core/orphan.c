@@ -260,7 +260,8 @@ void orphan_review(struct inode *inode)
     pthread_mutex_lock(&inode->lock);
     if (inode->orphan && !inode->deleted && !is_open_locked(inode)) {
         expect_locked(inode);
-        mine = inode->deleted = inode->forgotten;
+        mine = inode->forgotten;
+        inode->deleted = mine;
     }
     due = inode->due;
     check_invariants_locked(inode);

@@ -184,7 +184,7 @@ static int find_next(void *context)
     const struct search *search = context;
     const struct query *query = search->query;
     struct journal_key *key = &search->row->key;
-    struct run_reader rows;
+    struct run_reader rows = {0};
 
     key_copy(key, &query->from);
     for (bool after = query->after;; after = false) {
