@@ -721,5 +721,8 @@ int main(void)
         FORMAT_1_TEST(an_open_levels_the_superblocks_before_it_replaces_a_flat_index),
     };
 
+#ifdef __SANITIZE_THREAD__
+    cmocka_set_test_filter("a_volume_full_*"); /* no other starts a thread, and they take minutes */
+#endif
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
