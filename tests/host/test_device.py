@@ -7,7 +7,6 @@ import os
 import shutil
 import struct
 import stat
-import struct
 import threading
 from pathlib import Path
 
