@@ -34,6 +34,7 @@ struct handle {
     uint64_t ino;
     int flags;               /* as given to open */
     uint32_t reply_flags;    /* the FOPEN_ bits that the kernel is told */
+    _Atomic bool opened;     /* `reply_flags` and the way of mapping are set, for good */
     _Atomic bool flushed;    /* a descriptor of it has been closed */
     _Atomic int close_error; /* for the next FLUSH to report */
     _Atomic bool refusal_logged;

@@ -139,6 +139,7 @@ static int handle_open(fuse_req_t req, uint64_t ino, int flags, bool created,
     }
     choose_traits(server, handle, created);
     note_reader(server, handle);
+    handle->opened = true;
     *result = handle;
     return 0;
 }

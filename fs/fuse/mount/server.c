@@ -174,7 +174,7 @@ static uint64_t find_written(struct server *server)
 
     pthread_mutex_lock(&server->handles_lock);
     LIST_FOREACH (handle, &server->handles, link) {
-        if (fs_file_writable(handle->file) && !handle->dax.backing_id)
+        if (handle->opened && fs_file_writable(handle->file) && !handle->dax.backing_id)
             break;
     }
 
