@@ -57,9 +57,7 @@ static int advance(struct merge *merge, struct source *source)
 
 static bool goes_before(const struct source *a, const struct source *b)
 {
-    const struct journal_key *left = &a->reader.change.key;
-    const struct journal_key *right = &b->reader.change.key;
-    int order = key_compare(left->bytes, left->length, right->bytes, right->length);
+    int order = key_order(&a->reader.change.key, &b->reader.change.key);
 
     return order ? order < 0 : a->step > b->step;
 }
@@ -137,7 +135,7 @@ static int drain_heap(struct merge *merge, trail_visitor *visit, void *context)
 
     while (merge->heap_count) {
         const struct run_change *change = &merge->heap[0]->reader.change;
-        int order = key_compare(change->key.bytes, change->key.length, last.bytes, last.length);
+        int order = key_order(&change->key, &last);
         int rc = order < 0 ? -EBADMSG : 0;
 
         if (order > 0) {

@@ -111,7 +111,7 @@ static int find_by_rows(struct evacuation *evacuation)
         int found = rows_seek(&evacuation->journal->rows, NULL, &query, &row);
 
         if ((found && found != -EBADMSG) || row.key.bytes[0] != OWN_CHUNK ||
-            key_compare(row.key.bytes, row.key.length, query.from.bytes, query.from.length) <= 0)
+            key_order(&row.key, &query.from) <= 0)
             break;
         if (found == 0 && chunk_decode(&row, &chunk) == 0)
             rc = add_move(evacuation, &chunk);

@@ -60,7 +60,7 @@ int stock_charge(struct journal_update *update)
         journal->archive.owed += price;
         return 0;
     }
-    if (!update->may_retry)
+    if (update->charge == CHARGE_FOR_CLEANER)
         return archive_charge(&journal->archive, price, CHARGE_FOR_CLEANER) ? 0 : -ENOSPC;
     if (archive_charge(&journal->archive, price, CHARGE_ORDINARY)) {
         stock_forget(journal);

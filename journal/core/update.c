@@ -23,7 +23,7 @@ int update_open(struct journal *journal, enum journal_claim claim, struct journa
     update->totals = journal->space.totals;
     update->growth = 0;
     update->removed = 0;
-    update->may_retry = false;
+    update->charge = CHARGE_FOR_CLEANER;
     update->error = 0;
     update->read.length = 0;
     *result = update;
@@ -42,8 +42,8 @@ int journal_begin(struct journal *journal, enum journal_claim claim, struct jour
     stocked = stock_prepare(journal);
     rc = stocked < 0 && !journal->failure ? stocked : update_open(journal, claim, update);
     /* If the cleaner is stuck, this may be the delete that helps, so it can use the cushion. */
-    if (rc == 0)
-        (*update)->may_retry = stocked == 0 || claim != JOURNAL_REPLACE;
+    if (rc == 0 && (stocked == 0 || claim != JOURNAL_REPLACE))
+        (*update)->charge = CHARGE_ORDINARY;
     return rc;
 }
 
@@ -58,8 +58,7 @@ static int find_old(struct journal_update *update, const struct entry *earlier,
         old->packed = earlier->packed;
         return earlier->deleted ? -ENOENT : 0;
     }
-    if (update->read.length &&
-        key_compare(key->bytes, key->length, update->read.bytes, update->read.length) == 0) {
+    if (update->read.length && key_order(key, &update->read) == 0) {
         old->length = update->read_length;
         old->packed = update->read_packed;
         return 0;

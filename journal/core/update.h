@@ -2,6 +2,7 @@
 #ifndef JOURNAL_CORE_UPDATE_H
 #define JOURNAL_CORE_UPDATE_H
 
+#include "journal/archive/archive.h"
 #include "journal/index/overlay.h"
 
 #include <pthread.h>
@@ -14,7 +15,7 @@ struct journal_update {
     struct totals totals; /* as they will be; stored when it ends */
     int64_t growth;       /* of the rows as they are unpacked */
     uint64_t removed;     /* the price that it takes from rows */
-    bool may_retry;       /* its maker can free segments, and then make it anew */
+    enum charge charge;   /* an ordinary one's maker can free segments, and then make it anew */
     int error;            /* set if a change was left half made; journal_end returns it */
 
     /* The last row that it read. Most changes follow a read, and so need no lookup of their own. */

@@ -104,8 +104,7 @@ static int move_archive(struct journal *journal, uint64_t end)
         stays = archive_retreat(archive, end);
         now = archive->anchor.edition.sweep;
         pthread_mutex_unlock(&journal->checkpoint_lock);
-        if (!stays || (now.lap == last.lap && key_compare(now.key.bytes, now.key.length,
-                                                          last.key.bytes, last.key.length) == 0))
+        if (!stays || (now.lap == last.lap && key_order(&now.key, &last.key) == 0))
             return 0;
         last = now;
         rc = checkpoint_now(journal);

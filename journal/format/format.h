@@ -270,4 +270,9 @@ static inline int key_compare(const uint8_t *a, size_t a_length, const uint8_t *
     return (a_length > b_length) - (a_length < b_length);
 }
 
+static inline int key_order(const struct journal_key *a, const struct journal_key *b)
+{
+    return key_compare(a->bytes, a->length, b->bytes, b->length);
+}
+
 #endif

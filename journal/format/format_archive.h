@@ -24,8 +24,7 @@ static inline bool sweep_lapped(const struct sweep *then, const struct sweep *no
 {
     if (now->lap <= then->lap)
         return false;
-    return now->lap - then->lap > 1 ||
-           key_compare(then->key.bytes, then->key.length, now->key.bytes, now->key.length) <= 0;
+    return now->lap - then->lap > 1 || key_order(&then->key, &now->key) <= 0;
 }
 
 /* A frame of the archive, and through it all those before. All zeros is none. */

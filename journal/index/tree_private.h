@@ -39,11 +39,6 @@ static inline uint64_t node_digest(unsigned level, const uint8_t *bytes, size_t 
     return XXH3_64bits_withSeed(bytes, length, level);
 }
 
-static inline int key_order(const struct journal_key *a, const struct journal_key *b)
-{
-    return key_compare(a->bytes, a->length, b->bytes, b->length);
-}
-
 static inline void key_copy(struct journal_key *to, const struct journal_key *from)
 {
     to->length = from->length;

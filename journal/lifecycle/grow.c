@@ -37,21 +37,31 @@ static int store_superblock(struct journal *journal, const struct superblock *su
     return rc;
 }
 
-int store_log_size(struct journal *journal, uint64_t blocks)
+/* Adds features, or else sets the size. A field that stays may be being read with no lock. */
+static int revise_superblock(struct journal *journal, uint64_t blocks, uint64_t features)
 {
     struct superblock super = journal->volume.super;
     int rc;
 
     super.blocks = blocks;
+    super.incompatible |= features;
     super.generation++;
     rc = store_superblock(journal, &super);
     if (rc)
         return rc;
     pthread_mutex_lock(&journal->super_lock);
-    journal->volume.super.blocks = super.blocks;
+    if (features)
+        journal->volume.super.incompatible = super.incompatible;
+    else
+        journal->volume.super.blocks = super.blocks;
     journal->volume.super.generation = super.generation;
     pthread_mutex_unlock(&journal->super_lock);
     return 0;
+}
+
+int store_log_size(struct journal *journal, uint64_t blocks)
+{
+    return revise_superblock(journal, blocks, 0);
 }
 
 static int grow_locked(struct journal *journal, uint64_t size, struct error *error)
@@ -90,26 +100,6 @@ int journal_grow(struct journal *journal, uint64_t size, struct error *error)
     return rc;
 }
 
-static int add_feature_locked(struct journal *journal, enum journal_feature feature)
-{
-    struct superblock super = journal->volume.super;
-
-    if (super.incompatible & feature)
-        return 0;
-    super.incompatible |= feature;
-    super.generation++;
-
-    int rc = store_superblock(journal, &super);
-
-    if (rc)
-        return rc;
-    pthread_mutex_lock(&journal->super_lock);
-    journal->volume.super.incompatible = super.incompatible;
-    journal->volume.super.generation = super.generation;
-    pthread_mutex_unlock(&journal->super_lock);
-    return 0;
-}
-
 int journal_use_feature(struct journal *journal, enum journal_feature feature)
 {
     int rc = journal_writable(journal);
@@ -117,7 +107,8 @@ int journal_use_feature(struct journal *journal, enum journal_feature feature)
     if (rc || journal_has_feature(journal, feature))
         return rc;
     pthread_mutex_lock(&journal->grow_lock);
-    rc = add_feature_locked(journal, feature);
+    if (!journal_has_feature(journal, feature))
+        rc = revise_superblock(journal, journal->volume.super.blocks, feature);
     pthread_mutex_unlock(&journal->grow_lock);
     return rc;
 }
