@@ -80,6 +80,12 @@ int fs_sync(struct fs *fs);
 /* Makes every earlier change of names durable, and the data of the files that have been closed. */
 int fs_sync_names(struct fs *fs);
 
+/*
+ * Does a little of the flusher's work, for a thread that has just replied and holds no lock. What
+ * fails is left to the flusher.
+ */
+void fs_use_pause(struct fs *fs);
+
 int fs_statfs(struct fs *fs, struct statvfs *space);
 
 /* As journal_shrink and journal_least_size, once dirty pages and deleted files are dealt with. */

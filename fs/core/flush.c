@@ -16,8 +16,7 @@
 #define STREAM_WRITE_MIN (64 * KIB)
 #define RETRY_DELAY (100 * MILLISECOND)
 
-/* A closed file waits this long for its writeback, so one that is deleted at once is never written.
- */
+/* A closed file waits this long, so that one that is deleted at once is never written. */
 #define CLOSE_GRACE (25 * MILLISECOND)
 
 /*
@@ -25,6 +24,8 @@
  * would keep the FUSE listener from its processor for so long that it stopped polling.
  */
 #define CLOSE_ROUND (4 * MILLISECOND)
+
+#define SMALL_FILE_MAX (16 * KIB) /* its writeback takes about as long as waking a program */
 
 void flusher_init(struct flusher *flusher)
 {
@@ -369,13 +370,17 @@ static void unlist_if_clean(struct flusher *flusher, struct content *content)
  * Returns 1 if there was a file to write back. One that is damaged must not fail the syncs of all
  * the others, so it is left to the timed flush, which reports it.
  */
-static int write_next_closed(struct flusher *flusher, uint64_t time)
+static int write_next_closed(struct flusher *flusher, uint64_t time, uint64_t size_max)
 {
     uint64_t closed_at;
     struct content *content = take_closed(flusher, time, &closed_at);
 
     if (!content)
         return 0;
+    if (vmo_stream_size(content->vmo) > size_max) {
+        put_back_closed(flusher, content, closed_at);
+        return 0;
+    }
 
     int rc = write_back(content, false);
 
@@ -398,10 +403,24 @@ static int write_closed_by(struct fs *fs, uint64_t time)
 
     do {
         pthread_mutex_lock(&flusher->closing);
-        rc = write_next_closed(flusher, time);
+        rc = write_next_closed(flusher, time, UINT64_MAX);
         pthread_mutex_unlock(&flusher->closing);
     } while (rc > 0);
     return rc && journal_failure(fs->journal) ? -EIO : rc;
+}
+
+/*
+ * A program that makes many files keeps one processor busy and the FUSE listener another, so the
+ * flusher's thread would have to take one from them.
+ */
+void fs_use_pause(struct fs *fs)
+{
+    struct flusher *flusher = &fs->flusher;
+
+    if (pthread_mutex_trylock(&flusher->closing))
+        return;
+    write_next_closed(flusher, clock_now() - CLOSE_GRACE, SMALL_FILE_MAX);
+    pthread_mutex_unlock(&flusher->closing);
 }
 
 int flush_closed(struct fs *fs)

@@ -190,6 +190,7 @@ void on_create(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode,
     else
         open_and_reply(req, attr.st_ino, info->flags & ~O_TRUNC, &attr);
     dirsync_after_reply(server, rc, dir, name);
+    fs_use_pause(server->fs);
 }
 
 void on_flush(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *info)
