@@ -111,17 +111,21 @@ TURNS = [
 ]
 
 
+def mount_apart(plan: Plan, name: str, kind: type[Filesystem], undo: ExitStack) -> Filesystem:
+    """A new volume, in a directory of its own."""
+    directory = plan.site.scratch / name
+    directory.mkdir()
+    undo.callback(clear_scratch, directory)
+    fs = kind(replace(plan.site, scratch=directory))
+    undo.enter_context(fs.fresh(plan.volume_mib(VOLUME_MIB)))
+    return fs
+
+
 def mount_all(plan: Plan, results: Results, undo: ExitStack) -> dict[str, Filesystem]:
-    """A new volume of each filesystem, each in a directory of its own."""
     mounted = {}
     for name in plan.filesystems:
         with results.attempt(name):
-            directory = plan.site.scratch / name
-            directory.mkdir()
-            undo.callback(clear_scratch, directory)
-            fs = FILESYSTEMS[name](replace(plan.site, scratch=directory))
-            undo.enter_context(fs.fresh(plan.volume_mib(VOLUME_MIB)))
-            mounted[name] = fs
+            mounted[name] = mount_apart(plan, name, FILESYSTEMS[name], undo)
     return mounted
 
 

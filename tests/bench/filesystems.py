@@ -290,6 +290,13 @@ class Pagerfs(Fuse):
         super().settle()
 
 
+class Format1(Pagerfs):
+    """pagerfs with no archive in its log, and no digests in its index."""
+
+    def format(self, mib: int) -> None:
+        self.command("mkfs", "--format", "1", "--size", f"{mib}M", self.volume)
+
+
 class Direct(Pagerfs):
     """pagerfs with DAX files, and workloads under `pagerfs run`."""
 

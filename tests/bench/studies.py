@@ -12,6 +12,7 @@ from pathlib import Path
 import memory
 from compare import TIMED_MS, TIMED_TURNS
 from filesystems import FILESYSTEMS, MIB, OURS, Direct, Failure, Filesystem, Pagerfs
+from formats import formats
 from results import Plan, Results
 
 POPULATIONS = {"small": 100_000, "large": 1_000_000}
@@ -247,4 +248,5 @@ STUDIES: dict[str, Callable[[Plan, Results], None]] = {
     "sparse": sparse,
     "memory": footprint,
     "growth": growth,
+    "formats": formats,
 }

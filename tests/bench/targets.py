@@ -99,6 +99,8 @@ TARGETS = [
            " MiB"),
     Target("Bytes of the archive, against all others", ("written", "archive"), ("written", "rest"),
            0.1, at_most=True),
+    *(Target(f"{row.title}, against format 1", (f"formats-{key}", "ratio"), None, 0.95)
+      for key, row in ROWS.items()),
     *growth_targets("tree", "in a tree"),
     *growth_targets("flat", "in one directory"),
 ]
