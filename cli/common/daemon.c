@@ -4,6 +4,7 @@
 #include "cli/common/progress.h"
 #include "cli/common/verb.h"
 #include "fs/fuse/server.h"
+#include "journal/inspect.h"
 #include "util/log.h"
 
 #include <errno.h>
@@ -21,6 +22,7 @@ struct daemon {
     const struct daemon_plan *plan;
     int ready_fd; /* the parent waits for a byte here; -1 in the foreground, and once it is sent */
     sigset_t stop_signals;
+    struct fs *fs;
     struct server *server;
     int listener; /* cli/common/outcome.h; or negative */
     struct unmounter *unmounter;
@@ -52,6 +54,18 @@ static void detach(struct daemon *daemon)
     daemon->ready_fd = -1;
 }
 
+static void warn_of_format_1(const struct daemon_plan *plan, struct fs *fs)
+{
+    struct journal_info info;
+
+    journal_get_info(fs_journal(fs), &info);
+    if (info.version == 1)
+        log_line(LOG_NOTICE,
+                 "%s has format 1, whose index is not verified while it is mounted; pagerfs "
+                 "upgrade ends that",
+                 plan->volume);
+}
+
 static void on_ready(void *context)
 {
     struct daemon *daemon = context;
@@ -59,6 +73,7 @@ static void on_ready(void *context)
     if (daemon->ready_fd >= 0)
         detach(daemon);
     log_line(LOG_INFO, "mounted %s on %s", daemon->plan->volume, daemon->plan->directory);
+    warn_of_format_1(daemon->plan, daemon->fs);
 }
 
 static void *await_stop_signal(void *context)
@@ -71,13 +86,13 @@ static void *await_stop_signal(void *context)
     return NULL;
 }
 
-static int serve(struct daemon *daemon, struct fs *fs, struct error *error)
+static int serve(struct daemon *daemon, struct error *error)
 {
     const struct daemon_plan *plan = daemon->plan;
     struct mount_entry mount;
     pthread_t waiter;
-    int rc =
-        server_mount(fs, plan->volume, plan->directory, &plan->options, &daemon->server, error);
+    int rc = server_mount(daemon->fs, plan->volume, plan->directory, &plan->options,
+                          &daemon->server, error);
 
     if (rc)
         return rc;
@@ -113,22 +128,21 @@ static int run_here(struct daemon *daemon)
     const struct daemon_plan *plan = daemon->plan;
     struct fs_options options = plan->options.fs;
     struct error error;
-    struct fs *fs;
     int opened, served, closed;
 
     prepare_process(daemon);
     options.journal.progress = progress_of_rebuild;
-    opened = fs_open(plan->volume, &options, &fs, &error);
+    opened = fs_open(plan->volume, &options, &daemon->fs, &error);
     if (opened) {
         log_line(LOG_ERR, "%s: %s%s", plan->volume, error.text,
                  opened == -EROFS || opened == -ENOSPC ? "; -o ro mounts it without writing" : "");
         return plan->failure_status;
     }
     daemon->listener = -1;
-    served = serve(daemon, fs, &error);
+    served = serve(daemon, &error);
     if (served)
         log_line(LOG_ERR, "%s", error.text);
-    closed = fs_close(fs);
+    closed = fs_close(daemon->fs);
     if (closed)
         log_line(LOG_ERR, "the last flush of %s failed, so recent changes may be lost: %s",
                  plan->volume, strerror(-closed));

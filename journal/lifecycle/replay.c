@@ -15,6 +15,7 @@
 #include "journal/log/walk.h"
 #include "util/array.h"
 #include "util/invariant.h"
+#include "util/log.h"
 #include "util/macros.h"
 
 #include <inttypes.h>
@@ -162,6 +163,16 @@ static int blame_frame(struct replay *replay, int rc, uint64_t sequence)
     return 0;
 }
 
+/* Damage since the last flush looks the same, and only the user can know which it was. */
+static void report_torn_tail(const struct replay *replay)
+{
+    if (replay->at.sequence < replay->end)
+        log_line(LOG_WARNING,
+                 "the log's last writes are incomplete, and are dropped from frame %" PRIu64
+                 " on: a crash cut them short or, if a sync had returned, the disk damaged them",
+                 replay->at.sequence);
+}
+
 static int replay_chain(struct replay *replay, struct error *error)
 {
     struct journal *journal = replay->journal;
@@ -176,8 +187,10 @@ static int replay_chain(struct replay *replay, struct error *error)
     rc = blame_frame(replay, rc, replay->at.sequence);
     if (rc && rc != -EBADMSG)
         return error_errno(error, rc, "cannot replay the log");
-    if (replay->at.sequence > replay->durable)
+    if (replay->at.sequence > replay->durable) {
+        report_torn_tail(replay);
         return 0;
+    }
     error_set(error, -EBADMSG,
               "the log breaks off at frame %" PRIu64 " (block %" PRIu64
               "), but was durable up to frame %" PRIu64,

@@ -1,5 +1,6 @@
 /* Torn tails, damage, and failed I/O. */
 #include "tests/journal/fixture.h"
+#include "util/log.h"
 
 #include "journal/core/state.h"
 
@@ -28,11 +29,21 @@ static void assert_refused(struct fixture *fixture)
     assert_non_null(strstr(fixture->error.text, "fsck"));
 }
 
+static unsigned tails_reported;
+
+static void count_tails(int priority, const char *line)
+{
+    tails_reported += priority == LOG_WARNING && strstr(line, "last writes are incomplete");
+}
+
 static void a_torn_tail_rolls_back(void **state)
 {
     struct fixture *fixture = *state;
 
-    /* Its header, its page, and the end of its record. */
+    tails_reported = 0;
+    log_set_sink(count_tails);
+
+    /* Its header, its page, and the end of its record. With no header, nothing shows. */
     for (uint64_t block = 0; block < 3; block++) {
         uint64_t address;
 
@@ -43,6 +54,7 @@ static void a_torn_tail_rolls_back(void **state)
         assert_ok(try_open(fixture));
         assert_row(fixture, 2 * block, 2 * block, 8);
         assert_int_equal(find_row(fixture, 2 * block + 1), -ENOENT);
+        assert_int_equal(tails_reported, block);
         assert_counts(fixture);
     }
 }
