@@ -375,6 +375,7 @@ int fs_abort(struct fs_file *file);
 
 /* Whether the file is flagged or in a transaction. False on an error. */
 bool fs_is_transactional(struct fs *fs, uint64_t ino);
+bool fs_file_is_transactional(const struct fs_file *file);
 
 /*
  * Waits until the aborts that earlier closes cause have been done; with `cache_too`, those of

@@ -57,6 +57,11 @@ void fs_file_set_traits(struct fs_file *file, unsigned traits)
     party_ready(&file->party);
 }
 
+bool fs_file_is_transactional(const struct fs_file *file)
+{
+    return file->content->transactional;
+}
+
 void fs_file_closing(struct fs_file *file)
 {
     if (fs_file_writable(file))

@@ -85,6 +85,17 @@ bool proc_is_own_thread(pid_t thread)
     return has_thread(getpid(), thread);
 }
 
+/* By then it has the new address space, with no program in it. The fourth number is the code's. */
+bool proc_is_in_exec(pid_t thread)
+{
+    char text[128];
+    const char *field = proc_read(thread, "statm", text, sizeof(text)) ? text : NULL;
+
+    for (int skipped = 0; field && skipped < 3; skipped++)
+        field = strchr(field + 1, ' ');
+    return field && strtol(field, NULL, 10) == 0;
+}
+
 void proc_name(pid_t process, char name[PROC_NAME_SIZE])
 {
     if (!proc_read(process, "comm", name, PROC_NAME_SIZE))

@@ -38,6 +38,9 @@ pid_t proc_process_of(pid_t thread, pid_t guess);
 
 bool proc_is_own_thread(pid_t thread);
 
+/* Whether a living thread that is blocked in a FLUSH is closing its files for an exec. */
+bool proc_is_in_exec(pid_t thread);
+
 /* What a process calls itself, or "?". */
 void proc_name(pid_t process, char name[PROC_NAME_SIZE]);
 

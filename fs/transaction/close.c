@@ -5,6 +5,7 @@
 #include "fs/transaction/owner.h"
 #include "fs/transaction/purge.h"
 #include "fs/transaction/queue.h"
+#include "fs/transaction/undo.h"
 
 #include <errno.h>
 
@@ -86,6 +87,34 @@ void fs_settle(struct fs *fs, uint64_t ino, bool cache_too)
     hub_put(transaction);
 }
 
+/* ---- What depends on an open ---- */
+
+/* Whether anyone is left who could commit stores that have no definite owner. */
+static bool has_heirs(struct transaction *transaction, const struct party *ended)
+{
+    bool locked = ended->opener && (ended->opener == transaction->locker ||
+                                    ended->opener == transaction->mapped_locker);
+
+    /* Without a pid, its end cannot be told from a death. */
+    if (!ended->opener && transaction->owner.kind == OWNER_STORES)
+        return false;
+    FOR_EACH_PARTY (party, transaction) {
+        if (party != ended && !party->ended && party_may_store(party) &&
+            (!locked || party->opener == ended->opener))
+            return true;
+    }
+    return false;
+}
+
+static bool is_abandoned(struct transaction *transaction, const struct party *ended)
+{
+    if (state_has_founder(transaction))
+        return ended == transaction->founder || ended->joined;
+    if (transaction->owner.kind == OWNER_WRITER)
+        return ended->member;
+    return party_may_store(ended) && !has_heirs(transaction, ended);
+}
+
 /* ---- Closing a descriptor ---- */
 
 static bool stop_at_once(void *context, int child)
@@ -143,9 +172,23 @@ static void note_lock(struct transaction *transaction, const struct caller *call
         abort_transaction(transaction, &(struct abort){ABORT_CLOSED, caller, .held_lock = true});
 }
 
+/*
+ * If this close is the last, the RELEASE that says so comes after it has returned, and whoever the
+ * closer wakes could read the changes from the kernel's cache before they are undone. So they leave
+ * the cache now. A READ that fetches them again is queued behind the RELEASE, and waits for it.
+ */
+static void list_endangered(struct transaction *transaction, const struct party *party,
+                            struct ranges *changes)
+{
+    if (transaction->hub->kernel.drop && state_is_owned(transaction) &&
+        !state_has_founder(transaction) && is_abandoned(transaction, party))
+        undo_list_changes(transaction, changes);
+}
+
 void party_flush(struct party *party)
 {
     struct transaction *transaction = party->transaction;
+    struct ranges endangered = {0};
     struct caller caller;
 
     party->closing = true;
@@ -163,39 +206,20 @@ void party_flush(struct party *party)
         writer->active = writer->mapped;
     if (fate == FATE_ALIVE || !death_judge_closer(transaction, &caller, fate))
         note_lock(transaction, &caller, fate);
+    list_endangered(transaction, party, &endangered);
     state_unlock(transaction);
 
-    /* One that lives has undone nothing. It may be in an exec, for which a purge can wait. */
+    /* A request that holds a page may be waiting for an exec. One that lives has undone nothing. */
+    if (!ranges_empty(&endangered) && (fate != FATE_ALIVE || !proc_is_in_exec(caller.thread))) {
+        hub_step_aside(transaction->hub);
+        purge_ranges(transaction, &endangered);
+    }
+    ranges_clear(&endangered);
     if (fate != FATE_ALIVE)
         purge_await(transaction);
 }
 
 /* ---- The end of an open ---- */
-
-/* Whether anyone is left who could commit stores that have no definite owner. */
-static bool has_heirs(struct transaction *transaction, const struct party *ended)
-{
-    bool locked = ended->opener && (ended->opener == transaction->locker ||
-                                    ended->opener == transaction->mapped_locker);
-
-    /* Without a pid, its end cannot be told from a death. */
-    if (!ended->opener && transaction->owner.kind == OWNER_STORES)
-        return false;
-    FOR_EACH_PARTY (party, transaction) {
-        if (!party->ended && party_may_store(party) && (!locked || party->opener == ended->opener))
-            return true;
-    }
-    return false;
-}
-
-static bool is_abandoned(struct transaction *transaction, const struct party *ended)
-{
-    if (state_has_founder(transaction))
-        return ended == transaction->founder || ended->joined;
-    if (transaction->owner.kind == OWNER_WRITER)
-        return ended->member;
-    return party_may_store(ended) && !has_heirs(transaction, ended);
-}
 
 static void leave(struct transaction *transaction, struct party *party)
 {

@@ -94,7 +94,7 @@ static void spoil_suspects(struct transaction *transaction, bool unseen_too)
         spoil_lock_holders(transaction);
 }
 
-static void drop_ranges(struct transaction *transaction, const struct ranges *ranges)
+void purge_ranges(struct transaction *transaction, const struct ranges *ranges)
 {
     const struct fs_kernel *kernel = &transaction->hub->kernel;
     struct range range;
@@ -126,7 +126,7 @@ static void run(struct transaction *transaction)
     pthread_mutex_unlock(&hub->lock);
     state_unlock(transaction);
 
-    drop_ranges(transaction, &transaction->purging);
+    purge_ranges(transaction, &transaction->purging);
     resized = resized && kernel->refresh_size &&
               kernel->refresh_size(kernel->context, ino_of(transaction));
     unseen = unseen && kernel->may_be_locked &&
@@ -145,7 +145,7 @@ static void run(struct transaction *transaction)
     state_unlock(transaction);
 
     /* Such a page may have been dropped, read again and stored to, and now pass for clean. */
-    drop_ranges(transaction, &refused);
+    purge_ranges(transaction, &refused);
     ranges_clear(&refused);
 }
 

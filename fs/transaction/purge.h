@@ -22,6 +22,9 @@ void purge_note_refusal(struct transaction *transaction, uint64_t offset, uint64
 /* Under `change`. */
 bool purge_is_stale(const struct transaction *transaction, uint64_t offset, uint64_t end);
 
+/* Makes the kernel drop ranges now, and marks nothing stale. It waits as purge_await does. */
+void purge_ranges(struct transaction *transaction, const struct ranges *ranges);
+
 /*
  * Returns once nothing that was stale at the call is. The caller holds no lock, and serves no READ,
  * WRITE, SETATTR or RELEASE.

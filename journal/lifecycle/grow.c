@@ -37,7 +37,7 @@ static int store_superblock(struct journal *journal, const struct superblock *su
     return rc;
 }
 
-/* Adds features, or else sets the size. A field that stays may be being read with no lock. */
+/* Adds features, or else sets the size. Others may read the field that stays, with no lock. */
 static int revise_superblock(struct journal *journal, uint64_t blocks, uint64_t features)
 {
     struct superblock super = journal->volume.super;

@@ -1,5 +1,6 @@
 """What a close abandons in a flagged file goes whole and at once, and takes nothing else along."""
 
+import mmap
 import os
 import shlex
 import sqlite3
@@ -17,6 +18,56 @@ def open_as(path, flags):
 
 def page_at(file, page):
     return spell(os.pread(file.fileno(), PAGE, page * PAGE))
+
+
+class Handover(StageTest):
+    """A writer abandons its changes, and the next is woken by what the daemon cannot see."""
+
+    def abandon_and_wake(self, path, pipe):
+        fd = os.open(path, os.O_RDWR)
+        os.pwrite(fd, fill("a"), 0)
+        os.close(fd)
+        os.write(pipe, b"x")
+
+    def test_the_next_reads_the_last_commit_through_an_older_open(self):
+        path = self.make("o")
+        with open_as(path, os.O_RDWR) as file:
+            mapped = self.way == "cache"
+            mapping = self.enterContext(mmap.mmap(file.fileno(), PAGE)) if mapped else None
+            for _ in range(ROUNDS):
+                woken, wake = os.pipe()
+                child = os.fork()
+                if child == 0:
+                    try:
+                        self.abandon_and_wake(path, wake)
+                    finally:
+                        os._exit(0)
+                os.close(wake)
+                self.assertEqual(os.read(woken, 1), b"x")
+                seen = spell(mapping[:]) if mapped else page_at(file, 0)
+                os.close(woken)
+                os.waitpid(child, 0)
+                self.assertEqual(seen, "o")
+                os.fsync(file.fileno())
+
+    def test_a_close_that_is_not_the_last_undoes_nothing(self):
+        path = self.make("oo")
+        writer = self.open(path)
+        writer.put(0, "a")
+        writer.fork().close()
+        self.assertEqual(writer.get(0), "a")
+        writer.put(1, "a")
+        writer.sync()
+        self.assertEqual(self.saved(path), "aa")
+
+
+class HandoverToAMapping(Handover):
+    way = "cache"
+
+
+class HandoverOnTheVmo(Handover):
+    def new_mount(self, options):
+        return super().new_mount("dax=always")
 
 
 class LateRelease(StageTest):

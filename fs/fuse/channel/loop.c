@@ -36,7 +36,7 @@
 #define PAUSE_FACTOR 16
 #define PAUSE_MAX (200 * MILLISECOND)
 #define TICK_MS 2
-#define TRUNCATE_PATIENCE (2 * SECOND)
+#define RELEASE_PATIENCE (2 * SECOND)
 #define QUICK_WRITE_MAX (64 * KIB)
 
 #define WORKERS_KEPT 2  /* the rest end when they have been idle for SPARE_MS */
@@ -239,19 +239,25 @@ static bool follows_release(const struct wire_buffer *buffer)
 {
     uint32_t opcode = buffer->header.opcode;
 
+    if (opcode == FUSE_READ) {
+        const struct handle *handle = handle_of(&(struct fuse_file_info){.fh = buffer->read.fh});
+
+        return handle && fs_file_is_transactional(handle->file);
+    }
     return opcode == FUSE_OPEN || opcode == FUSE_GETATTR || opcode == FUSE_FSYNC;
 }
 
 /*
- * A RELEASE may empty the kernel's cache, and then waits for the file's dirty pages. A kernel may
- * hold those back during an open with O_TRUNC, so that one cannot wait for ever.
+ * A RELEASE may empty the kernel's cache, and then waits for the file's pages. A READ holds some,
+ * and a kernel may hold dirty ones back during an open with O_TRUNC. So those cannot wait for ever.
  */
 static void await_release(struct loop *loop, const struct wire_buffer *buffer)
 {
-    bool truncates = buffer->header.opcode == FUSE_OPEN && (buffer->open.flags & O_TRUNC);
+    uint32_t opcode = buffer->header.opcode;
+    bool holds = opcode == FUSE_READ || (opcode == FUSE_OPEN && (buffer->open.flags & O_TRUNC));
 
     order_await_releases(&loop->server->order, buffer->header.nodeid,
-                         truncates ? clock_now() + TRUNCATE_PATIENCE : UINT64_MAX);
+                         holds ? clock_now() + RELEASE_PATIENCE : UINT64_MAX);
 }
 
 /* `flight` is NULL if the request is not one. */

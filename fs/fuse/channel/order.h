@@ -3,7 +3,7 @@
  * writeback, and RELEASE. A program's next request can overtake these, and the kernel holds a
  * RELEASE back until the other two kinds have been answered for its open.
  *
- * Thread-safe; the lock is a leaf. A thread that waits serves none of the three kinds.
+ * Thread-safe; the lock is a leaf. A thread that waits with no deadline serves none of the three.
  */
 #ifndef FS_FUSE_CHANNEL_ORDER_H
 #define FS_FUSE_CHANNEL_ORDER_H

@@ -15,6 +15,7 @@ struct wire_buffer {
                     sizeof(struct fuse_write_in)];
     struct fuse_in_header header;
     union {
+        struct fuse_read_in read;
         struct fuse_write_in write;
         struct fuse_open_in open;
         struct fuse_release_in release;
