@@ -4,14 +4,9 @@
 #include "pager/core/page.h"
 #include "util/clock.h"
 
-/* A look at a client costs more than checking a few pages again, so it waits for this many wants.
- */
+/* A look at a client costs more than checking a few pages again, so it waits for so many wants. */
 #define WANTS_PER_LOOK 64
 #define LOOKS_PER_CACHE 8
-
-/* So a sync of scattered pages has the look made while it waits for the disk, in time for the next.
- */
-#define WANTS_OF_LONE_PAGE 5
 
 /* How long a spared page can keep a thread waiting for memory. */
 #define PATIENCE (5 * SECOND)
@@ -62,7 +57,7 @@ void client_io_note_protected(struct object *object, uint64_t first, uint64_t en
     /* A long run is a stream's: no sync is about to check it, but it soon fills a small cache. */
     uint64_t count = end - first;
     uint64_t share = count * WANTS_PER_LOOK * LOOKS_PER_CACHE / object->pager->capacity;
-    want_horizon(object, (count == 1 ? WANTS_OF_LONE_PAGE : 1) + share);
+    want_horizon(object, 1 + share);
 }
 
 static void set_spared(struct page *page, bool spared)
