@@ -1,5 +1,6 @@
 #include "journal/format/run.h"
 
+#include "util/bytes.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -7,6 +8,7 @@
 
 #define GROUP 8            /* bytes that one byte of bits describes */
 #define NUMBER_BYTES_MAX 3 /* no number here reaches 2^21 */
+#define SHORT_REST 16
 
 /* ---- Numbers: seven bits in each byte, lowest first. The top bit says that more follow. ---- */
 
@@ -21,6 +23,10 @@ static uint8_t *put_number(uint8_t *to, size_t number)
 /* Returns NULL if there is none, or if `from` is NULL. */
 static inline const uint8_t *get_number(const uint8_t *from, const uint8_t *end, size_t *number)
 {
+    if (from && from < end && *from < 0x80) {
+        *number = *from;
+        return from + 1;
+    }
     *number = 0;
     for (unsigned i = 0; from && from < end && i < NUMBER_BYTES_MAX; i++) {
         *number |= (size_t)(*from & 0x7f) << 7 * i;
@@ -32,12 +38,24 @@ static inline const uint8_t *get_number(const uint8_t *from, const uint8_t *end,
 
 /* ---- Values ---- */
 
+/* Makes each byte 1 or 0, and adds them up in the top one. */
+static unsigned count_nonzero_bytes(uint64_t group)
+{
+    const uint64_t ones = UINT64_MAX / 0xff;
+    uint64_t tops = ((group & 0x7f * ones) + 0x7f * ones) | group;
+
+    return (unsigned)((tops >> 7 & ones) * ones >> 56);
+}
+
 size_t packed_length(const void *value, size_t length)
 {
     const uint8_t *bytes = value;
     size_t packed = divide_up(length, GROUP);
+    size_t i = 0;
 
-    for (size_t i = 0; i < length; i++)
+    for (; i + GROUP <= length; i += GROUP)
+        packed += count_nonzero_bytes(get_le64(bytes + i));
+    for (; i < length; i++)
         packed += bytes[i] != 0;
     return min_u64(packed, length);
 }
@@ -179,7 +197,12 @@ static inline void take(struct run_reader *reader, const struct head *head)
 {
     struct run_change *change = &reader->change;
 
-    memcpy(change->key.bytes + head->shared, head->key, head->rest);
+    /* Most keys differ from the last in a few bytes, and a copy of fixed length needs no call. */
+    if (head->rest <= SHORT_REST && head->shared + SHORT_REST <= JOURNAL_KEY_MAX &&
+        reader->end - head->key >= SHORT_REST)
+        memcpy(change->key.bytes + head->shared, head->key, SHORT_REST);
+    else
+        memcpy(change->key.bytes + head->shared, head->key, head->rest);
     change->key.length = head->shared + head->rest;
     change->stored = head->deleted ? NULL : head->key + head->rest;
     change->packed = head->packed;

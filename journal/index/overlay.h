@@ -9,10 +9,10 @@
 #include <sys/queue.h>
 
 struct entry {
-    RB_ENTRY(entry) node;
     TAILQ_ENTRY(entry) link; /* while it is pending */
     uint32_t length;
-    uint32_t packed; /* packed_length of the value */
+    uint32_t packed;      /* packed_length of the value */
+    RB_ENTRY(entry) node; /* near the key, so that a search reads fewer cache lines */
     uint16_t key_length;
     bool deleted : 1;
     bool shadows : 1; /* a layer below may have the row, so its deletion must be remembered */
