@@ -89,7 +89,7 @@ static struct checkpoint describe(struct journal *journal, const struct mark *ma
 }
 
 /*
- * If LMDB's newest meta page is damaged, it falls back to the checkpoint before. The seal shows
+ * A damaged index or anchor can make an open fall back to the checkpoint before. The seal shows
  * that up, so it must be durable before the frames since that checkpoint are overwritten.
  */
 static int release_log(struct journal *journal, const struct mark *mark)

@@ -80,6 +80,7 @@ struct journal {
     uint64_t cold_used;         /* its blocks that are written */
     atomic_uint clean_waiters;
 
+    pthread_mutex_t trim_lock; /* one trim at a time, and no smaller size meanwhile */
     pthread_mutex_t grow_lock;
     bool shrinking;             /* under grow_lock, which a shrink takes too long to hold */
     pthread_mutex_t super_lock; /* a leaf; with grow_lock, for what changes in the superblock */

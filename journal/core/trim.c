@@ -56,7 +56,7 @@ static int trim_locked(struct journal *journal, uint64_t start, uint64_t length,
                        uint64_t *trimmed)
 {
     const struct volume *volume = &journal->volume;
-    uint64_t size = volume->super.blocks * BLOCK;
+    uint64_t size = journal_superblock(journal).blocks * BLOCK;
 
     if (start >= size || length < BLOCK)
         return -EINVAL;
@@ -79,8 +79,8 @@ int journal_trim(struct journal *journal, uint64_t start, uint64_t length, uint6
         rc = journal_checkpoint(journal);
     if (rc)
         return rc;
-    pthread_mutex_lock(&journal->grow_lock);
+    pthread_mutex_lock(&journal->trim_lock);
     rc = trim_locked(journal, start, length, least, trimmed);
-    pthread_mutex_unlock(&journal->grow_lock);
+    pthread_mutex_unlock(&journal->trim_lock);
     return rc;
 }

@@ -46,7 +46,7 @@ struct index {
     struct link whole;      /* as in its head */
     struct edition edition; /* what a rebuild would be made from */
     struct tree_source source;
-    bool past_healing; /* the archive of `edition` is damaged too */
+    atomic_bool past_healing; /* the archive of `edition` is damaged too */
 
     bool is_tree;
     atomic_uint rebuilds;

@@ -15,7 +15,7 @@ static void for_each_lock(struct journal *journal, int (*action)(pthread_mutex_t
     pthread_mutex_t *locks[] = {
         &journal->update.lock,  &journal->space.lock, &journal->checkpoint_lock,
         &journal->handles_lock, &journal->clean_lock, &journal->grow_lock,
-        &journal->super_lock,
+        &journal->super_lock,   &journal->trim_lock,
     };
 
     for (size_t i = 0; i < ARRAY_COUNT(locks); i++)

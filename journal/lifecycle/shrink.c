@@ -66,9 +66,11 @@ static int shrink_log(struct journal *journal, uint64_t blocks, struct error *er
         return refuse(journal, -ENOSPC, "the volume holds too much for that size", error);
     rc = vacate_segments(journal, segment_count(&after), error);
     if (rc == 0) {
+        pthread_mutex_lock(&journal->trim_lock);
         pthread_mutex_lock(&journal->grow_lock);
         rc = store_log_size(journal, blocks);
         pthread_mutex_unlock(&journal->grow_lock);
+        pthread_mutex_unlock(&journal->trim_lock);
         if (rc)
             error_errno(error, rc, "cannot write the superblock");
     }
