@@ -312,6 +312,9 @@ struct vmo_stats {
 
 int vmo_query_stats(struct vmo *vmo, bool reset, struct vmo_stats *stats);
 
+/* Reads and resets `modified` alone, and never waits. */
+bool vmo_take_modified(struct vmo *vmo);
+
 enum vmo_slot_state {
     VMO_SLOT_ABSENT,
     VMO_SLOT_MARKER,

@@ -100,9 +100,7 @@ int content_drop_pages(struct content *content, uint64_t first, uint64_t end)
 
 void content_notice_stores(struct content *content)
 {
-    struct vmo_stats stats;
-
-    if (content->mappers && vmo_query_stats(content->vmo, true, &stats) == 0 && stats.modified)
+    if (content->mappers && vmo_take_modified(content->vmo))
         inode_written(content->inode);
 }
 

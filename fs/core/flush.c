@@ -10,11 +10,13 @@
 
 #include <errno.h>
 #include <string.h>
+#include <time.h>
 
 #define LISTED_MAX 8192 /* listed inodes cannot leave the cache */
 #define WRITE_BEHIND (4 * MIB)
 #define STREAM_WRITE_MIN (64 * KIB)
 #define RETRY_DELAY (100 * MILLISECOND)
+#define TAKER_PATIENCE (10 * MILLISECOND) /* with the writeback of a directly mapped file */
 
 /* A closed file waits this long, so that one that is deleted at once is never written. */
 #define CLOSE_GRACE (25 * MILLISECOND)
@@ -158,6 +160,13 @@ void flush_unlist(struct content *content)
 
 /* ---- Passes ---- */
 
+static __thread struct content *taking;
+
+void flush_note_taking(struct content *content)
+{
+    taking = content;
+}
+
 struct pass {
     bool all;      /* or only as much as the pressure asks for */
     uint64_t last; /* the last listing that it must see to */
@@ -166,6 +175,11 @@ struct pass {
 
 static int write_back(struct content *content, bool pressed)
 {
+    struct flusher *flusher = &content->inode->fs->flusher;
+    bool mapped = content->mappers;
+
+    flusher->on_mapped += mapped;
+
     int rc = content_lock_writeback(content);
 
     if (inode_is_deleted(content->inode))
@@ -175,6 +189,7 @@ static int write_back(struct content *content, bool pressed)
     else if (rc == 0 && pressed)
         rc = swap_out(content);
     pthread_mutex_unlock(&content->writeback);
+    flusher->on_mapped -= mapped;
     return rc;
 }
 
@@ -235,6 +250,34 @@ static void report(struct fs *fs, int rc)
         log_line(LOG_NOTICE, "writeback works again");
 }
 
+static void nap(uint64_t time)
+{
+    nanosleep(&(struct timespec){.tv_nsec = (long)time}, NULL);
+}
+
+/* Returns false to a taker that would have to wait for a directly mapped file. */
+static bool lock_pass(struct flusher *flusher)
+{
+    if (!taking)
+        return pthread_mutex_lock(&flusher->pass) == 0;
+    for (uint64_t waited = 0; pthread_mutex_trylock(&flusher->pass); waited += MILLISECOND) {
+        if (flusher->on_mapped && waited >= TAKER_PATIENCE)
+            return false;
+        nap(MILLISECOND);
+    }
+    return true;
+}
+
+/* Has the thread flush what a taker has passed over. The taker asks again if that was too soon. */
+static void delegate(struct flusher *flusher)
+{
+    pthread_mutex_lock(&flusher->lock);
+    flusher->deadline = clock_now();
+    worker_wake(&flusher->worker, 0);
+    pthread_mutex_unlock(&flusher->lock);
+    nap(TAKER_PATIENCE);
+}
+
 /* Returns the first error. What fails is listed again, as is a file that a mapping may store to. */
 static int run_pass(struct fs *fs, bool all)
 {
@@ -242,16 +285,20 @@ static int run_pass(struct fs *fs, bool all)
     struct pass pass = {.all = all};
     struct content *content;
     size_t kept = 0;
+    bool passed_over = false;
     int first_error = 0;
 
-    pthread_mutex_lock(&flusher->pass);
+    if (!lock_pass(flusher))
+        return write_back(taking, false);
     pthread_mutex_lock(&flusher->lock);
     pass.last = flusher->listings;
     pthread_mutex_unlock(&flusher->lock);
     while ((content = take(fs, &pass))) {
-        int rc = write_back(content, pass.took_pressed);
+        bool shunned = taking && content->mappers && !fs->options.journal.manual;
+        int rc = shunned ? 0 : write_back(content, pass.took_pressed);
 
-        if (rc || content->mappers) {
+        passed_over |= shunned;
+        if (rc || shunned || content->mappers) {
             flush_list(content);
             kept++;
         }
@@ -266,6 +313,8 @@ static int run_pass(struct fs *fs, bool all)
     if (all || first_error)
         report(fs, first_error);
     pthread_mutex_unlock(&flusher->pass);
+    if (passed_over)
+        delegate(flusher);
     return first_error;
 }
 
@@ -276,6 +325,8 @@ void flush_press(struct content *content)
     add(content, true);
     if (fs->options.journal.manual)
         run_pass(fs, false);
+    else if (taking && fs->flusher.on_mapped)
+        write_back(content->mappers ? taking : content, true);
 }
 
 /* The kernel has several writebacks in flight, so a large one near the last is in sequence. */
@@ -432,7 +483,7 @@ int flush_closed(struct fs *fs)
 
 int flush_all(struct fs *fs)
 {
-    int closed = flush_closed(fs);
+    int closed = taking ? 0 : flush_closed(fs); /* the pass has them too */
     int rc = run_pass(fs, true);
 
     return rc ? rc : closed;

@@ -13,6 +13,8 @@ struct flusher {
     pthread_mutex_t pass;
     int last_error; /* under `pass` */
 
+    atomic_uint on_mapped; /* writebacks of directly mapped files that are under way */
+
     pthread_mutex_t closing; /* held from taking a file off `closed` until it is written back */
 
     pthread_mutex_t lock;
@@ -33,6 +35,14 @@ struct flusher {
 void flusher_init(struct flusher *flusher);
 int flusher_start(struct fs *fs);
 void flusher_stop(struct flusher *flusher);
+
+/*
+ * Names the file whose pages this thread is taking from the kernel's cache; NULL when it has done.
+ * An munmap may be waiting for them with its address space locked, and the writeback of a directly
+ * mapped file waits for that. So such a thread leaves those files to the flusher, and does not rely
+ * on the flusher while that is busy with one.
+ */
+void flush_note_taking(struct content *content);
 
 /* Sees to a commit within the flush interval. */
 void flush_soon(struct fs *fs);

@@ -1,5 +1,5 @@
 /*
- * Moving dirty pages from a VMO to the journal: query, WRITEBACK_BEGIN, copy, append, and then a
+ * Moving dirty pages from a VMO to the journal: query, WRITEBACK_BEGIN, copy, append, and then an
  * update that points the extents at the new chunks. The caller holds the content's `writeback`
  * lock throughout. Nothing here commits. After an error the pages stay AwaitingClean, and the next
  * writeback lists them again.

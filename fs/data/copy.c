@@ -158,6 +158,7 @@ static int copy_lined_up(struct copy *copy)
 
     if (rc || copy->left < FS_PAGE_SIZE)
         return rc;
+    vmo_protect(to, 0, PAGER_MAX_SIZE); /* it waits for clients, so before the source is locked */
     rc = vmo_untrapped_prepare(to, max_u64(vmo_stream_size(to), copy->to_offset + copy->left));
     if (rc == 0 && (rc = share_pages(copy)) == -ENOSPC) {
         space_gather(copy->to->fs);
@@ -165,6 +166,27 @@ static int copy_lined_up(struct copy *copy)
     }
     reloaded = vmo_untrapped_reload(to);
     return rc ? rc : reloaded;
+}
+
+/*
+ * A directly mapped source waits for its client's address space, which munmap holds until the
+ * target's pages in the kernel's cache are written back. So the target is not locked meanwhile.
+ */
+static int64_t copy_apart(struct copy *copy)
+{
+    uint8_t *buffer = malloc(BUFFER_SIZE);
+    uint64_t length = copy->left;
+    ssize_t moved = buffer ? 1 : -ENOMEM;
+
+    while (copy->left && moved > 0) {
+        moved = fs_read(copy->from, buffer, min_u64(copy->left, BUFFER_SIZE), copy->from_offset);
+        if (moved > 0)
+            moved = fs_write(copy->to, buffer, (size_t)moved, copy->to_offset, 0);
+        if (moved > 0)
+            advance(copy, (uint64_t)moved);
+    }
+    free(buffer);
+    return copy->left < length ? (int64_t)(length - copy->left) : moved;
 }
 
 int64_t fs_copy(struct fs_file *from, uint64_t from_offset, struct fs_file *to, uint64_t to_offset,
@@ -184,6 +206,8 @@ int64_t fs_copy(struct fs_file *from, uint64_t from_offset, struct fs_file *to, 
     if (from->inode == to->inode && from_offset < to_offset + length &&
         to_offset < from_offset + length)
         return -EINVAL;
+    if (from->content->mappers && transaction_was_mapped(&to->party))
+        return copy_apart(&copy);
     rc = file_begin_change(to, to_offset);
     if (rc)
         return rc;

@@ -121,8 +121,11 @@ static ssize_t take_writeback(struct fs_file *file, const void *buffer, size_t l
         return refuse_writeback(file, offset, offset + length);
     }
 
+    flush_note_taking(file->content);
+
     int rc = store_pages(file, buffer, length, offset);
 
+    flush_note_taking(NULL);
     file_end_change(file, true); /* one that failed may have stored a part */
     if (rc)
         transaction_lose_writeback(&file->party, offset, offset + length);

@@ -7,7 +7,8 @@
 
 #include <errno.h>
 
-static bool is_cached(struct transaction *transaction)
+/* Whether an open may store through the page cache and, with `mapped`, is known to have. */
+static bool is_cached(struct transaction *transaction, bool mapped)
 {
     pthread_mutex_t *hub_lock = &transaction->hub->lock;
     bool cached = false;
@@ -16,10 +17,15 @@ static bool is_cached(struct transaction *transaction)
     pthread_rwlock_rdlock(&transaction->content->change);
     pthread_mutex_lock(hub_lock);
     FOR_EACH_PARTY (party, transaction)
-        cached |= party->cached;
+        cached |= party->cached && (party->named || !mapped);
     pthread_mutex_unlock(hub_lock);
     pthread_rwlock_unlock(&transaction->content->change);
     return cached;
+}
+
+bool transaction_was_mapped(struct party *party)
+{
+    return is_cached(party->transaction, true);
 }
 
 void transaction_pull(struct party *party)
@@ -27,7 +33,7 @@ void transaction_pull(struct party *party)
     struct transaction *transaction = party->transaction;
     const struct fs_kernel *kernel = &transaction->hub->kernel;
 
-    if (kernel->pull && is_cached(transaction))
+    if (kernel->pull && is_cached(transaction, false))
         kernel->pull(kernel->context, ino_of(transaction));
 }
 

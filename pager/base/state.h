@@ -231,7 +231,7 @@ struct object {
     uint64_t pages; /* the size */
     uint64_t stream_size;
     bool detached;
-    bool modified;
+    atomic_bool modified;
     bool written_past_end; /* vmo_write may have left bytes past the stream size */
 
     LIST_HEAD(, fill) fills;

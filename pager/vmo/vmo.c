@@ -228,11 +228,15 @@ int vmo_query_stats(struct vmo *vmo, bool reset, struct vmo_stats *stats)
     if (!vmo->whole)
         return -EINVAL;
     object_lock(object);
-    *stats = (struct vmo_stats){object->modified, object->slots.resident_pages,
-                                object->slots.dirty_pages};
-    object->modified &= !reset;
+    *stats = (struct vmo_stats){reset ? vmo_take_modified(vmo) : object->modified,
+                                object->slots.resident_pages, object->slots.dirty_pages};
     object_unlock(object);
     return 0;
+}
+
+bool vmo_take_modified(struct vmo *vmo)
+{
+    return atomic_exchange(&vmo->object->modified, false);
 }
 
 static enum vmo_slot_state public_state(struct slot slot)
