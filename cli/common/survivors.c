@@ -24,7 +24,7 @@ struct round {
 static bool spare(void *context, int child)
 {
     struct survivors *survivors = context;
-    pid_t *slot = ARRAY_ADD(&survivors->spared);
+    pid_t *slot = ARRAY_ADD(&survivors->exempt);
 
     if (slot)
         *slot = child;
@@ -41,13 +41,13 @@ int survivors_adopt(struct survivors *survivors)
 
 void survivors_free(struct survivors *survivors)
 {
-    free(survivors->spared.items);
+    free(survivors->exempt.items);
 }
 
 static bool is_spared(const struct survivors *survivors, pid_t child)
 {
-    for (size_t i = 0; i < survivors->spared.count; i++) {
-        if (survivors->spared.items[i] == child)
+    for (size_t i = 0; i < survivors->exempt.count; i++) {
+        if (survivors->exempt.items[i] == child)
             return true;
     }
     return false;

@@ -11,7 +11,7 @@
 #include <sys/types.h>
 
 struct survivors {
-    ARRAY(pid_t) spared; /* children that this process had before the command */
+    ARRAY(pid_t) exempt; /* children that this process had before the command */
 };
 
 /* Call it before the command starts. It returns 0 or a negative errno, and must be freed anyway. */

@@ -216,7 +216,7 @@ int control_start(struct dax *dax)
         listen(dax->listener, SOMAXCONN) != 0)
         rc = -errno;
     else
-        rc = -pthread_create(&dax->listener_thread, NULL, accept_connections, dax);
+        rc = -pthread_create(&dax->acceptor, NULL, accept_connections, dax);
     if (rc)
         close(dax->listener);
     dax->listening = rc == 0;
@@ -231,7 +231,7 @@ void control_stop(struct dax *dax)
         return;
     dax->listening = false;
     shutdown(dax->listener, SHUT_RDWR);
-    pthread_join(dax->listener_thread, NULL);
+    pthread_join(dax->acceptor, NULL);
     close(dax->listener);
 
     pthread_mutex_lock(&dax->lock);

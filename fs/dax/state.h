@@ -93,7 +93,7 @@ struct dax {
     /* control.c */
     int listener;
     bool listening;
-    pthread_t listener_thread;
+    pthread_t acceptor;
     LIST_HEAD(, connection) connections;
     pthread_cond_t connection_ended;
 

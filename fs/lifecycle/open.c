@@ -42,7 +42,7 @@ static uint64_t default_cache_size(void)
     return min_u64(max_u64(align_down(memory / 8, MIB), 32 * MIB), GIB);
 }
 
-static struct fs *volume_new(const struct fs_options *options)
+static struct fs *fs_new(const struct fs_options *options)
 {
     struct fs *fs = calloc(1, sizeof(*fs));
 
@@ -74,7 +74,7 @@ static void stop_threads(struct fs *fs)
 }
 
 /* Frees all but the journal, which must outlive the pager's last call to `release`. */
-static struct journal *volume_free(struct fs *fs)
+static struct journal *fs_free(struct fs *fs)
 {
     struct journal *journal = fs->journal;
 
@@ -94,7 +94,7 @@ void fs_abandon(struct fs *fs)
     struct journal *journal;
 
     stop_threads(fs);
-    journal = volume_free(fs);
+    journal = fs_free(fs);
     if (journal)
         journal_abandon(journal);
 }
@@ -110,7 +110,7 @@ int fs_close(struct fs *fs)
         orphan_forget_all(fs);
         rc = flush_all(fs);
     }
-    closed = journal_close(volume_free(fs));
+    closed = journal_close(fs_free(fs));
     return rc ? rc : closed;
 }
 
@@ -136,7 +136,7 @@ static int create_root(struct update *update, void *context)
 static int open_layers(const char *path, const struct fs_options *options, struct fs **opened,
                        struct error *error)
 {
-    struct fs *fs = volume_new(options);
+    struct fs *fs = fs_new(options);
     int rc;
 
     if (!fs)
