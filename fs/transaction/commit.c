@@ -7,8 +7,7 @@
 
 #include <errno.h>
 
-/* Whether an open may store through the page cache and, with `mapped`, is known to have. */
-static bool is_cached(struct transaction *transaction, bool mapped)
+static bool is_cached(struct transaction *transaction)
 {
     pthread_mutex_t *hub_lock = &transaction->hub->lock;
     bool cached = false;
@@ -17,15 +16,15 @@ static bool is_cached(struct transaction *transaction, bool mapped)
     pthread_rwlock_rdlock(&transaction->content->change);
     pthread_mutex_lock(hub_lock);
     FOR_EACH_PARTY (party, transaction)
-        cached |= party->cached && (party->named || !mapped);
+        cached |= party->cached;
     pthread_mutex_unlock(hub_lock);
     pthread_rwlock_unlock(&transaction->content->change);
     return cached;
 }
 
-bool transaction_was_mapped(struct party *party)
+bool transaction_is_stored_to(struct party *party)
 {
-    return is_cached(party->transaction, true);
+    return party->transaction->written_back && is_cached(party->transaction);
 }
 
 void transaction_pull(struct party *party)
@@ -33,7 +32,7 @@ void transaction_pull(struct party *party)
     struct transaction *transaction = party->transaction;
     const struct fs_kernel *kernel = &transaction->hub->kernel;
 
-    if (kernel->pull && is_cached(transaction, false))
+    if (kernel->pull && is_cached(transaction))
         kernel->pull(kernel->context, ino_of(transaction));
 }
 
