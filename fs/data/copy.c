@@ -206,7 +206,7 @@ int64_t fs_copy(struct fs_file *from, uint64_t from_offset, struct fs_file *to, 
     if (from->inode == to->inode && from_offset < to_offset + length &&
         to_offset < from_offset + length)
         return -EINVAL;
-    if (from->content->mappers && transaction_is_stored_to(&to->party))
+    if (from->content->mappers && transaction_is_cached(&to->party))
         return copy_apart(&copy);
     rc = file_begin_change(to, to_offset);
     if (rc)

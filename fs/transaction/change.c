@@ -239,7 +239,6 @@ void transaction_enter_writeback(struct party *party, uint64_t offset, uint64_t 
     pthread_rwlock_t *change = &transaction->content->change;
 
     party->named = true;
-    transaction->written_back = true;
     pthread_rwlock_rdlock(change);
     if (!needs_recording(transaction, offset, end))
         return;

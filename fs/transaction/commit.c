@@ -7,8 +7,9 @@
 
 #include <errno.h>
 
-static bool is_cached(struct transaction *transaction)
+bool transaction_is_cached(struct party *asker)
 {
+    struct transaction *transaction = asker->transaction;
     pthread_mutex_t *hub_lock = &transaction->hub->lock;
     bool cached = false;
 
@@ -22,17 +23,12 @@ static bool is_cached(struct transaction *transaction)
     return cached;
 }
 
-bool transaction_is_stored_to(struct party *party)
-{
-    return party->transaction->written_back && is_cached(party->transaction);
-}
-
 void transaction_pull(struct party *party)
 {
     struct transaction *transaction = party->transaction;
     const struct fs_kernel *kernel = &transaction->hub->kernel;
 
-    if (kernel->pull && is_cached(transaction))
+    if (kernel->pull && transaction_is_cached(party))
         kernel->pull(kernel->context, ino_of(transaction));
 }
 

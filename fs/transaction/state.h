@@ -86,7 +86,6 @@ struct transaction {
 
     /* These outlast a transaction. */
     ARRAY(struct watch *) beginners; /* processes that take turns, and so share none by accident */
-    _Atomic bool written_back;       /* the kernel has sent stores from its cache */
     _Atomic pid_t command;           /* the owner, if it is a command */
 
     /* Once set, under both locks, `parties` is under `change`. Until then it is under the hub's. */

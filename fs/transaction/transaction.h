@@ -140,8 +140,8 @@ int transaction_begin(struct party *party, unsigned flags, fs_canceller *cancell
 int transaction_discard(struct party *party, uint64_t offset, uint64_t length, bool anyones);
 int transaction_forget_writes(struct party *party, uint64_t offset, uint64_t length);
 
-/* Whether the file has been stored to through the kernel's cache, and still can be. */
-bool transaction_is_stored_to(struct party *party);
+/* Whether any open of the file may store through the kernel's cache. */
+bool transaction_is_cached(struct party *asker);
 
 /* Brings in the file's pages that are dirty in the kernel's cache. */
 void transaction_pull(struct party *party);
