@@ -38,7 +38,7 @@ pid_t proc_process_of(pid_t thread, pid_t guess);
 
 bool proc_is_own_thread(pid_t thread);
 
-/* Whether a living thread that is blocked in a FLUSH is closing its files for an exec. */
+/* Whether a living thread, blocked in a FLUSH, is so far into an exec that the above applies. */
 bool proc_is_in_exec(pid_t thread);
 
 /* What a process calls itself, or "?". */

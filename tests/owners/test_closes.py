@@ -3,10 +3,11 @@
 import mmap
 import os
 import shlex
+import signal
 import sqlite3
 
 import harness
-from owners.stage import PAGE, StageTest, fill, spell
+from owners.stage import PAGE, StageTest, fill, spell, stamp
 
 ROUNDS = harness.setting("OWNERS_ROUNDS", 50)
 LARGE = 1024  # pages
@@ -59,6 +60,43 @@ class Handover(StageTest):
         writer.put(1, "a")
         writer.sync()
         self.assertEqual(self.saved(path), "aa")
+
+
+class Refills(StageTest):
+    """A close drops changed pages from the kernel's cache, at any moment of another's write."""
+
+    def beside(self, work):
+        child = os.fork()
+        if child == 0:
+            try:
+                while True:
+                    work()
+            finally:
+                os._exit(0)
+        self.addCleanup(os.waitpid, child, 0)
+        self.addCleanup(os.kill, child, signal.SIGKILL)
+
+    def test_a_write_is_never_hidden_by_a_read_that_overtakes_it(self):
+        path = self.make("o" * 16)
+        with open_as(path, os.O_RDWR) as file:
+            fd = file.fileno()
+            self.beside(lambda: os.close(os.dup(fd)))
+            self.beside(lambda: [os.pread(fd, PAGE, page * PAGE) for page in range(16)])
+            for turn in range(ROUNDS * 60):
+                letters = "ab"[turn % 2] * 16
+                os.pwrite(fd, fill(letters), 0)
+                self.assertEqual(spell(os.pread(fd, 16 * PAGE, 0)), letters)
+
+    def test_a_write_ends_though_it_holds_a_page_that_was_refilled(self):
+        path = self.make("o")
+        writer, reader = self.open(path), self.open(path, flags=os.O_RDONLY)
+        writer.put(0, "a")
+        writer.fork().close()
+        self.assertEqual(reader.get(0), "a")
+        writer.fork().close()
+        writer.actor.write(writer.fd, 0, 8, stamp("a"))
+        writer.sync()
+        self.assertEqual(self.saved(path), "a")
 
 
 class HandoverToAMapping(Handover):

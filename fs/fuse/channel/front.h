@@ -4,8 +4,8 @@
  * A handler unpacks a request, calls fs/, and replies exactly once, on the thread that received the
  * request. It may block: another thread then takes over the listening (loop.c). A node id is an
  * inode number. The kernel has checked permissions, except for ioctls. A request has a uid and a
- * gid only if it makes an inode (caller.h). An OPEN, GETATTR or FSYNC is not handled until every
- * earlier RELEASE of its inode has been.
+ * gid only if it makes an inode (caller.h). An OPEN, GETATTR or FSYNC, or a READ of a
+ * transactional file, is not handled until every earlier RELEASE of its inode has been.
  */
 #ifndef FS_FUSE_CHANNEL_FRONT_H
 #define FS_FUSE_CHANNEL_FRONT_H
@@ -16,6 +16,7 @@
 #include "fs/fuse/channel/mount_flags.h"
 #include "fs/fuse/channel/order.h"
 #include "fs/fuse/channel/own.h"
+#include "fs/fuse/channel/refills.h"
 #include "fs/fuse/server.h"
 
 #include <fuse_lowlevel.h>
@@ -77,6 +78,7 @@ struct server {
     pthread_mutex_t handles_lock; /* a leaf */
     LIST_HEAD(, handle) handles;
     LIST_HEAD(, view_name) view_names;
+    struct refills refills;
 };
 
 static inline struct server *server_of(fuse_req_t req)

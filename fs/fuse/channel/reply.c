@@ -75,7 +75,11 @@ int notify_contents(struct server *server, uint64_t ino, uint64_t offset, uint64
     if (length > FS_SIZE_MAX - offset)
         length = 0;
 
+    /* Without memory a rare race goes unnoticed, which is better than pages that stay stale. */
+    bool watched = refills_begin_drop(server, ino) == 0;
     int rc = fuse_lowlevel_notify_inval_inode(server->session, ino, (off_t)offset, (off_t)length);
 
+    if (watched)
+        refills_end_drop(server, ino);
     return rc == -ENOENT ? 0 : rc; /* the kernel holds nothing of that inode */
 }

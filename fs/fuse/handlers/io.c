@@ -1,4 +1,5 @@
 /* Requests for the contents of an open file. */
+#include "fs/fuse/channel/loop.h"
 #include "fs/fuse/channel/wire.h"
 #include "fs/fuse/handlers/commit.h"
 #include "fs/fuse/handlers/copies.h"
@@ -69,8 +70,11 @@ static void fill_from_vmo(fuse_req_t req, size_t size, uint64_t offset,
 /* A READ that fills the kernel's cache is nobody's, and so names no owner of locks. */
 void on_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset, struct fuse_file_info *info)
 {
-    (void)ino;
-    if (handle_of(info)->dax.on_vmo && info->lock_owner == 0)
+    bool fills = info->lock_owner == 0;
+
+    if (fills)
+        refills_note_read(server_of(req), ino, (uint64_t)offset, (uint64_t)offset + size);
+    if (fills && handle_of(info)->dax.on_vmo)
         fill_from_vmo(req, size, (uint64_t)offset, info);
     else
         reply_scratch(req, read_to_scratch(size, (uint64_t)offset, info));
@@ -90,6 +94,26 @@ static unsigned write_flags(const struct fuse_file_info *info)
     if (info->writepage)
         return FS_WRITEPAGE;
     return (info->flags & O_APPEND ? FS_AT_END : 0) | (is_buffered(info) ? FS_COPIED : 0);
+}
+
+/*
+ * Sees that the kernel's cache has no older bytes than a write that it has passed on. Returns
+ * whether the reply is still the caller's to send.
+ */
+static bool end_cached_write(fuse_req_t req, uint64_t ino, uint64_t offset, size_t length)
+{
+    struct server *server = server_of(req);
+    struct fill fill = {.req = req, .size = length};
+
+    if (refills_may_hide(server, ino, offset, offset + length)) {
+        loop_step_aside();
+        stalls_enter(server->stalls, &fill);
+        notify_contents(server, ino, offset, length);
+        if (!stalls_leave(server->stalls, &fill))
+            return false;
+    }
+    refills_end_write(server, ino);
+    return true;
 }
 
 void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off_t offset,
@@ -112,6 +136,9 @@ void on_write(fuse_req_t req, fuse_ino_t ino, const char *data, size_t size, off
     if (count > 0 && !info->writepage)
         rc = synchronous_write(server_of(req), handle, info->flags, (uint64_t)offset,
                                (uint64_t)count);
+    if (rc == 0 && count > 0 && !info->writepage && is_buffered(info) &&
+        !end_cached_write(req, ino, (uint64_t)offset, (size_t)count))
+        return;
     reply_count(req, ino, rc ? rc : count);
 }
 

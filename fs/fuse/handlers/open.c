@@ -32,6 +32,7 @@ void handle_close(struct server *server, struct handle *handle)
     pthread_mutex_lock(&server->handles_lock);
     LIST_REMOVE(handle, link);
     pthread_mutex_unlock(&server->handles_lock);
+    refills_note_close(server, handle->ino);
     server->silent_writers -= is_silent_writer(handle);
     own_close(&server->own, handle->ino);
     views_abandon(server, handle);

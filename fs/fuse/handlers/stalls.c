@@ -13,6 +13,7 @@
 /* Only read-ahead asks for several pages. For a single one, a program may be waiting. */
 #define READ_AHEAD_TICKS 2
 #define SINGLE_PAGE_TICKS 500
+#define WRITE_TICKS 20
 
 struct stalls {
     pthread_mutex_t lock; /* the VMO's is only tried under it */
@@ -47,6 +48,8 @@ static bool has_stalled(struct fill *fill)
 {
     unsigned patience = fill->size > host_page_size() ? READ_AHEAD_TICKS : SINGLE_PAGE_TICKS;
 
+    if (!fill->handle)
+        return ++fill->locked_ticks >= WRITE_TICKS;
     if (vmo_is_locked(fs_file_vmo(fill->handle->file)))
         return ++fill->locked_ticks >= patience;
     fill->locked_ticks = 0;
@@ -60,9 +63,12 @@ static void tick(void *context)
 
     pthread_mutex_lock(&stalls->lock);
     LIST_FOREACH (fill, &stalls->fills, link) {
-        if (!fill->failed && has_stalled(fill)) {
-            fill->failed = true;
-            reply_status(fill->req, -EIO);
+        if (!fill->answered && has_stalled(fill)) {
+            fill->answered = true;
+            if (fill->handle)
+                reply_status(fill->req, -EIO);
+            else
+                fuse_reply_write(fill->req, fill->size);
         }
     }
     if (!LIST_EMPTY(&stalls->fills))
@@ -85,10 +91,10 @@ bool stalls_leave(struct stalls *stalls, struct fill *fill)
 {
     pthread_mutex_lock(&stalls->lock);
     LIST_REMOVE(fill, link);
-    if (fill->failed)
+    if (fill->answered)
         pthread_cond_broadcast(&stalls->left);
     pthread_mutex_unlock(&stalls->lock);
-    return !fill->failed;
+    return !fill->answered;
 }
 
 static bool is_used(struct stalls *stalls, const struct handle *handle)

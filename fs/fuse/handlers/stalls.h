@@ -1,10 +1,13 @@
 /*
- * Breaks the one deadlock that no order of locks avoids. Linux holds a process's address space
+ * Breaks deadlocks that no order of locks avoids. Linux holds a process's address space
  * while its private mmap of a file waits for pages that a READ is filling. That READ needs the
  * VMO's lock, whose holder may be waiting to write-protect the same address space.
  *
  * So a READ that fills the kernel's cache from a VMO is failed if the VMO stays locked. Linux takes
  * a failed read-ahead for no error, and asks again when the pages are wanted.
+ *
+ * It also answers a WRITE whose handler is dropping the written pages (refills.h), if that takes
+ * long: the writer holds the lock of a last page that it has filled only in part.
  *
  * Thread-safe.
  */
@@ -13,14 +16,14 @@
 
 #include "fs/fuse/channel/front.h"
 
-/* A READ that is being served. The caller owns it, and sets the first three members. */
+/* A READ or a WRITE that is being served. The caller owns it, and sets the first three members. */
 struct fill {
     fuse_req_t req;
-    const struct handle *handle;
+    const struct handle *handle; /* NULL for a WRITE, which has stored `size` bytes */
     size_t size;
 
     unsigned locked_ticks; /* in a row */
-    bool failed;
+    bool answered;
     LIST_ENTRY(fill) link;
 };
 
