@@ -21,7 +21,7 @@ struct round {
     size_t killed;
 };
 
-static bool spare(void *context, int child)
+static bool exempt(void *context, int child)
 {
     struct survivors *survivors = context;
     pid_t *slot = ARRAY_ADD(&survivors->exempt);
@@ -34,7 +34,7 @@ static bool spare(void *context, int child)
 int survivors_adopt(struct survivors *survivors)
 {
     *survivors = (struct survivors){0};
-    if (proc_each_child(getpid(), spare, survivors))
+    if (proc_each_child(getpid(), exempt, survivors))
         return -ENOMEM;
     return prctl(PR_SET_CHILD_SUBREAPER, 1) < 0 ? -errno : 0;
 }
@@ -44,7 +44,7 @@ void survivors_free(struct survivors *survivors)
     free(survivors->exempt.items);
 }
 
-static bool is_spared(const struct survivors *survivors, pid_t child)
+static bool is_exempt(const struct survivors *survivors, pid_t child)
 {
     for (size_t i = 0; i < survivors->exempt.count; i++) {
         if (survivors->exempt.items[i] == child)
@@ -92,7 +92,7 @@ static bool look_at(void *context, int child)
     struct vigil *vigil = context;
     int status;
 
-    if (is_spared(vigil->survivors, child))
+    if (is_exempt(vigil->survivors, child))
         return false;
 
     bool worker = forget_worker(vigil, child);
@@ -172,7 +172,7 @@ static bool visit(void *context, int child)
 {
     struct round *round = context;
 
-    if (is_spared(round->survivors, child))
+    if (is_exempt(round->survivors, child))
         return false;
     if (waitpid(child, NULL, WNOHANG) != 0 || !round->killing) {
         round->found++; /* one that has ended may have left children of its own */

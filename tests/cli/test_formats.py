@@ -100,6 +100,7 @@ class Formats(harness.TestCase):
         mount = self.mount(volume, "noatime")
         self.assertEqual(contents(mount.dir), expected["files"])
         mount.unmount()
+        self.assertEqual("is not verified while it is mounted" in mount.log(), version == 1)
         self.fsck(volume)
 
     def check_upgrade(self, volume, expected):
