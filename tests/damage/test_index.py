@@ -71,6 +71,10 @@ class Volumes(harness.TestCase):
     def assert_killed_repair_leaves_nothing(self):
         """The limit on a file's size kills it as its copy of the index grows."""
         mount = self.fill(ballast=20)
+        mount.start()  # in format 1, only the latest records are sure to be in the log still
+        for name, value in self.ballast.items():
+            os.setxattr(mount.dir / name, "user.ballast", value[::-1])
+        mount.unmount()
         (mount.volume / "index").unlink()
         scratch = self.new_path("scratch")
         scratch.mkdir()
