@@ -12,6 +12,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#define READ_AHEAD_MAX (8 * MIB)
+
 /* ---- The head ---- */
 
 static const uint8_t head_key = 0;
@@ -70,6 +72,16 @@ static int load_head(struct index *index, struct tree_head *head)
     return -EBADMSG;
 }
 
+/* Each page that a lookup finds missing is a read of its own, so a small file is fetched now. */
+static void read_ahead(struct index *index)
+{
+    uint64_t used = index_used(index);
+    int fd;
+
+    if (used && used <= READ_AHEAD_MAX && mdb_env_get_fd(index->env, &fd) == 0)
+        posix_fadvise(fd, 0, (off_t)used, POSIX_FADV_WILLNEED);
+}
+
 int tree_open(const char *path, bool read_only, struct index **result, struct tree_head *head,
               struct error *error)
 {
@@ -87,6 +99,7 @@ int tree_open(const char *path, bool read_only, struct index **result, struct tr
     index->whole = head->whole;
     for (int i = 0; i < INDEX_READERS; i++)
         index->readers[i].root = index->root;
+    read_ahead(index);
     *result = index;
     return 0;
 }
