@@ -11,17 +11,18 @@ from filesystems import Format1, Pagerfs
 from results import Plan, Results
 
 # The differences are smaller than the disk's drift, so the pairs are many and short.
-PAIRS = 5  # in each repeat
+PAIRS = 15  # in each repeat
 SCALE = 0.25
 
 
 def formats(plan: Plan, results: Results) -> None:
     """A sample is the ratio within one pair."""
-    short = replace(plan, scale=plan.scale * SCALE, site=replace(plan.site, written=Counter()))
+    plan = replace(plan, site=replace(plan.site, written=Counter()))
+    short = replace(plan, scale=plan.scale * SCALE)
     for pair in range(PAIRS * plan.repeats):
         with ExitStack() as undo:
             kinds = [Pagerfs, Format1] if pair % 2 else [Format1, Pagerfs]
-            volumes = {kind: mount_apart(short, kind.__name__, kind, undo) for kind in kinds}
+            volumes = {kind: mount_apart(plan, kind.__name__, kind, undo) for kind in kinds}
             for keys in dict.fromkeys(tuple(turn) for turn in TURNS):
                 rates = {}
                 for kind, fs in volumes.items():
