@@ -72,6 +72,8 @@ class Unmapping(callers.TestCase):
             harness.libc.umount2(bytes(self.fs.dir), MNT_FORCE)
             raise
         self.client.kill()
+        # The mount can stay busy for a moment after its client has ended.
+        harness.wait_until(lambda: self.fs.stats()["fs"]["open_files"] == 0, "the last close")
         self.fs.remount()
         return self.paths["direct"].read_bytes(), self.paths["cached"].read_bytes()
 
