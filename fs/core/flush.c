@@ -10,7 +10,7 @@
 
 #include <errno.h>
 #include <string.h>
-#include <time.h>
+#include <unistd.h>
 
 #define LISTED_MAX 8192 /* listed inodes cannot leave the cache */
 #define WRITE_BEHIND (4 * MIB)
@@ -250,11 +250,6 @@ static void report(struct fs *fs, int rc)
         log_line(LOG_NOTICE, "writeback works again");
 }
 
-static void nap(uint64_t time)
-{
-    nanosleep(&(struct timespec){.tv_nsec = (long)time}, NULL);
-}
-
 /* Returns false to a taker that would have to wait for a directly mapped file. */
 static bool lock_pass(struct flusher *flusher)
 {
@@ -263,7 +258,7 @@ static bool lock_pass(struct flusher *flusher)
     for (uint64_t waited = 0; pthread_mutex_trylock(&flusher->pass); waited += MILLISECOND) {
         if (flusher->on_mapped && waited >= TAKER_PATIENCE)
             return false;
-        nap(MILLISECOND);
+        usleep(MILLISECOND / MICROSECOND);
     }
     return true;
 }
@@ -275,7 +270,7 @@ static void delegate(struct flusher *flusher)
     flusher->deadline = clock_now();
     worker_wake(&flusher->worker, 0);
     pthread_mutex_unlock(&flusher->lock);
-    nap(TAKER_PATIENCE);
+    usleep(TAKER_PATIENCE / MICROSECOND);
 }
 
 /* Returns the first error. What fails is listed again, as is a file that a mapping may store to. */
