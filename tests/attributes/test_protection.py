@@ -5,6 +5,7 @@ import fcntl
 import mmap
 import os
 import signal
+import subprocess
 import struct
 
 import harness
@@ -49,6 +50,13 @@ class TestCase(support.TestCase):
     def read_directly(self, path):
         copy = self.new_path("copy")
         self.run_command("dd", "iflag=direct", "bs=64K", f"if={path}", f"of={copy}")
+        return copy.read_bytes()
+
+    def read_past_refusals(self, path):
+        """A direct read first has the kernel's dirty pages written back, and reports a refusal."""
+        copy = self.new_path("copy")
+        words = ["dd", "iflag=direct", "bs=64K", "status=none", f"if={path}", f"of={copy}"]
+        harness.wait_until(lambda: subprocess.run(words, check=False).returncode == 0, "a read")
         return copy.read_bytes()
 
 
@@ -148,8 +156,9 @@ class Mappings(TestCase):
                 program.send(f"for n in range(2**60): {change}")
                 harness.wait_until(lambda: self.read_directly(path) != ONES, "a change")
                 chattr("+i", path)
-                frozen = self.read_directly(path)
+                frozen = self.read_past_refusals(path)
                 program.end()
+                self.assertEqual(self.read_past_refusals(path), frozen)
                 self.assert_stored(path, frozen)
 
     def test_the_flags_wait_for_a_passthrough_mapping_that_may_store(self):
