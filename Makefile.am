@@ -1,11 +1,12 @@
 # One Makefile for the whole tree. Each folder lists its files in its own Module.am.
 ACLOCAL_AMFLAGS = -I m4
 
+STANDARD = -std=gnu23
 WARNINGS = -Wall -Wextra -Wshadow -Wformat=2 -Wundef -Wvla -Wwrite-strings \
 	-Wstrict-prototypes -Wmissing-prototypes $(WERROR)
 AM_CPPFLAGS = -include config.h -I$(top_srcdir) $(FUSE_CFLAGS) $(LMDB_CFLAGS) $(ZLIB_CFLAGS) \
 	$(XXHASH_CFLAGS) $(CMOCKA_CFLAGS)
-AM_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(SANITIZE)
+AM_CFLAGS = $(STANDARD) -pthread $(WARNINGS) $(SANITIZE)
 AM_LDFLAGS = -pthread $(SANITIZE)
 
 # What a program needs to link each layer, with everything below it.

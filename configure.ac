@@ -9,6 +9,18 @@ AM_SILENT_RULES([yes])
 AC_PROG_CC
 AC_USE_SYSTEM_EXTENSIONS
 AC_SYS_LARGEFILE
+
+# Cross compilers lag behind, so one of those need only know C23.
+AC_MSG_CHECKING([whether $CC is new enough])
+AS_IF([test "$cross_compiling" = yes], [least_gcc=14], [least_gcc=16])
+given_cflags=$CFLAGS
+CFLAGS="$CFLAGS -std=gnu23"
+AC_COMPILE_IFELSE([AC_LANG_SOURCE([[static_assert(__GNUC__ >= $least_gcc);]])],
+  [AC_MSG_RESULT([yes])],
+  [AC_MSG_RESULT([no])
+   AC_MSG_ERROR([pagerfs is written in C23, and needs GCC $least_gcc or later: name one with CC=])])
+CFLAGS=$given_cflags
+
 AR_FLAGS=cr
 AC_SUBST([ARFLAGS], [cr])
 AM_PROG_AR

@@ -1,5 +1,5 @@
 #!/bin/bash
-# From a fresh clone on Debian 12 to a mounted volume, or to a passing test suite.
+# From a fresh clone on Debian 12, with GCC 16, to a mounted volume, or to a passing test suite.
 set -euo pipefail
 
 usage() {
@@ -15,11 +15,11 @@ END
 }
 
 build_packages=(
-    autoconf automake libtool make gcc libc6-dev pkg-config python3 fuse3
+    autoconf automake libtool make libc6-dev pkg-config python3 fuse3
     libfuse3-dev libblkid-dev liblmdb-dev zlib1g-dev libxxhash-dev libbsd-dev uthash-dev libcmocka-dev
 )
 test_packages=(
-    acl attr bash-completion btrfs-progs e2fsprogs ed fdisk fio g++ git libaio1 libjemalloc2
+    acl attr bash-completion btrfs-progs e2fsprogs ed fdisk fio git libaio1 libjemalloc2
     lmdb-utils mount rsync sqlite3 strace util-linux xfsprogs xz-utils
 )
 

@@ -7,7 +7,6 @@
 
 #include "client/wire.h"
 
-#include <stdbool.h>
 #include <string.h>
 #include <sys/types.h>
 

@@ -9,7 +9,7 @@ static sigset_t holders_mask;
 static pid_t owner; /* 0 until the constructor has run */
 
 /* Any other model may allocate when the variable is first used. */
-static _Thread_local bool held __attribute__((tls_model("initial-exec")));
+static thread_local bool held __attribute__((tls_model("initial-exec")));
 
 static void note_owner(void)
 {

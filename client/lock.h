@@ -6,8 +6,6 @@
 #ifndef CLIENT_LOCK_H
 #define CLIENT_LOCK_H
 
-#include <stdbool.h>
-
 void client_lock(void);
 void client_unlock(void);
 

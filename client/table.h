@@ -7,7 +7,6 @@
 
 #include "client/protocol.h"
 
-#include <stdbool.h>
 #include <stddef.h>
 
 #define REGIONS_MAX 32768

@@ -4,19 +4,18 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <stdbool.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 /* The most to ask of one copy_file_range: whole pages, so that the next call lines up as well. */
 #define COPY_STEP (UINT64_C(1) << 30)
 
-_Static_assert(PAGERFS_FILE_DAX == PAGERFS_FLAG_DAX && PAGERFS_FILE_ATOMIC == PAGERFS_FLAG_ATOMIC &&
-                   PAGERFS_FILE_COMPRESS == PAGERFS_FLAG_COMPRESS,
-               "flags pass between the caller and the daemon as they are");
-_Static_assert(PAGERFS_MAX_RANGES == PAGERFS_COMMIT_RANGES_MAX &&
-                   PAGERFS_MAX_FILES == PAGERFS_COMMIT_FILES_MAX,
-               "the library's limits are the protocol's");
+static_assert(PAGERFS_FILE_DAX == PAGERFS_FLAG_DAX && PAGERFS_FILE_ATOMIC == PAGERFS_FLAG_ATOMIC &&
+                  PAGERFS_FILE_COMPRESS == PAGERFS_FLAG_COMPRESS,
+              "flags pass between the caller and the daemon as they are");
+static_assert(PAGERFS_MAX_RANGES == PAGERFS_COMMIT_RANGES_MAX &&
+                  PAGERFS_MAX_FILES == PAGERFS_COMMIT_FILES_MAX,
+              "the library's limits are the protocol's");
 
 static int control(int fd, unsigned long command, void *argument)
 {

@@ -2,8 +2,6 @@
 #ifndef CLIENT_USERFAULT_H
 #define CLIENT_USERFAULT_H
 
-#include <stdbool.h>
-
 /*
  * Returns a close-on-exec descriptor; -EPERM if this process may not have that kind, or
  * -EOPNOTSUPP if the kernel lacks a feature or its pages are not 4 KiB.

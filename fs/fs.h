@@ -17,7 +17,6 @@
 #include "pager/pager.h"
 #include "util/error.h"
 
-#include <stdbool.h>
 #include <stdint.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -344,7 +343,7 @@ void fs_leave_store(struct fs_file *file);
 
 /* ---- Transactions. docs/transactions.md has the rules. ---- */
 
-#define FS_OPENER ((pid_t)-1)
+#define FS_OPENER ((pid_t) - 1)
 
 /*
  * Names the thread on whose behalf this one makes its calls from now on: 0 for one that cannot be

@@ -19,7 +19,6 @@
 #include "util/error.h"
 
 #include <errno.h>
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 

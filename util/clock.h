@@ -3,7 +3,6 @@
 #define UTIL_CLOCK_H
 
 #include <pthread.h>
-#include <stdbool.h>
 #include <stdint.h>
 
 #define MICROSECOND UINT64_C(1000)

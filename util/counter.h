@@ -2,7 +2,6 @@
 #ifndef UTIL_COUNTER_H
 #define UTIL_COUNTER_H
 
-#include <stdbool.h>
 #include <stdint.h>
 
 static inline void counter_add(uint64_t *counter, uint64_t amount)

@@ -17,6 +17,6 @@
 #define INVARIANT(condition)                                                                       \
     (CHECK_INVARIANTS && !(condition) ? invariant_broken(__FILE__, __LINE__, #condition) : (void)0)
 
-_Noreturn void invariant_broken(const char *file, int line, const char *condition);
+[[noreturn]] void invariant_broken(const char *file, int line, const char *condition);
 
 #endif

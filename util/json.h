@@ -10,7 +10,6 @@
 #ifndef UTIL_JSON_H
 #define UTIL_JSON_H
 
-#include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
 

@@ -10,7 +10,7 @@
 struct packet {
     struct msghdr header;
     struct iovec body;
-    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
+    alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
 };
 
 /* There is room for exactly one descriptor: the kernel closes any others. */

@@ -3,7 +3,6 @@
 #define UTIL_PATH_H
 
 #include <limits.h>
-#include <stdbool.h>
 
 /* As realpath, but what cannot be followed is added as it is written. 0 or a negative errno. */
 int path_resolve(const char *path, char result[PATH_MAX]);

@@ -7,8 +7,6 @@
 
 #include "util/array.h"
 
-#include <stdbool.h>
-
 #define RANGES_MAX 65536
 
 struct range {

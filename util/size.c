@@ -2,7 +2,7 @@
 
 #include <ctype.h>
 #include <errno.h>
-#include <stdbool.h>
+#include <stdckdint.h>
 #include <stdio.h>
 #include <string.h>
 #include <strings.h>
@@ -30,8 +30,7 @@ static bool scale_whole(const char *digits, size_t count, int shift, uint64_t *b
     uint64_t value = 0;
 
     for (size_t i = 0; i < count; i++) {
-        if (__builtin_mul_overflow(value, 10, &value) ||
-            __builtin_add_overflow(value, digits[i] - '0', &value))
+        if (ckd_mul(&value, value, 10) || ckd_add(&value, value, digits[i] - '0'))
             return false;
     }
     *bytes = value << shift;

@@ -2,7 +2,6 @@
 #ifndef UTIL_UUID_H
 #define UTIL_UUID_H
 
-#include <stdbool.h>
 #include <stdint.h>
 
 #define UUID_SIZE 16

@@ -5,14 +5,8 @@
 #include "cli/common/verb.h"
 #include "client/pagerfs.h"
 
-#define OFFSET_OPTION                                                                              \
-    {                                                                                              \
-        "offset", 0, "SIZE", "start here, not at the beginning"                                    \
-    }
-#define LENGTH_OPTION                                                                              \
-    {                                                                                              \
-        "length", 0, "SIZE", "cover this many bytes, not all the rest"                             \
-    }
+#define OFFSET_OPTION {"offset", 0, "SIZE", "start here, not at the beginning"}
+#define LENGTH_OPTION {"length", 0, "SIZE", "cover this many bytes, not all the rest"}
 
 /* Leaves `size` as it is if the option was not given. Returns 0 or the exit status. */
 int size_option(const struct arguments *arguments, const char *name, uint64_t *size);

@@ -5,7 +5,6 @@
 #include "util/error.h"
 
 #include <limits.h>
-#include <stdbool.h>
 #include <sys/types.h>
 
 /* How long to wait for a volume: umount(8) returns while the daemon is still flushing. */

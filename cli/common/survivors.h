@@ -7,7 +7,6 @@
 
 #include "util/array.h"
 
-#include <stdbool.h>
 #include <sys/types.h>
 
 struct survivors {

@@ -10,7 +10,6 @@
 
 #include "util/error.h"
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -25,10 +24,7 @@ struct verb_option {
 };
 
 /* For each verb that opens a volume itself. */
-#define INDEX_OPTION                                                                               \
-    {                                                                                              \
-        "index", 0, "DIR", "where the index is kept, as with mount -o index=DIR"                   \
-    }
+#define INDEX_OPTION {"index", 0, "DIR", "where the index is kept, as with mount -o index=DIR"}
 
 enum verb_flag {
     VERB_OPTIONS_FIRST = 1 << 0, /* the first operand ends the options: the rest is a command */

@@ -14,12 +14,12 @@
 
 /* dlsym may allocate, so these stay NULL until the constructor has run. */
 static struct {
-    __typeof__(mmap64) *mmap64;
-    __typeof__(munmap) *munmap;
-    __typeof__(mremap) *mremap;
-    __typeof__(mprotect) *mprotect;
-    __typeof__(msync) *msync;
-    __typeof__(madvise) *madvise;
+    typeof(mmap64) *mmap64;
+    typeof(munmap) *munmap;
+    typeof(mremap) *mremap;
+    typeof(mprotect) *mprotect;
+    typeof(msync) *msync;
+    typeof(madvise) *madvise;
 } next;
 
 __attribute__((constructor)) static void find_next(void)

@@ -61,7 +61,7 @@ static void *find_next(void **cache, const char *name)
 #define NEXT(name)                                                                                 \
     ({                                                                                             \
         static void *cache;                                                                        \
-        (__typeof__(name) *)find_next(&cache, #name);                                              \
+        (typeof(name) *)find_next(&cache, #name);                                                  \
     })
 
 /* The mode is there to be read only if the flags need it. */
@@ -70,7 +70,7 @@ static void *find_next(void **cache, const char *name)
         va_list rest;                                                                              \
         va_start(rest, flags);                                                                     \
         mode_t mode =                                                                              \
-            ((flags)&O_CREAT) || ((flags)&O_TMPFILE) == O_TMPFILE ? va_arg(rest, mode_t) : 0;      \
+            ((flags) & O_CREAT) || ((flags) & O_TMPFILE) == O_TMPFILE ? va_arg(rest, mode_t) : 0;  \
         va_end(rest);                                                                              \
         mode;                                                                                      \
     })
@@ -82,7 +82,7 @@ static void *find_next(void **cache, const char *name)
         struct location where;                                                                     \
         bool announced = announce(directory, path, flags, &where);                                 \
         type result = NEXT(name)(__VA_ARGS__);                                                     \
-        if (announced && result == _Generic(result, int : -1, default : NULL))                     \
+        if (announced && result == _Generic(result, int: -1, default: NULL))                       \
             withdraw(&where);                                                                      \
         return result;                                                                             \
     }

@@ -2,7 +2,6 @@
 #ifndef CLIENT_SHIM_RESHAPE_H
 #define CLIENT_SHIM_RESHAPE_H
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 

@@ -12,7 +12,6 @@
 #include "journal/journal.h"
 #include "util/error.h"
 
-#include <stdbool.h>
 #include <stdint.h>
 
 enum check_mode {

@@ -18,8 +18,8 @@ struct place {
     unsigned failures;
 };
 
-_Static_assert(sizeof(struct place) <= sizeof(((struct pagerfs_ioc_scrub *)NULL)->place),
-               "the protocol has room for the place");
+static_assert(sizeof(struct place) <= sizeof(((struct pagerfs_ioc_scrub *)NULL)->place),
+              "the protocol has room for the place");
 
 struct scrub {
     struct journal *journal;

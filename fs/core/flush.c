@@ -160,7 +160,7 @@ void flush_unlist(struct content *content)
 
 /* ---- Passes ---- */
 
-static __thread struct content *taking;
+static thread_local struct content *taking;
 
 void flush_note_taking(struct content *content)
 {

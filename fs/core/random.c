@@ -6,7 +6,7 @@
 #include <pthread.h>
 #include <unistd.h>
 
-static __thread struct {
+static thread_local struct {
     uint64_t numbers[32]; /* the most that getentropy gives */
     size_t left;
 } stock;

@@ -32,7 +32,7 @@ struct enlarging {
     struct content *content;
     struct extent extent;
     struct journal_chunk *chunk;
-    uint8_t page[FS_PAGE_SIZE] __attribute__((aligned(FS_PAGE_SIZE)));
+    alignas(FS_PAGE_SIZE) uint8_t page[FS_PAGE_SIZE];
 };
 
 static int copy_page(void *context, void *buffer)

@@ -5,7 +5,6 @@
 #include "client/protocol.h"
 
 #include <errno.h>
-#include <stdbool.h>
 #include <stddef.h>
 #include <sys/random.h>
 

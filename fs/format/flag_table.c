@@ -15,7 +15,7 @@ const struct flag_info flag_table[FLAG_COUNT] = {
     {FS_DIRSYNC, "dirsync", FS_DIRSYNC_FL, 0, 0},
 };
 
-_Static_assert(FLAGS_ALL == (1U << FLAG_COUNT) - 1, "every flag has a row");
+static_assert(FLAGS_ALL == (1U << FLAG_COUNT) - 1, "every flag has a row");
 
 unsigned flags_of_type(mode_t mode)
 {

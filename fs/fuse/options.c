@@ -120,10 +120,10 @@ static int parse_noidmap(struct mount_options *options, const char *value, struc
 }
 
 #define SWITCH(word, field, setting)                                                               \
-    {                                                                                              \
-        .name = (word), .offset = offsetof(struct mount_options, field), .is_switch = true,        \
-        .value = (setting)                                                                         \
-    }
+    {.name = (word),                                                                               \
+     .offset = offsetof(struct mount_options, field),                                              \
+     .is_switch = true,                                                                            \
+     .value = (setting)}
 
 static const struct known_option known[] = {
     {.name = "cache", .parse = parse_cache},

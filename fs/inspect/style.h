@@ -2,7 +2,6 @@
 #ifndef FS_INSPECT_STYLE_H
 #define FS_INSPECT_STYLE_H
 
-#include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
 

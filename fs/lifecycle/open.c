@@ -12,7 +12,7 @@
 
 #define DEFAULT_FLUSH_MS 5000
 
-_Static_assert(PAGER_PAGE_SIZE == JOURNAL_PAGE_SIZE, "a cached page is a stored page");
+static_assert(PAGER_PAGE_SIZE == JOURNAL_PAGE_SIZE, "a cached page is a stored page");
 
 void fs_get_stats(struct fs *fs, struct fs_stats *stats)
 {

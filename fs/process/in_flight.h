@@ -13,7 +13,6 @@
 #include "pager/mapping.h"
 #include "util/array.h"
 
-#include <stdbool.h>
 #include <stdint.h>
 #include <sys/types.h>
 

@@ -8,7 +8,6 @@
 
 #include "util/array.h"
 
-#include <stdbool.h>
 #include <sys/types.h>
 
 enum lock_grade {

@@ -5,7 +5,6 @@
 #ifndef FS_PROCESS_MUTEXES_H
 #define FS_PROCESS_MUTEXES_H
 
-#include <stdbool.h>
 #include <sys/types.h>
 
 /*

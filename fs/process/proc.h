@@ -17,7 +17,6 @@
 #define FS_PROCESS_PROC_H
 
 #include <limits.h>
-#include <stdbool.h>
 #include <stdint.h>
 #include <sys/types.h>
 

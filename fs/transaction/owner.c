@@ -4,7 +4,7 @@
 
 #include <errno.h>
 
-static __thread pid_t acting_for = FS_OPENER;
+static thread_local pid_t acting_for = FS_OPENER;
 
 void fs_act_for(pid_t thread)
 {

@@ -27,7 +27,7 @@ int anchor_read(const struct volume *volume, struct anchor *anchor)
 
 int anchor_write(const struct volume *volume, const struct anchor *anchor)
 {
-    uint8_t block[BLOCK] __attribute__((aligned(BLOCK)));
+    alignas(BLOCK) uint8_t block[BLOCK];
     int rc = 0;
 
     anchor_encode(anchor, block);

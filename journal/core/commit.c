@@ -134,7 +134,7 @@ static void check_commits(const struct journal *journal)
 
 static int seal_locked(struct journal *journal, bool clean)
 {
-    uint8_t block[BLOCK] __attribute__((aligned(BLOCK)));
+    alignas(BLOCK) uint8_t block[BLOCK];
     struct commits *commits = &journal->commits;
     struct seal seal = {commits->seal.generation + 1, journal->log.durable, clean};
     int rc;

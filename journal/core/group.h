@@ -12,7 +12,6 @@
 #define JOURNAL_CORE_GROUP_H
 
 #include <pthread.h>
-#include <stdbool.h>
 #include <stdint.h>
 
 struct group {

@@ -6,7 +6,7 @@
 
 #define STEP_BLOCKS (64 * MIB / BLOCK) /* a writer may have to wait for one step */
 
-_Static_assert(STEP_BLOCKS >= SEGMENT_BLOCKS_MAX, "a step holds a segment");
+static_assert(STEP_BLOCKS >= SEGMENT_BLOCKS_MAX, "a step holds a segment");
 
 static bool is_free(struct journal *journal, uint64_t number)
 {

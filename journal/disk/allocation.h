@@ -9,7 +9,6 @@
 
 #include "util/error.h"
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 

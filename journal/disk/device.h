@@ -5,7 +5,6 @@
 #ifndef JOURNAL_DISK_DEVICE_H
 #define JOURNAL_DISK_DEVICE_H
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/uio.h>
@@ -46,10 +45,7 @@ struct device {
     struct device_filter filter;
 };
 
-#define DEVICE_CLOSED                                                                              \
-    {                                                                                              \
-        .fd = -1, .claim = -1                                                                      \
-    }
+#define DEVICE_CLOSED {.fd = -1, .claim = -1}
 
 /*
  * `flags` are those of open. It takes a lock that only readers share, or gives -EAGAIN. It also

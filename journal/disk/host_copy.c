@@ -17,7 +17,7 @@
 
 #define PIECE MIB
 
-_Static_assert(PIECE >= XATTR_LIST_MAX + XATTR_SIZE_MAX, "the buffer serves for attributes too");
+static_assert(PIECE >= XATTR_LIST_MAX + XATTR_SIZE_MAX, "the buffer serves for attributes too");
 
 static int write_all(int fd, const char *bytes, size_t length, off_t offset)
 {

@@ -2,7 +2,6 @@
 #ifndef JOURNAL_DISK_HOST_COPY_H
 #define JOURNAL_DISK_HOST_COPY_H
 
-#include <stdbool.h>
 #include <stdint.h>
 
 /*

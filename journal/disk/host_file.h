@@ -2,7 +2,6 @@
 #ifndef JOURNAL_DISK_HOST_FILE_H
 #define JOURNAL_DISK_HOST_FILE_H
 
-#include <stdbool.h>
 #include <stdint.h>
 
 /* Ends the name of a file that is about to replace another. No user would choose it. */

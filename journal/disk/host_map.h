@@ -4,7 +4,6 @@
 
 #include "util/array.h"
 
-#include <stdbool.h>
 #include <sys/stat.h>
 
 struct host_span {

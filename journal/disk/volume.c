@@ -249,7 +249,7 @@ int volume_read_superblock(struct volume *volume, struct error *error)
 /* An md array writes its superblock there, and leaves ours alone. */
 static bool first_seal_is_damaged(const struct volume *volume)
 {
-    uint8_t block[BLOCK] __attribute__((aligned(BLOCK)));
+    alignas(BLOCK) uint8_t block[BLOCK];
     struct seal seal;
 
     return device_read(&volume->device, seal_address(0), block, 1) != 0 ||

@@ -24,10 +24,7 @@ struct volume {
     bool copies_differ;      /* that, or a crash while the log grew left one of them old */
 };
 
-#define VOLUME_CLOSED                                                                              \
-    {                                                                                              \
-        .directory = -1, .index_lock = -1, .index_file = -1, .device = DEVICE_CLOSED               \
-    }
+#define VOLUME_CLOSED {.directory = -1, .index_lock = -1, .index_file = -1, .device = DEVICE_CLOSED}
 
 /* Starts an open: finds the log's path, and locks the directory if there is one. */
 int volume_find(struct volume *volume, const char *path, const struct journal_options *options,

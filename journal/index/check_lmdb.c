@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdckdint.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -375,9 +376,8 @@ int lmdb_walk(struct lmdb_reader *reader, unsigned meta, enum lmdb_method method
 /* Takes a tree's pages from a count, if that has so many. */
 static bool take_pages(size_t *count, const struct lmdb_tree *tree)
 {
-    return !__builtin_sub_overflow(*count, tree->branches, count) &&
-           !__builtin_sub_overflow(*count, tree->leaves, count) &&
-           !__builtin_sub_overflow(*count, tree->overflows, count);
+    return !ckd_sub(count, *count, tree->branches) && !ckd_sub(count, *count, tree->leaves) &&
+           !ckd_sub(count, *count, tree->overflows);
 }
 
 /* LMDB takes new pages from beyond `last_page`, so one that is too low costs pages in use. */

@@ -11,7 +11,6 @@
 #include "journal/index/lmdb_page.h"
 #include "util/error.h"
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 

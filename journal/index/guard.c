@@ -9,7 +9,7 @@
 
 static const int faults[] = {SIGSEGV, SIGBUS, SIGFPE};
 static struct sigaction previous[ARRAY_COUNT(faults)];
-static __thread sigjmp_buf *volatile way_out;
+static thread_local sigjmp_buf *volatile way_out;
 
 int guard_run(int (*work)(void *context), void *context)
 {

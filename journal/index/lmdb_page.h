@@ -7,7 +7,6 @@
 
 #include "util/macros.h"
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>

@@ -96,7 +96,7 @@ static int keep_chunk(void *context, const struct journal_row *row)
 /* Of the chunks made since the seal's chain began, the last must be in the log. */
 static int check_newest_chunk(struct journal *journal, uint64_t sealed)
 {
-    uint8_t page[BLOCK] __attribute__((aligned(BLOCK)));
+    alignas(BLOCK) uint8_t page[BLOCK];
     struct journal_chunk_info chunk = {0};
     struct journal_key key;
     void *buffer = page;

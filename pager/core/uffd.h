@@ -2,7 +2,6 @@
 #ifndef PAGER_CORE_UFFD_H
 #define PAGER_CORE_UFFD_H
 
-#include <stdbool.h>
 #include <stdint.h>
 
 struct uffd_fault {

@@ -10,7 +10,6 @@
 #include "util/clock.h"
 #include "util/macros.h"
 
-#include <stdbool.h>
 #include <stdint.h>
 
 #define PAGE (4 * KIB)

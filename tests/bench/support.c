@@ -27,7 +27,7 @@ void report_rate(const char *name, uint64_t amount, uint64_t start)
 
 uint64_t random_below(uint64_t limit)
 {
-    static _Thread_local uint64_t state = UINT64_C(0x9e3779b97f4a7c15);
+    static thread_local uint64_t state = UINT64_C(0x9e3779b97f4a7c15);
 
     state ^= state << 13;
     state ^= state >> 7;

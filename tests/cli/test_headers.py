@@ -1,4 +1,4 @@
-"""The installed headers, as a C++ program meets them."""
+"""The installed headers, as C11 and C++ programs meet them."""
 
 import re
 from pathlib import Path
@@ -27,6 +27,7 @@ class Headers(harness.TestCase):
     def check(self, header, exported):
         names = set(re.findall(r"(\w+)\(", header.read_text())) & exported
         self.assertTrue(names)
+        self.run_command("cc", "-std=gnu11", "-Wall", "-Wextra", "-Werror", "-fsyntax-only", header)
         program = self.tmp / "program.cc"
         uses = "".join(f"auto use_{name} = &{name};\n" for name in names)
         program.write_text(f'#include "{header}"\n{uses}')

@@ -2,8 +2,8 @@
 
 #include "tests/crash/interpose.h"
 
-static __thread struct fault *planned;
-static __thread bool entered;
+static thread_local struct fault *planned;
+static thread_local bool entered;
 
 void fault_plan(struct fault *fault)
 {

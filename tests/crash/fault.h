@@ -5,8 +5,6 @@
 #ifndef TESTS_CRASH_FAULT_H
 #define TESTS_CRASH_FAULT_H
 
-#include <stdbool.h>
-
 enum fault_site {
     FAULT_NOWHERE,
     FAULT_LOG_WRITE,

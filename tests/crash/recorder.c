@@ -12,7 +12,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#define AT_POSITION ((off_t)-1)
+#define AT_POSITION ((off_t) - 1)
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static LIST_HEAD(, watch) watches = LIST_HEAD_INITIALIZER(watches);

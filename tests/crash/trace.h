@@ -2,7 +2,6 @@
 #ifndef TESTS_CRASH_TRACE_H
 #define TESTS_CRASH_TRACE_H
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 

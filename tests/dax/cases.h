@@ -3,7 +3,6 @@
 #define TESTS_DAX_CASES_H
 
 #include <errno.h>
-#include <stdbool.h>
 #include <stddef.h>
 #include <sys/types.h>
 
@@ -12,7 +11,7 @@
 #define CHECK(condition) ((condition) ? (void)0 : check_failed(__FILE__, __LINE__, #condition))
 #define CHECK_FAILS(call, failure, error) CHECK((call) == (failure) && errno == (error))
 
-_Noreturn void check_failed(const char *file, int line, const char *condition);
+[[noreturn]] void check_failed(const char *file, int line, const char *condition);
 
 struct test_case {
     const char *name;

@@ -189,8 +189,8 @@ static void a_tiny_chunk_takes_no_block_unless_the_hint_is_wrong(void **state)
 {
     struct fixture *fixture = *state;
     struct journal_chunk_spec spec = {.owner = 7, .pages = 1, .tiny_bytes = JOURNAL_TINY_MAX};
-    uint8_t page[PAGE] __attribute__((aligned(PAGE))) = {0};
-    uint8_t copy[PAGE] __attribute__((aligned(PAGE)));
+    alignas(PAGE) uint8_t page[PAGE] = {0};
+    alignas(PAGE) uint8_t copy[PAGE];
     struct journal_update *update;
     struct journal_chunk *chunk;
 

@@ -270,7 +270,7 @@ void drop_pages(struct fixture *fixture, uint64_t id, unsigned first, unsigned c
 
 int read_page(struct fixture *fixture, uint64_t id, unsigned page, uint64_t seed, unsigned flags)
 {
-    uint8_t bytes[PAGE] __attribute__((aligned(PAGE)));
+    alignas(PAGE) uint8_t bytes[PAGE];
     uint8_t expected[PAGE];
     void *buffer = bytes;
     struct journal_read read = {id, page, 1, &buffer, 0};

@@ -35,9 +35,7 @@ int fixture_setup_format_1(void **state);
 int fixture_teardown(void **state);
 #define JOURNAL_TEST(name) cmocka_unit_test_setup_teardown(name, fixture_setup, fixture_teardown)
 #define FORMAT_1_TEST(name)                                                                        \
-    {                                                                                              \
-#name " (format 1)", name, fixture_setup_format_1, fixture_teardown, NULL                  \
-    }
+    {#name " (format 1)", name, fixture_setup_format_1, fixture_teardown, NULL}
 #define BOTH_FORMATS_TEST(name) JOURNAL_TEST(name), FORMAT_1_TEST(name)
 
 void reformat(struct fixture *fixture, uint64_t size);

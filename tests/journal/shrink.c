@@ -249,7 +249,7 @@ static void a_frame_that_leads_past_the_end_is_read_but_not_followed(void **stat
     const struct volume *volume = &fixture->journal->volume;
     struct position position = {.address = segment_start(volume, 20), .sequence = 5};
     struct frame frame = {.address = position.address, .sequence = 5, .next = LARGE / PAGE};
-    uint8_t block[PAGE] __attribute__((aligned(PAGE))) = {0};
+    alignas(PAGE) uint8_t block[PAGE] = {0};
     struct walk walk;
 
     frame_encode(&frame, volume->super.salt, block);

@@ -368,7 +368,7 @@ static int64_t obey(char *rest, int carried)
 /* False once the test has gone. */
 static bool receive(char *text, size_t size, int *carried)
 {
-    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
+    alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
     struct iovec piece = {text, size - 1};
     struct msghdr message = {.msg_iov = &piece,
                              .msg_iovlen = 1,

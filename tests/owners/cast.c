@@ -111,7 +111,7 @@ struct actor actor_start(const char *program)
 
 struct actor actor_fork(const struct actor *parent)
 {
-    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))] = {0};
+    alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))] = {0};
     char verb[] = "fork";
     struct iovec piece = {verb, strlen(verb)};
     struct msghdr message = {.msg_iov = &piece,

@@ -5,7 +5,6 @@
 #ifndef TESTS_OWNERS_CAST_H
 #define TESTS_OWNERS_CAST_H
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/types.h>
@@ -27,7 +26,7 @@ void trace(const char *format, ...) PRINTF_LIKE(1);
 void trace_at_failure(void (*describe)(unsigned files));
 
 /* Prints the last lines about the files of the present concern, and the message, and exits. */
-_Noreturn void give_up(const char *format, ...) PRINTF_LIKE(1);
+[[noreturn]] void give_up(const char *format, ...) PRINTF_LIKE(1);
 
 /* Returns the result of a system call, unless that is negative. */
 int64_t require(int64_t result, const char *what);

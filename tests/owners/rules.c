@@ -401,9 +401,9 @@ unsigned expect_begin(const struct handle *handle)
     case UNOWNED:
         return GIVES_OK | GIVES_EBUSY;
     case IMPLICIT:
-        return (unsigned[]){
-            [STRANGER] = GIVES_EBUSY, [OWNER] = GIVES_OK, [KIN] = GIVES_OK | GIVES_EBUSY}
-            [standing_of(handle)];
+        return (unsigned[]){[STRANGER] = GIVES_EBUSY,
+                            [OWNER] = GIVES_OK,
+                            [KIN] = GIVES_OK | GIVES_EBUSY}[standing_of(handle)];
     case BEGUN:
         break;
     }

@@ -3,7 +3,6 @@
 #ifndef TESTS_OWNERS_STAMP_H
 #define TESTS_OWNERS_STAMP_H
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>

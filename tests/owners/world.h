@@ -145,7 +145,7 @@ extern struct world {
 } world;
 
 #define FOR_EACH_IN(name, array)                                                                   \
-    for (__typeof__ (&(array)[0])(name) = (array); (name) < (array) + ARRAY_COUNT(array); (name)++)
+    for (typeof (&(array)[0])(name) = (array); (name) < (array) + ARRAY_COUNT(array); (name)++)
 
 unsigned bit_of_file(const struct file *file);
 unsigned bit_of_process(const struct process *process); /* 0 for NULL */

@@ -49,7 +49,7 @@ bool must_retry(int64_t result, const char *call);
 
 /* cmocka's assertions may be used on the main thread only. */
 #define REQUIRE(condition) ((condition) ? (void)0 : backing_abort(#condition, __FILE__, __LINE__))
-_Noreturn void backing_abort(const char *what, const char *file, int line);
+[[noreturn]] void backing_abort(const char *what, const char *file, int line);
 
 void backing_open(uint64_t cache_pages, bool has_flusher);
 

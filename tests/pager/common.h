@@ -13,6 +13,6 @@
 
 /* The parameter of a test that keeps its state in a global. */
 // NOLINTNEXTLINE(bugprone-macro-parentheses)
-#define TEST_STATE void **state __attribute__((unused))
+#define TEST_STATE [[maybe_unused]] void **state
 
 #endif

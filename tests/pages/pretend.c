@@ -11,11 +11,11 @@
 #include <unistd.h>
 
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
-__typeof__(getpagesize) __wrap_getpagesize;
-__typeof__(sysconf) __wrap_sysconf, __real_sysconf;
-__typeof__(mmap) __wrap_mmap, __real_mmap;
-__typeof__(munmap) __wrap_munmap, __real_munmap;
-__typeof__(madvise) __wrap_madvise, __real_madvise;
+typeof(getpagesize) __wrap_getpagesize;
+typeof(sysconf) __wrap_sysconf, __real_sysconf;
+typeof(mmap) __wrap_mmap, __real_mmap;
+typeof(munmap) __wrap_munmap, __real_munmap;
+typeof(madvise) __wrap_madvise, __real_madvise;
 
 static size_t page_size;
 

@@ -17,7 +17,6 @@
 #include <inttypes.h>
 #include <signal.h>
 #include <stdatomic.h>
-#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -33,7 +32,7 @@
 /* Each number has a page to itself. */
 struct books {
     struct {
-        _Alignas(PAGE) int64_t value;
+        alignas(PAGE) int64_t value;
     } transfers, accounts[ACCOUNTS];
 };
 
@@ -48,7 +47,7 @@ static struct {
     _Atomic int64_t acknowledged;
     _Atomic int64_t audits;
     _Atomic int64_t failed_commits;
-} * board;
+} *board;
 
 static const char *path;
 static bool is_direct;

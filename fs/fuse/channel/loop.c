@@ -55,7 +55,7 @@ enum {
     FIRST_REQUEST
 };
 
-_Static_assert(SENTINEL_SLOTS > WORKERS_MAX + 2, "each thread that reads requests has a slot");
+static_assert(SENTINEL_SLOTS > WORKERS_MAX + 2, "each thread that reads requests has a slot");
 
 struct loop {
     struct server *server;
@@ -86,7 +86,7 @@ struct worker {
 };
 
 /* The quick request that this thread is running as the listener, if `loop` is not NULL. */
-static __thread struct {
+static thread_local struct {
     struct loop *loop;
     uint64_t request;
 } quick;

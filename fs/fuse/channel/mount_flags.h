@@ -6,7 +6,6 @@
 #define FS_FUSE_CHANNEL_MOUNT_FLAGS_H
 
 #include <pthread.h>
-#include <stdbool.h>
 #include <stdio.h>
 #include <sys/types.h>
 

@@ -2,7 +2,6 @@
 #ifndef FS_FUSE_CHANNEL_NAMESPACE_H
 #define FS_FUSE_CHANNEL_NAMESPACE_H
 
-#include <stdbool.h>
 #include <sys/types.h>
 
 /* It is in the machine's first pid namespace, and so can see every process. */

@@ -9,7 +9,6 @@
 #define FS_FUSE_CHANNEL_ORDER_H
 
 #include <pthread.h>
-#include <stdbool.h>
 #include <stdint.h>
 #include <sys/queue.h>
 

@@ -170,7 +170,7 @@ static size_t list_openers(struct server *server, uint64_t ino, pid_t *openers, 
 
 static int open_by_handle(struct server *server, uint64_t ino)
 {
-    _Alignas(struct file_handle) char room[sizeof(struct file_handle) + 3 * sizeof(uint32_t)];
+    alignas(struct file_handle) char room[sizeof(struct file_handle) + 3 * sizeof(uint32_t)];
     struct file_handle *handle = (struct file_handle *)room;
     uint32_t words[] = {(uint32_t)(ino >> 32), (uint32_t)ino, generation_of(server->fs, ino)};
     int root = -1;

@@ -13,7 +13,6 @@
 #define FS_FUSE_CHANNEL_OWN_H
 
 #include <pthread.h>
-#include <stdbool.h>
 #include <stdint.h>
 #include <sys/types.h>
 

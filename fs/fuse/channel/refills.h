@@ -11,7 +11,6 @@
 #ifndef FS_FUSE_CHANNEL_REFILLS_H
 #define FS_FUSE_CHANNEL_REFILLS_H
 
-#include <stdbool.h>
 #include <stdint.h>
 #include <sys/queue.h>
 

@@ -13,7 +13,7 @@ struct statx_reply {
     struct statx attr;
 };
 
-_Static_assert(sizeof(struct statx_reply) == 288, "the size that the kernel expects");
+static_assert(sizeof(struct statx_reply) == 288, "the size that the kernel expects");
 
 static struct statx_timestamp timestamp_of(struct timespec time)
 {

@@ -12,7 +12,7 @@
 #define SHORT_MESSAGE 512
 
 /* What the thread's handler is answering. libfuse edits a request as it decodes it. */
-static __thread struct {
+static thread_local struct {
     struct wire_buffer *buffer;
     uint32_t opcode;
     bool drops_privileges;

@@ -8,7 +8,7 @@
 
 #define HANDOVERS_MAX 1024 /* on one descriptor at once */
 
-_Static_assert(PAGERFS_COMMIT_FILES_MAX <= FS_SYNC_FILES_MAX, "the protocol promises too much");
+static_assert(PAGERFS_COMMIT_FILES_MAX <= FS_SYNC_FILES_MAX, "the protocol promises too much");
 
 /* The files that a commit's vouchers stand for, each held. */
 struct members {

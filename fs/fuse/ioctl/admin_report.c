@@ -14,8 +14,8 @@
 #define WAIT_NS (200 * MILLISECOND)
 #define UNSEEN_READER_NS (30 * SECOND)
 
-_Static_assert(INSPECT_SUPER == PAGERFS_VIEW_SUPER && INSPECT_TRACE == PAGERFS_VIEW_TRACE,
-               "a topic has the same number on both sides");
+static_assert(INSPECT_SUPER == PAGERFS_VIEW_SUPER && INSPECT_TRACE == PAGERFS_VIEW_TRACE,
+              "a topic has the same number on both sides");
 
 struct stream {
     struct server *server;

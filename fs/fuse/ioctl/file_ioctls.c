@@ -10,9 +10,9 @@
 
 #define KNOWN_FLAGS (PAGERFS_FLAG_DAX | PAGERFS_FLAG_ATOMIC | PAGERFS_FLAG_COMPRESS)
 
-_Static_assert(PAGERFS_FLAG_DAX == FS_DAX && PAGERFS_FLAG_ATOMIC == FS_ATOMIC &&
-                   PAGERFS_FLAG_COMPRESS == FS_COMPRESS,
-               "flags pass between the protocol and the filesystem as they are");
+static_assert(PAGERFS_FLAG_DAX == FS_DAX && PAGERFS_FLAG_ATOMIC == FS_ATOMIC &&
+                  PAGERFS_FLAG_COMPRESS == FS_COMPRESS,
+              "flags pass between the protocol and the filesystem as they are");
 
 static int get_flags(struct ioctl_call *call)
 {
