@@ -10,7 +10,9 @@
 #include "util/clock.h"
 #include "util/macros.h"
 
+#include <err.h>
 #include <stdint.h>
+#include <stdlib.h>
 
 #define PAGE (4 * KIB)
 
@@ -41,7 +43,11 @@ workload overwrite_with_reader;
 /* ---- support.c ---- */
 
 /* Exits with a message about errno unless `ok`. */
-void require(bool ok, const char *what);
+static inline void require(bool ok, const char *what)
+{
+    if (!ok)
+        err(EXIT_FAILURE, "%s", what);
+}
 
 void report(const char *name, double value);
 

@@ -9,12 +9,6 @@
 #include <string.h>
 #include <unistd.h>
 
-void require(bool ok, const char *what)
-{
-    if (!ok)
-        err(EXIT_FAILURE, "%s", what);
-}
-
 void report(const char *name, double value)
 {
     printf("%s %.6f\n", name, value);

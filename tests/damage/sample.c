@@ -75,8 +75,10 @@ static struct sample_file *remember(struct sample *sample, const char *path,
 static void set_bytes(struct sample_file *file, const void *bytes, size_t size, size_t offset)
 {
     if (offset + size > file->size) {
-        file->bytes = realloc(file->bytes, offset + size);
-        assert_non_null(file->bytes);
+        void *grown = realloc(file->bytes, offset + size);
+
+        assert_non_null(grown);
+        file->bytes = grown;
         memset(file->bytes + file->size, 0, offset + size - file->size);
         file->size = offset + size;
     }

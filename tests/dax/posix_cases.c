@@ -289,6 +289,7 @@ static void errors(const char *path)
     int fd = make_file(path, 2);
     char *map = map_file(fd, 2);
 
+    /* NOLINTNEXTLINE(clang-analyzer-unix.StdCLibraryFunctions): it must be refused */
     CHECK_FAILS(mmap(NULL, 0, BOTH, MAP_SHARED, fd, 0), MAP_FAILED, EINVAL);
     CHECK_FAILS(mmap(NULL, PAGE, BOTH, MAP_SHARED, fd, 1), MAP_FAILED, EINVAL);
     CHECK_FAILS(mmap(NULL, PAGE, BOTH, MAP_SHARED, -1, 0), MAP_FAILED, EBADF);
@@ -310,7 +311,7 @@ static void errno_is_kept(const char *path)
         CHECK(msync(map, PAGE, MS_SYNC) == 0 && mprotect(map, PAGE, PROT_READ) == 0);
         CHECK(madvise(map, PAGE, MADV_WILLNEED) == 0 && close(open("/dev/null", O_RDONLY)) == 0);
         finish(map, 2, files[i]);
-        CHECK(errno == EXDEV);
+        CHECK(errno == EXDEV); /* NOLINT(clang-analyzer-unix.Errno): the shim must leave it */
     }
 }
 

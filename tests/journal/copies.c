@@ -18,6 +18,7 @@ struct copy {
 static struct copy take_copy(struct fixture *fixture, const char *file)
 {
     int fd = open(file_path(fixture, file), O_RDONLY | O_CLOEXEC);
+    assert_return_code(fd, 0);
     struct copy copy = {.file = file, .length = (size_t)lseek(fd, 0, SEEK_END)};
 
     copy.bytes = malloc(copy.length);

@@ -357,6 +357,7 @@ static void one_superblock_and_one_seal_are_enough(void **state)
 static size_t read_index(struct fixture *fixture, uint8_t **bytes)
 {
     int fd = open(file_path(fixture, "index"), O_RDONLY);
+    assert_return_code(fd, 0);
     size_t size = (size_t)lseek(fd, 0, SEEK_END);
 
     *bytes = malloc(size);

@@ -72,7 +72,7 @@ static struct image read_image(int fd)
 
     struct image image = {.size = (unsigned)attr.st_size / CELL};
     for (unsigned cell = 0; cell < image.size; cell++)
-        image.cells[cell] = (uint32_t)stamp_of(words + cell * CELL / sizeof(uint32_t), CELL);
+        image.cells[cell] = (uint32_t)stamp_of(&words[cell * CELL / sizeof(*words)], CELL);
     return image;
 }
 

@@ -9,6 +9,16 @@
 
 #include <cmocka.h>
 
+/* cmocka does not declare that a failed assertion never returns. */
+#ifdef __clang_analyzer__
+#undef assert_true
+#undef assert_non_null
+#undef assert_return_code
+#define assert_true(condition) ((condition) ? (void)0 : __builtin_trap())
+#define assert_non_null(pointer) assert_true(pointer)
+#define assert_return_code(rc, error) assert_true((rc) >= 0)
+#endif
+
 #define assert_ok(call) assert_int_equal((call), 0)
 
 /* A count or a seed that a soak overrides through the environment. */

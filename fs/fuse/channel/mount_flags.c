@@ -24,7 +24,9 @@ static void read_table(struct mount_flags *flags)
     size_t size = 0;
 
     fflush(flags->table); /* or rewinding could reuse what is buffered */
-    rewind(flags->table);
+    clearerr(flags->table);
+    if (fseek(flags->table, 0, SEEK_SET))
+        return;
     while (getline(&line, &size, flags->table) > 0) {
         if (is_of_device(line, flags->device)) {
             flags->sync = strstr(strrchr(line, ' '), ",sync,") != NULL;

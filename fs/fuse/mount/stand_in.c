@@ -110,9 +110,11 @@ static void *mount_from_other_root(void *context)
     struct errand *errand = context;
     const struct mount_call *call = errand->call;
 
+    /* NOLINTBEGIN(clang-analyzer-unix.Chroot): this root confines nobody */
     if (unshare(CLONE_FS) || fchdir(errand->root) || chroot(".") || fchdir(errand->directory) ||
         mount(call->source, ".", call->type, call->flags, call->data))
         errand->rc = -errno;
+    /* NOLINTEND(clang-analyzer-unix.Chroot) */
     return NULL;
 }
 
