@@ -128,12 +128,20 @@ enum io_pin {
     IO_PIN_LASTING,
 };
 
-/* Both run on any thread, with a VMO locked, and must neither wait nor call the pager. */
+/* All run on any thread, with a VMO locked, and must not call the pager. Only the last may wait. */
 struct io_probe {
     /* The last that is known. With `look_again`, a later one is wanted soon. */
     struct io_horizon (*horizon)(void *context, bool look_again);
     enum io_pin (*pin_at)(void *context, uint64_t address); /* or NULL */
     void *context;
+
+    /*
+     * How many bytes of a range of addresses have lasting pins that the pin_probe may leave out.
+     * If `since` is 0, the last that is known. If not, the answer has every pin that was taken
+     * before that time, and none that has ended; finding that out may take a limited time. It may
+     * be NULL.
+     */
+    uint64_t (*uncounted)(void *context, uint64_t start, uint64_t end, uint64_t since);
 };
 
 /*
@@ -225,6 +233,9 @@ void vmo_recall(struct vmo *vmo);
 bool vmo_is_locked(struct vmo *vmo);
 
 /* ---- State ---- */
+
+/* Whether a client may still store to the VMO through a lasting pin. It asks them all afresh. */
+bool vmo_has_client_pins(struct vmo *vmo);
 
 struct vmo_mapping_stats {
     bool shared;

@@ -93,12 +93,12 @@ static int prepare_protection(struct fs_file *file)
     struct vmo_mapping_stats mappings = {0};
     int rc = content->transactional ? 0 : writeback_file(content);
 
-    if (rc == 0) /* this looks for pins on the pages that were written */
+    if (rc == 0)
         rc = vmo_collect_stores(content->vmo, 0, PAGER_MAX_SIZE, false);
     if (rc)
         return rc;
     vmo_get_mapping_stats(content->vmo, &mappings);
-    if ((mappings.untrapped && content->mappers) || mappings.pinned)
+    if ((mappings.untrapped && content->mappers) || vmo_has_client_pins(content->vmo))
         return -EBUSY;
     return transaction_has_holder(&file->party) ? -EBUSY : 0;
 }

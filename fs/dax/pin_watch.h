@@ -1,6 +1,7 @@
 /*
  * Tells the pager what may be pinned in one client. The pager asks with a VMO locked, when most of
- * /proc must not be read, so it gets the last findings, and a thread looks again meanwhile.
+ * /proc must not be read, so it gets the last findings, and a thread looks again meanwhile. Where
+ * the pager must know of pins that VmPin leaves out, it waits for that thread, for a limited time.
  */
 #ifndef FS_DAX_PIN_WATCH_H
 #define FS_DAX_PIN_WATCH_H

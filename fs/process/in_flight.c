@@ -43,11 +43,14 @@ struct look {
     address_ranges mappings;
     address_ranges buffers;
     ARRAY(struct thread_record) threads;
+    ARRAY(uint64_t) unclaimed; /* the inodes of mapped rings whose descriptor has not been found */
     size_t descriptors;
     bool failed;
     bool maps_socket;
     bool asynchronous; /* it has an io_uring or an AIO context */
     bool fixed_files;  /* of an io_uring, whose flags are not shown */
+    bool fixed_buffers;
+    bool closed_ring; /* one that is in use with no descriptor, and so shows nothing */
     bool device;
     bool calls_hidden;
     int direct; /* whether a descriptor has O_DIRECT, or -1 until that is needed */
@@ -64,6 +67,19 @@ enum io_pin address_ranges_pin(const address_ranges *ranges, uint64_t start, uin
             strongest = range->pin;
     }
     return strongest;
+}
+
+uint64_t address_ranges_lasting(const address_ranges *ranges, uint64_t start, uint64_t end)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < ranges->count; i++) {
+        const struct address_range *range = &ranges->items[i];
+
+        if (range->start < end && start < range->end && range->pin == IO_PIN_LASTING)
+            bytes += min_u64(range->end, end) - max_u64(range->start, start);
+    }
+    return bytes;
 }
 
 static bool is_mapped(const struct look *look, uint64_t start, uint64_t end)
@@ -106,17 +122,53 @@ static bool each_line(const char *path, void (*visit)(void *, const char *), voi
 
 /* ---- Mappings ---- */
 
+/* The inode of the ring that a line such as "7f00-7f80 rw-s 00000000 00:2f 17 NAME" maps, or 0. */
+static uint64_t ring_of_mapping(const char *line)
+{
+    const char *field = strstr(line, " " RING_NAME) ? line : NULL;
+
+    for (int skipped = 0; field && skipped < 4; skipped++)
+        field = strchr(field + 1, ' ');
+    return field ? strtoull(field, NULL, 10) : 0;
+}
+
+static uint64_t *find_unclaimed(const struct look *look, uint64_t ring)
+{
+    for (size_t i = 0; i < look->unclaimed.count; i++) {
+        if (look->unclaimed.items[i] == ring)
+            return &look->unclaimed.items[i];
+    }
+    return NULL;
+}
+
+static void note_mapped_ring(struct look *look, uint64_t ring)
+{
+    look->asynchronous = true;
+    if (find_unclaimed(look, ring))
+        return;
+
+    uint64_t *added = ARRAY_ADD(&look->unclaimed);
+
+    if (added)
+        *added = ring;
+    else
+        look->failed = true;
+}
+
 /* A ring shows here even if its descriptor was closed. */
 static void note_mapping(void *context, const char *line)
 {
     struct look *look = context;
     char *rest;
     uint64_t start = strtoull(line, &rest, 16);
+    uint64_t ring = ring_of_mapping(line);
 
+    if (ring)
+        note_mapped_ring(look, ring);
     if (strstr(line, " /memfd:pagerfs "))
         add_range(look, &look->mappings,
                   (struct address_range){start, strtoull(rest + 1, NULL, 16), IO_PIN_POSSIBLE});
-    look->asynchronous |= strstr(line, " /[aio] ") || strstr(line, " " RING_NAME);
+    look->asynchronous |= strstr(line, " /[aio] ") != NULL;
     look->maps_socket |= strstr(line, " socket:[") != NULL;
 }
 
@@ -128,6 +180,25 @@ static bool read_mappings(void *context, int thread)
     look->guide = thread;
     snprintf(path, sizeof(path), "/proc/%d/maps", thread);
     return each_line(path, note_mapping, look);
+}
+
+static void note_closed_ring(void *context, const char *line)
+{
+    struct look *look = context;
+
+    look->closed_ring |= find_unclaimed(look, ring_of_mapping(line)) != NULL;
+}
+
+/* The mappings are read again, as a ring that ended during the look has no descriptor either. */
+static void find_closed_rings(struct look *look)
+{
+    char path[PROC_PATH_SIZE];
+
+    snprintf(path, sizeof(path), "/proc/%d/maps", look->guide);
+    if (look->unclaimed.count && !each_line(path, note_closed_ring, look))
+        look->failed = true;
+    if (look->closed_ring && look->flight->uncounted)
+        add_range(look, &look->buffers, (struct address_range){0, UINT64_MAX, IO_PIN_LASTING});
 }
 
 /* ---- Descriptors ---- */
@@ -190,7 +261,12 @@ static void note_ring_line(void *context, const char *line)
 {
     struct ring *ring = context;
 
-    if (starts_with(line, "UserFiles:")) {
+    if (starts_with(line, "ino:")) {
+        uint64_t *claimed = find_unclaimed(ring->look, strtoull(strchr(line, ':') + 1, NULL, 10));
+
+        if (claimed)
+            *claimed = ring->look->unclaimed.items[--ring->look->unclaimed.count];
+    } else if (starts_with(line, "UserFiles:")) {
         ring->look->fixed_files |= strtol(strchr(line, ':') + 1, NULL, 10) > 0;
     } else if (starts_with(line, "UserBufs:")) {
         ring->unlisted = strtol(strchr(line, ':') + 1, NULL, 10);
@@ -200,9 +276,12 @@ static void note_ring_line(void *context, const char *line)
         uint64_t end = start + (*rest == '/' ? strtoull(rest + 1, NULL, 10) : 0);
 
         ring->unlisted--;
-        if (is_mapped(ring->look, start, end))
+        /* Wherever it is: the pager hears of an unmapping only once the mapping has gone. */
+        if (start && start < end) {
+            ring->look->fixed_buffers = true;
             add_range(ring->look, &ring->look->buffers,
                       (struct address_range){start, end, IO_PIN_LASTING});
+        }
     }
 }
 
@@ -215,7 +294,7 @@ static void read_ring(struct look *look, int fd)
     look->asynchronous = true;
     snprintf(path, sizeof(path), "/proc/%d/fdinfo/%d", look->guide, fd);
     if (!each_line(path, note_ring_line, &ring) || ring.unlisted != 0)
-        look->failed |= pinned_bytes(look->guide) != 0;
+        look->failed |= look->flight->uncounted || pinned_bytes(look->guide) != 0;
 }
 
 static bool note_descriptor(void *context, int fd)
@@ -383,7 +462,8 @@ static bool note_thread(void *context, int thread)
 static void conclude(struct look *look)
 {
     struct in_flight *flight = look->flight;
-    bool pins = look->device || (look->asynchronous && (look->fixed_files || has_direct(look)));
+    bool pins = look->device || look->closed_ring ||
+                (look->asynchronous && (look->fixed_files || has_direct(look)));
     uint64_t ended = look->device || look->asynchronous ? 0 : look->time;
     uint64_t likely = pins ? 0 : look->time;
 
@@ -414,6 +494,10 @@ void in_flight_look(struct in_flight *flight)
     if (proc_each_number(flight->process, "task", read_mappings, &look)) {
         proc_each_number(flight->process, "task", note_thread, &look);
         proc_each_number(look.guide, "fd", note_descriptor, &look);
+        /* It may have made a ring with a right that it has given up since. */
+        if (look.fixed_buffers && !flight->uncounted)
+            flight->uncounted = pinned_bytes(look.guide) == 0;
+        find_closed_rings(&look);
     } else if (errno == EACCES || errno == EPERM) {
         flight->obstacle = "cannot be examined";
     }
@@ -425,6 +509,7 @@ void in_flight_look(struct in_flight *flight)
         free(look.buffers.items);
     }
     free(look.mappings.items);
+    free(look.unclaimed.items);
 }
 
 void in_flight_init(struct in_flight *flight, pid_t process)
@@ -432,6 +517,7 @@ void in_flight_init(struct in_flight *flight, pid_t process)
     uint64_t now = clock_now();
 
     *flight = (struct in_flight){process, .ended = now, .likely = now, .looked = now};
+    flight->uncounted = pinned_may_be_uncounted(process);
 }
 
 void in_flight_destroy(struct in_flight *flight)

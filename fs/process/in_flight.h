@@ -27,17 +27,20 @@ typedef ARRAY(struct address_range) address_ranges;
 /* The strongest pin of the ranges that meet [start, end). */
 enum io_pin address_ranges_pin(const address_ranges *ranges, uint64_t start, uint64_t end);
 
+/* How many bytes of [start, end) have a lasting pin. One that has several counts for each. */
+uint64_t address_ranges_lasting(const address_ranges *ranges, uint64_t start, uint64_t end);
+
 /* Times are those of clock_now, and never go back. */
 struct in_flight {
     pid_t process;
     uint64_t ended;  /* every pin that was taken before this time has ended */
     uint64_t likely; /* the same, but for `buffers`, and for pins of which there is no sign */
 
-    address_ranges
-        buffers; /* in direct mappings: of reads under way, and its io_urings' fixed ones */
-    const char *obstacle; /* what keeps `ended` back for good, to follow "process 1 "; or NULL */
+    address_ranges buffers; /* of reads into direct mappings, and its io_urings' fixed ones */
+    bool uncounted;         /* VmPin may leave the fixed ones out; this never goes back either */
+    const char *obstacle;   /* what keeps `ended` back for good, to follow "process 1 "; or NULL */
 
-    uint64_t looked;
+    uint64_t looked; /* when the last look that read all it needed began */
     ARRAY(struct thread_record) threads;
 };
 

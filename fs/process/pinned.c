@@ -4,46 +4,65 @@
 #include "util/macros.h"
 
 #include <errno.h>
+#include <linux/capability.h>
 #include <stdlib.h>
 #include <string.h>
 
-#define LABEL "\nVmPin:"
+#define AMOUNT_LABEL "\nVmPin:"
+#define RIGHTS_LABEL "\nCapPrm:"
 #define USUAL_STATUS_SIZE 4096
-#define LARGEST_STATUS_SIZE MIB /* the line follows a list of up to 65,536 groups */
+#define LARGEST_STATUS_SIZE MIB /* the lines follow a list of up to 65,536 groups */
 
-static int64_t find_amount(const char *status)
+struct status {
+    int64_t amount;
+    bool exempt;
+};
+
+static bool parse_status(const char *text, struct status *status)
 {
-    const char *line = strstr(status, LABEL);
-    char *end = NULL;
-    int64_t kib = line ? strtoll(line + strlen(LABEL), &end, 10) : 0;
+    const char *amount = strstr(text, AMOUNT_LABEL);
+    const char *rights = amount ? strstr(amount, RIGHTS_LABEL) : NULL;
 
-    return end && strncmp(end, " kB", 3) == 0 ? kib * (int64_t)KIB : -ESRCH;
+    if (!rights || !strchr(rights + 1, '\n'))
+        return false;
+    status->amount = strtoll(amount + strlen(AMOUNT_LABEL), NULL, 10) * (int64_t)KIB;
+    status->exempt = strtoull(rights + strlen(RIGHTS_LABEL), NULL, 16) & CAP_TO_MASK(CAP_IPC_LOCK);
+    return true;
 }
 
-static bool ask_thread(void *context, int thread)
+static bool ask_thread(void *status, int thread)
 {
-    int64_t *amount = context;
     char usual[USUAL_STATUS_SIZE];
 
     if (!proc_read(thread, "status", usual, sizeof(usual)))
         return false;
-    *amount = find_amount(usual);
-    if (*amount < 0 && strlen(usual) == sizeof(usual) - 1) {
-        char *whole = malloc(LARGEST_STATUS_SIZE);
+    if (strlen(usual) < sizeof(usual) - 1)
+        return parse_status(usual, status);
 
-        if (whole && proc_read(thread, "status", whole, LARGEST_STATUS_SIZE))
-            *amount = find_amount(whole);
-        free(whole);
-    }
-    return *amount >= 0;
+    char *whole = malloc(LARGEST_STATUS_SIZE);
+    bool found = whole && proc_read(thread, "status", whole, LARGEST_STATUS_SIZE) &&
+                 parse_status(whole, status);
+
+    free(whole);
+    return found;
 }
 
 /* The first thread shows no memory once it has exited, though the others go on. */
+static struct status read_status(pid_t process)
+{
+    struct status status = {.amount = -ESRCH};
+
+    if (!ask_thread(&status, process))
+        proc_each_number(process, "task", ask_thread, &status);
+    return status;
+}
+
 int64_t pinned_bytes(pid_t process)
 {
-    int64_t amount = -ESRCH;
+    return read_status(process).amount;
+}
 
-    if (!ask_thread(&amount, process))
-        proc_each_number(process, "task", ask_thread, &amount);
-    return amount;
+bool pinned_may_be_uncounted(pid_t process)
+{
+    return read_status(process).exempt;
 }

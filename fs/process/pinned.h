@@ -12,4 +12,10 @@
  */
 int64_t pinned_bytes(pid_t process);
 
+/*
+ * Whether the process may take CAP_IPC_LOCK. From Linux 7.2, VmPin leaves out the buffers of an
+ * io_uring that was made with it. The version is not asked: distributions carry such changes back.
+ */
+bool pinned_may_be_uncounted(pid_t process);
+
 #endif

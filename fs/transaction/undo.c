@@ -2,6 +2,7 @@
 
 #include "fs/core/swap.h"
 #include "fs/transaction/purge.h"
+#include "pager/mapping.h"
 
 #define QUERY_RANGES 64
 
@@ -92,6 +93,9 @@ static int drop_changes(struct content *content, const struct ranges *changes)
     struct range range;
 
     inode_read(content->inode, &row);
+    /* Then one look for pins serves every range. */
+    if (content->mappers)
+        vmo_protect(content->vmo, 0, PAGER_MAX_SIZE);
 
     int rc = vmo_adopt_stream_size(content->vmo, row.size);
 

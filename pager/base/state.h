@@ -290,10 +290,12 @@ struct object {
     struct {
         struct page_list suspects[2]; /* by `checked` */
         uint64_t fresh;               /* the length of the first */
-        uint64_t unasked;      /* times that a later horizon was wanted, since the last look */
-        bool checks_outdated;  /* every `checked` suspect is due to be fresh again */
-        bool stores_lost;      /* perhaps, and no sync has said so yet */
-        bool client_pins;      /* a process that can store to it had some, when last asked */
+        uint64_t unasked;     /* times that a later horizon was wanted, since the last look */
+        bool checks_outdated; /* every `checked` suspect is due to be fresh again */
+        bool stores_lost;     /* perhaps, and no sync has said so yet */
+        bool
+            evicted_in_doubt; /* a page was, before its clients could be asked; see `stores_lost` */
+        bool client_pins;     /* a process that can store to it had some, when last asked */
         bool client_pins_left; /* some may have outlasted their mapping */
         bool client_pins_lost; /* some may lie on pages that were not kept */
     } doubts;

@@ -111,7 +111,7 @@ bool client_io_lets_go(struct page *page, const struct io_horizon *horizon)
     /* Once a sync is bound to fail, there is nothing to gain by waiting. */
     if (page->spared &&
         (object->doubts.stores_lost || time_now(object) >= page->protected_at + PATIENCE)) {
-        object->doubts.stores_lost = true;
+        object->doubts.stores_lost = object->doubts.evicted_in_doubt = true;
         return true;
     }
     set_spared(page, true);

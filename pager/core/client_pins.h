@@ -10,6 +10,10 @@
  *   - so does a page that the client is known to have pinned, when it is about to be evicted;
  *   - if pins may lie on pages that could not be kept, syncs fail for as long.
  *
+ * Linux leaves some pins out of that amount. They are added once a look at the client has found
+ * them, and until then its horizon (client_io.h) has their pages checked and kept. So only what the
+ * horizon cannot put off waits for a look: a punch, an unmapping, and a sync that is to fail.
+ *
  * All calls need the object's lock.
  */
 #ifndef PAGER_CORE_CLIENT_PINS_H
@@ -19,6 +23,12 @@
 
 /* Asks every process that can store to the object. Call it before a suspect is let go. */
 void client_pins_refresh(struct object *object);
+
+/* The same, but it waits to learn of the pins that are not counted. */
+void client_pins_refresh_fully(struct object *object);
+
+/* Whether any Clean page may be pinned. */
+bool client_pins_are_possible(const struct object *object);
 
 /* Keeps a suspect that is known to be pinned, and returns whether it did. Refresh first. */
 bool client_pins_keep(struct page *page);

@@ -326,8 +326,10 @@ static int clear_all_suspects(struct object *object)
  */
 static int check_suspects(struct object *object, uint64_t first, uint64_t end, bool sync)
 {
-    if (object->doubts.client_pins || !TAILQ_EMPTY(&object->doubts.suspects[false]) ||
-        !TAILQ_EMPTY(&object->doubts.suspects[true]))
+    /* A sync that is to fail must know whether the loss goes on. */
+    if (sync && (object->doubts.client_pins_lost || object->doubts.evicted_in_doubt))
+        client_pins_refresh_fully(object);
+    else if (client_pins_are_possible(object))
         client_pins_refresh(object);
     while (object->doubts.checks_outdated && !TAILQ_EMPTY(&object->doubts.suspects[true]))
         page_suspect(TAILQ_FIRST(&object->doubts.suspects[true]));
@@ -356,7 +358,7 @@ static int vouch(struct object *object, uint64_t end)
     bool unloaded = object->writers && object->untrapped.unloaded &&
                     object->untrapped.ready < min_u64(end, stream_end(object));
     bool lost = unloaded || object->doubts.stores_lost || object->doubts.client_pins_lost;
-    object->doubts.stores_lost = false;
+    object->doubts.stores_lost = object->doubts.evicted_in_doubt = false;
     return lost ? -EIO : 0;
 }
 

@@ -5,6 +5,7 @@
  *   pin FIRST COUNT    makes those pages of the mapping an io_uring's fixed buffer
  *   pin-heap 0 COUNT   the same with other memory
  *   unpin
+ *   close-ring         registers the io_uring's descriptor with itself, and closes it
  *   read PAGE BYTE     reads that byte from a pipe to the start of a page, through the buffer
  *   store FIRST COUNT  stores an 's' to the second byte of each of those pages
  *   source DIRECT      opens SOURCE, with O_DIRECT or without
@@ -45,6 +46,7 @@ static int ring;
 static struct io_uring_params layout;
 static char *queues;
 static struct io_uring_sqe *entry;
+static unsigned enter_flags; /* say whether `ring` is a descriptor, or a registered one's index */
 
 static void *map(int fd, size_t length, off_t offset)
 {
@@ -56,7 +58,7 @@ static void *map(int fd, size_t length, off_t offset)
 
 static void open_ring(void)
 {
-    if (ring)
+    if (queues)
         return;
     ring = (int)syscall(SYS_io_uring_setup, 1, &layout);
     CHECK(ring >= 0 && (layout.features & IORING_FEAT_SINGLE_MMAP));
@@ -82,6 +84,17 @@ static int pin(void *start, size_t count)
     return error_of(syscall(SYS_io_uring_register, ring, IORING_REGISTER_BUFFERS, &buffer, 1));
 }
 
+static int close_ring(void)
+{
+    struct io_uring_rsrc_update update = {.offset = UINT32_MAX, .data = (uint64_t)ring};
+
+    CHECK(syscall(SYS_io_uring_register, ring, IORING_REGISTER_RING_FDS, &update, 1) == 1);
+    CHECK(close(ring) == 0);
+    ring = (int)update.offset;
+    enter_flags = IORING_ENTER_REGISTERED_RING;
+    return 0;
+}
+
 static void submit(uint8_t operation, int fd, char *to, size_t length)
 {
     *entry = (struct io_uring_sqe){
@@ -91,14 +104,15 @@ static void submit(uint8_t operation, int fd, char *to, size_t length)
         .len = (uint32_t)length,
     };
     ++*counter(layout.sq_off.tail);
-    CHECK(syscall(SYS_io_uring_enter, ring, 1, 0, 0, NULL, 0L) == 1);
+    CHECK(syscall(SYS_io_uring_enter, ring, 1, 0, enter_flags, NULL, 0L) == 1);
 }
 
 static int reap(size_t length)
 {
     const struct io_uring_cqe *results = (void *)(queues + layout.cq_off.cqes);
 
-    CHECK(syscall(SYS_io_uring_enter, ring, 0, 1, IORING_ENTER_GETEVENTS, NULL, 0L) == 0);
+    CHECK(syscall(SYS_io_uring_enter, ring, 0, 1, enter_flags | IORING_ENTER_GETEVENTS, NULL, 0L) ==
+          0);
     int result = results[*counter(layout.cq_off.head) % layout.cq_entries].res;
     ++*counter(layout.cq_off.head);
     return result == (int)length ? 0 : result < 0 ? -result : EIO;
@@ -153,7 +167,7 @@ static int finish(void)
 {
     struct io_event event;
 
-    if (ring)
+    if (queues)
         return reap(PAGE);
     if (!aio)
         return pthread_join(reader, NULL);
@@ -187,6 +201,8 @@ static int obey(const char *verb, size_t first, size_t second)
         return second * PAGE <= sizeof(heap) ? pin(heap, second) : E2BIG;
     if (strcmp(verb, "unpin") == 0)
         return error_of(syscall(SYS_io_uring_register, ring, IORING_UNREGISTER_BUFFERS, NULL, 0));
+    if (strcmp(verb, "close-ring") == 0)
+        return close_ring();
     if (strcmp(verb, "read") == 0)
         return read_fixed(first, (char)second);
     if (strcmp(verb, "store") == 0)

@@ -150,6 +150,8 @@ class InFlight(Pinning):
 
 
 class Lasting(Pinning):
+    """From Linux 7.2, VmPin leaves out root's pins. `Counted` has those of other users."""
+
     def test_every_read_into_a_direct_mapping_is_durable(self):
         self.start()
         self.do("pin 0 2")
@@ -192,6 +194,36 @@ class Lasting(Pinning):
         self.fill_the_cache()
         self.read_and_sync_in_turn()
         self.assert_durable(b"BC")
+
+    def test_even_if_it_replaced_another_of_its_size(self):
+        self.start()
+        self.do("pin 4 2", "sync", "store 0 2", "unpin", "pin 0 2", "unmap")
+        self.fill_the_cache()
+        self.read_and_sync_in_turn()
+        self.assert_durable(b"BC")
+
+    def test_a_ring_with_no_descriptor_keeps_its_buffer(self):
+        self.start()
+        self.do("pin 0 2", "close-ring", "sync")
+        self.fill_the_cache()
+        self.read_and_sync_in_turn()
+        self.assert_durable(b"BC")
+
+    def test_and_a_hole_under_its_buffer_fails_the_sync(self):
+        self.start()
+        self.do("pin 0 2", "close-ring")
+        self.run_command(*FALLOC_PUNCH_HOLE, self.path, status=None)
+        self.do("read 0 65")
+        self.assert_errno(errno.EIO, self.do, "sync")
+
+    def test_a_hole_punched_after_the_pin_has_ended_does_no_harm(self):
+        self.start()
+        self.do("pin 0 2")
+        self.assert_errno(errno.EBUSY, chattr, "+i", self.path)
+        self.do("unpin")
+        self.run_command(*FALLOC_PUNCH_HOLE, self.path)
+        self.do("sync")
+        self.assert_durable(b"\0\1")
 
     def test_pinned_pages_are_not_evicted(self):
         self.start(24 * MIB)
@@ -249,6 +281,22 @@ class Lasting(Pinning):
         with open(self.path, "rb") as file:
             self.assert_errno(errno.EIO, os.fsync, file.fileno())
             os.fsync(file.fileno())
+
+
+class Counted(Pinning):
+    """Without CAP_IPC_LOCK, every Linux counts a buffer in VmPin."""
+
+    def start(self, *arguments):
+        harness.need_root()
+        harness.need_programs("setpriv")
+        super().start(*arguments, prefix=("setpriv", "--bounding-set=-ipc_lock", *RUN))
+
+    assert_syncs_fail_until_unpinned = Lasting.assert_syncs_fail_until_unpinned
+    test_unmapping = Lasting.test_a_pin_that_outlasts_its_mapping
+    test_eviction = Lasting.test_even_if_it_is_pinned_with_no_fault
+    test_a_pin_elsewhere = Lasting.test_a_pin_elsewhere_leaves_a_large_mapping_working
+    test_a_hole = Lasting.test_so_does_a_hole_punched_under_a_buffer
+    test_no_descriptor = Lasting.test_a_ring_with_no_descriptor_keeps_its_buffer
 
 
 if __name__ == "__main__":
