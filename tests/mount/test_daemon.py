@@ -179,9 +179,12 @@ class Costs(harness.TestCase):
             os.close(descriptor)
 
         mount = self.mount()
-        # The kernel rereads a changed directory, looks the name up, and asks once for capabilities.
-        self.assertLessEqual(requests(create), 6)
-        self.assertEqual(requests(os.unlink), 2)
+        to_create, to_unlink = requests(create), requests(os.unlink)
+        # Linux 6.18 asks for a directory's mode and owner again after each change; 7.3 does not.
+        rereads = to_unlink - 1
+        self.assertIn(rereads, (0, 1))
+        # The kernel also looks a new name up, and asks once for capabilities.
+        self.assertLessEqual(to_create, 5 + rereads)
         self.assertEqual(requests(os.path.exists), 1)
         self.assertEqual(requests(os.path.exists), 0)
         with open(mount.dir / "file", "wb", buffering=0) as file:
