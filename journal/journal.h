@@ -115,6 +115,7 @@ int journal_upgrade(const char *path, const struct journal_options *options,
 /* What rows may hold that an older release would misread. Such a release refuses the volume. */
 enum journal_feature {
     JOURNAL_FEATURE_INODE_FLAGS = 1 << 0,
+    JOURNAL_FEATURE_SNAPSHOTS = 1 << 1, /* a reservation then covers their rows too */
 };
 
 /* Marks the volume, durably and for good. Call it before the first row that needs it is stored. */
@@ -268,6 +269,10 @@ int journal_begin(struct journal *journal, enum journal_claim claim,
 int journal_put(struct journal_update *update, const struct journal_key *key, const void *value,
                 size_t length);
 int journal_delete(struct journal_update *update, const struct journal_key *key);
+
+/* Gives an open JOURNAL_REPLACE update the claim JOURNAL_SPLIT, for rows that it turns out to add.
+ */
+void journal_tighten(struct journal_update *update);
 
 /* Gives an appended chunk its row, with one reference to each page. */
 int journal_adopt(struct journal_update *update, const struct journal_chunk *chunk);

@@ -1,20 +1,15 @@
 #include "fs/core/content.h"
 
 #include "fs/core/state.h"
+#include "util/fair_lock.h"
 #include "util/macros.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
-/* A stream of page-ins or writes must not hold off a flush or a truncation for ever. */
-static void init_fair_rwlock(pthread_rwlock_t *lock)
+static bool is_flagged_locked(const struct inode *inode)
 {
-    pthread_rwlockattr_t attr;
-
-    pthread_rwlockattr_init(&attr);
-    pthread_rwlockattr_setkind_np(&attr, PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
-    pthread_rwlock_init(lock, &attr);
-    pthread_rwlockattr_destroy(&attr);
+    return (inode->row.flags & FS_ATOMIC) && ino_is_live(inode->ino);
 }
 
 static int create_locked(struct inode *inode)
@@ -32,10 +27,10 @@ static int create_locked(struct inode *inode)
     }
     content->inode = inode;
     content->cut = NO_CUT;
-    content->transactional = inode->row.flags & FS_ATOMIC;
-    init_fair_rwlock(&content->change);
+    content->transactional = is_flagged_locked(inode);
+    fair_rwlock_init(&content->change);
     pthread_mutex_init(&content->writeback, NULL);
-    init_fair_rwlock(&content->map);
+    fair_rwlock_init(&content->map);
     inode->content = content;
     return 0;
 }
@@ -64,6 +59,7 @@ struct content *content_of(struct inode *inode)
 
 void content_free(struct content *content)
 {
+    space_release_splits(content);
     vmo_detach(content->vmo);
     vmo_close(content->vmo);
     pthread_rwlock_destroy(&content->map);
@@ -86,7 +82,7 @@ bool fs_is_transactional(struct fs *fs, uint64_t ino)
     pthread_mutex_lock(&inode->lock);
 
     bool transactional =
-        (inode->row.flags & FS_ATOMIC) || (inode->content && inode->content->transactional);
+        is_flagged_locked(inode) || (inode->content && inode->content->transactional);
 
     pthread_mutex_unlock(&inode->lock);
     inode_put(inode);
@@ -107,7 +103,7 @@ void content_notice_stores(struct content *content)
 void content_read_extents(struct inode *inode, struct inode_row *row, struct extent_map *map)
 {
     inode_read(inode, row);
-    *map = (struct extent_map){inode->fs->journal, NULL, inode->ino, row};
+    *map = (struct extent_map){&inode->scene, NULL, inode->ino, row};
 }
 
 int content_apply_cut(struct content *content)

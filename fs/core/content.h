@@ -14,7 +14,7 @@
 #define FS_CORE_CONTENT_H
 
 #include "fs/core/inode.h"
-#include "fs/format/extent.h"
+#include "fs/history/extent.h"
 
 #include <stdatomic.h>
 
@@ -33,7 +33,8 @@ struct content {
     struct inode *swap; /* where a transaction's pages go under pressure, or NULL */
 
     _Atomic bool zeroing;         /* a hole is being punched, so DIRTY may borrow more freely */
-    _Atomic uint64_t splits;      /* pages reserved for the rows of uncommitted punches */
+    _Atomic uint64_t splits;      /* pages reserved for the rows of punches and cuts */
+    _Atomic bool drops_uncovered; /* some of those would need more, were there a snapshot */
     _Atomic unsigned mappers;     /* opens that may store through a mapping */
     _Atomic uint64_t unflushed;   /* bytes written in sequence since the last writeback began */
     _Atomic uint64_t stream_end;  /* where the last write ended */

@@ -69,8 +69,21 @@ static struct inode *find_locked(struct inode_cache *cache, uint64_t ino)
     return inode;
 }
 
-static int enter_locked(struct fs *fs, uint64_t ino, const struct inode_row *row,
-                        struct inode **entered)
+int inode_find_scene(struct fs *fs, uint64_t ino, struct scene *scene)
+{
+    struct snapshot snapshot;
+
+    if (ino_is_live(ino))
+        *scene = fs->live;
+    else if (history_find_number(&fs->history, (uint32_t)(ino >> INO_BITS), &snapshot) == 0)
+        *scene = scene_of_snapshot(&fs->history, &snapshot);
+    else
+        return -ESTALE;
+    return 0;
+}
+
+static int enter_locked(struct fs *fs, uint64_t ino, const struct scene *scene,
+                        const struct inode_row *row, struct inode **entered)
 {
     struct inode *inode = calloc(1, sizeof(*inode));
 
@@ -78,6 +91,8 @@ static int enter_locked(struct fs *fs, uint64_t ino, const struct inode_row *row
         return -ENOMEM;
     inode->fs = fs;
     inode->ino = ino;
+    inode->scene = *scene;
+    inode->scene.fleeting = row->flags & INODE_SWAP;
     inode->row = *row;
     inode->references = 1;
     pthread_mutex_init(&inode->lock, NULL);
@@ -90,20 +105,51 @@ static int enter_locked(struct fs *fs, uint64_t ino, const struct inode_row *row
     return 0;
 }
 
-/* The lock is held across the read, or a row that changed meanwhile could be entered stale. */
-static int load_locked(struct fs *fs, uint64_t ino, struct inode **inode)
+static int read_row(const struct scene *scene, uint64_t ino, struct inode_row *row)
 {
     uint8_t value[INODE_ROW_SIZE];
     struct journal_row stored = {.value = value, .capacity = sizeof(value)};
-    struct inode_row row;
-    int rc;
 
     key_file(&stored.key, ino, ROW_INODE);
-    rc = journal_get(fs->journal, NULL, &stored);
+
+    int rc = scene_get(scene, NULL, &stored);
+
     if (rc)
         return rc == -ENOENT ? -ESTALE : rc;
-    rc = inode_row_decode(&stored, &row);
-    return rc ? rc : enter_locked(fs, ino, &row, inode);
+    return inode_row_decode(&stored, row);
+}
+
+/* One link says that the subdirectories are not counted. The owner and times are the root's. */
+static int load_shelf_locked(struct fs *fs, uint64_t ino, struct inode **inode)
+{
+    struct inode_row root;
+    int rc = read_row(&fs->live, FS_ROOT_INO, &root);
+
+    if (rc)
+        return rc;
+
+    struct inode_row row = {.mode = S_IFDIR | 0555, .links = 1, .uid = root.uid, .gid = root.gid};
+
+    row.atime = row.mtime = row.ctime = row.btime = root.btime;
+    return enter_locked(fs, ino, &fs->live, &row, inode);
+}
+
+/* The lock is held across the read, or a row that changed meanwhile could be entered stale. */
+static int load_locked(struct fs *fs, uint64_t ino, struct inode **inode)
+{
+    struct inode_row row;
+    struct scene scene;
+
+    if (ino == SHELF_TOP_INO || ino == SHELF_INO)
+        return load_shelf_locked(fs, ino, inode);
+
+    int rc = inode_find_scene(fs, ino, &scene);
+
+    if (rc || (rc = read_row(&scene, ino, &row)) != 0)
+        return rc;
+    if (!ino_is_live(ino) && row.links == 0) /* H5 */
+        return -ESTALE;
+    return enter_locked(fs, ino, &scene, &row, inode);
 }
 
 int inode_new(struct fs *fs, uint64_t ino, struct inode **inode)
@@ -111,7 +157,7 @@ int inode_new(struct fs *fs, uint64_t ino, struct inode **inode)
     int rc;
 
     pthread_mutex_lock(&fs->inodes.lock);
-    rc = enter_locked(fs, ino, &(struct inode_row){0}, inode);
+    rc = enter_locked(fs, ino, &fs->live, &(struct inode_row){0}, inode);
     pthread_mutex_unlock(&fs->inodes.lock);
     return rc;
 }
@@ -191,6 +237,8 @@ int inode_get(struct fs *fs, uint64_t ino, struct inode **found)
     pthread_mutex_unlock(&fs->inodes.lock);
     if (rc)
         return rc;
+    if (scene_is_deleted(&inode->scene))
+        inode->deleted = true;
     if (inode_is_deleted(inode)) {
         inode_put(inode);
         return -ESTALE;
@@ -391,7 +439,7 @@ void inode_accessed(struct inode *inode)
     struct update update;
     int rc;
 
-    if (inode->fs->options.no_atime)
+    if (inode->fs->options.no_atime || !ino_is_live(inode->ino))
         return;
     inode_read_current(inode, &current);
     if (current.flags & FS_NO_ATIME)

@@ -2,23 +2,28 @@
  * Inodes in memory: a bounded cache of their rows, counted by reference.
  *
  * `row` is what the index holds. It changes only when an update ends (fs/core/update.h), under both
- * the update lock and `lock`, so either is enough to read it. What a file has gained since,
+ * the history's `turn` and `lock`, so either is enough to read it. What a file has gained since,
  * its size and the time of its last write, lives beside the row until a flush.
  */
 #ifndef FS_CORE_INODE_H
 #define FS_CORE_INODE_H
 
-#include "fs/format/format.h"
+#include "fs/history/scene.h"
 
 #include <pthread.h>
 #include <sys/queue.h>
 #include <uthash.h>
+
+/* The two directories that lead to the snapshots (fs/names/shelf.h). */
+#define SHELF_TOP_INO ((uint64_t)SHELF_NUMBER << INO_BITS | 1)
+#define SHELF_INO (SHELF_TOP_INO + 1)
 
 struct content; /* fs/core/content.h */
 
 struct inode {
     struct fs *fs;
     uint64_t ino;
+    struct scene scene; /* where its rows are */
 
     pthread_mutex_t lock;
     struct inode_row row;
@@ -48,6 +53,15 @@ struct inode_cache {
     TAILQ_HEAD(, inode) idle; /* those with no reference, least recently used first */
     size_t idle_count;
 };
+
+/* Only these can change. */
+static inline bool ino_is_live(uint64_t ino)
+{
+    return ino < INO_LIMIT;
+}
+
+/* Where the rows of any inode are. -ESTALE if its snapshot is gone. */
+int inode_find_scene(struct fs *fs, uint64_t ino, struct scene *scene);
 
 void inode_cache_init(struct inode_cache *cache);
 

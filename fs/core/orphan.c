@@ -49,6 +49,7 @@ static int truncate_step(struct update *update, void *context)
     struct extent_map map;
     int rc = update_edit_extents(update, cut->inode, &map);
 
+    update->promised = true; /* by space_reserve_drop */
     if (rc == 0)
         rc = extent_step(&map, cut->page, EXTENT_PAGES_MAX, &cut->stop);
     if (rc == 0)
@@ -102,10 +103,10 @@ static int delete_xattrs(struct update *update, const struct extent_map *map)
 
     key_file(&row.key, map->ino, ROW_XATTR);
     for (int count = 0; count < STEP_ROWS && map->row->xattrs; count++) {
-        int rc = journal_seek(map->journal, update->journal, KEY_TYPE_PREFIX, &row);
+        int rc = scene_seek(map->scene, update->journal, KEY_TYPE_PREFIX, &row);
 
         if (rc == 0)
-            rc = journal_delete(update->journal, &row.key);
+            rc = update_delete(update, &row.key);
         if (rc)
             return rc == -ENOENT ? -EBADMSG : rc;
         map->row->xattrs--;
@@ -130,13 +131,16 @@ static int delete_step(struct update *update, void *context)
         return rc;
     if (S_ISLNK(map.row->mode)) {
         key_file(&target, map.ino, ROW_SYMLINK);
-        rc = journal_delete(update->journal, &target);
+        rc = update_delete(update, &target);
     }
     deletion->done = true;
     return rc ? rc : update_remove(update, deletion->inode);
 }
 
-/* A failure leaves the ORPHAN row for the next mount, or for fsck. */
+/*
+ * A failure leaves the ORPHAN row for the next mount, or for fsck. If there was no room to save the
+ * rows for a snapshot, the next delete of one tries again too.
+ */
 static void reclaim(struct inode *inode)
 {
     struct content *content = content_of(inode);
@@ -156,7 +160,7 @@ static void reclaim(struct inode *inode)
         pthread_mutex_unlock(&content->writeback);
         flush_unlist(content);
     }
-    if (rc && rc != -EROFS)
+    if (rc && rc != -EROFS && rc != -ENOSPC)
         log_line(LOG_ERR, "inode %" PRIu64 " cannot be deleted (%s): run pagerfs fsck", inode->ino,
                  strerror(-rc));
 }
@@ -344,6 +348,48 @@ static int recover_one(void *context, const struct journal_row *stored)
 int orphan_recover(struct fs *fs)
 {
     return scan_orphans(fs, recover_one);
+}
+
+/* Under the turn, an orphan that is not marked as one is none that an update is just making. */
+static int resume_one(void *context, const struct journal_row *stored)
+{
+    struct fs *fs = context;
+    struct inode *inode;
+
+    if (stored->key.length != KEY_INODE_PREFIX ||
+        inode_get(fs, get_be64(stored->key.bytes + 1), &inode))
+        return 0;
+    pthread_mutex_lock(&fs->history.turn);
+
+    bool left = inode->row.links == 0 && !inode->orphan;
+
+    if (left)
+        orphan_adopt(inode);
+    pthread_mutex_unlock(&fs->history.turn);
+    if (left)
+        orphan_forget(inode);
+    inode_put(inode);
+    return 0;
+}
+
+int orphan_resume(struct fs *fs)
+{
+    return scan_orphans(fs, resume_one);
+}
+
+static int stop_at_truncation(void *context, const struct journal_row *stored)
+{
+    struct inode_row row;
+
+    return stored->key.length == KEY_INODE_PREFIX &&
+           inode_read_row(context, get_be64(stored->key.bytes + 1), &row) == 0 && row.links > 0;
+}
+
+int orphan_find_truncation(struct fs *fs)
+{
+    int rc = scan_orphans(fs, stop_at_truncation);
+
+    return rc > 0 ? 0 : rc ? rc : -ENOENT;
 }
 
 static int forget_one(void *context, const struct journal_row *stored)

@@ -43,6 +43,12 @@ void orphan_wait(struct fs *fs);
 /* Drops an inode's extents past `size`, and lowers its stored size to that. Keep page-ins away. */
 int orphan_truncate(struct inode *inode, uint64_t size);
 
+/* In an update: 0 if some truncation is between two of its steps, and otherwise -ENOENT. */
+int orphan_find_truncation(struct fs *fs);
+
+/* Reclaims the orphans that were left for lack of room. One thread at a time, with no lock held. */
+int orphan_resume(struct fs *fs);
+
 /* Finishes with every ORPHAN row. For a volume that is opening, or closing with no file open. */
 int orphan_recover(struct fs *fs);
 void orphan_forget_all(struct fs *fs);

@@ -16,7 +16,7 @@ int fs_check_open(struct fs *fs, uint64_t ino, int flags)
     if ((flags & O_ACCMODE) == O_RDONLY && !(flags & O_TRUNC))
         return 0;
 
-    int rc = inode_read_row(fs, ino, &row);
+    int rc = ino_is_live(ino) ? inode_read_row(fs, ino, &row) : -EROFS;
 
     if (rc)
         return rc;

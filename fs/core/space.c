@@ -3,12 +3,14 @@
 #include "fs/core/content.h"
 #include "fs/core/state.h"
 #include "fs/core/tiny.h"
+#include "util/fair_lock.h"
 #include "util/macros.h"
 
 #include <errno.h>
 
 #define POOL_MIN_PAGES PAGER_BATCH_PAGES
 #define PAGES_PER_PAGE_OF_ROWS 16 /* at the worst, when each is a chunk of its own */
+#define SAVED_ROWS_PER_PAGE 32    /* extents that a snapshot saves */
 #define INODE_COST 512            /* bytes of rows, roughly, for df's count of free inodes */
 
 /* Other writers may take the standing pool as fast as a flush returns it. */
@@ -17,6 +19,7 @@
 void pool_init(struct pool *pool)
 {
     pthread_mutex_init(&pool->lock, NULL);
+    fair_rwlock_init(&pool->sharing);
 }
 
 static uint64_t pool_used(struct fs *fs)
@@ -124,14 +127,15 @@ void pool_resume(struct fs *fs)
 }
 
 /* How many pages from the start of an extent give back a page each when they are overwritten. */
-static uint64_t self_funding_pages(struct journal *journal, const struct extent *extent)
+static uint64_t self_funding_pages(const struct extent_map *map, const struct extent *extent)
 {
     uint64_t count = 0;
     uint32_t exclusive;
 
     if (extent->kind == EXTENT_HELD)
         return extent_pages(extent);
-    if (extent->kind != EXTENT_DATA || journal_chunk_exclusive(journal, extent->chunk, &exclusive))
+    if (extent->kind != EXTENT_DATA || extent_is_shared(map, extent->start) ||
+        journal_chunk_exclusive(extent_journal(map), extent->chunk, &exclusive))
         return 0;
     while (count < extent_pages(extent) && (exclusive >> (extent->chunk_page + count) & 1))
         count++;
@@ -165,10 +169,10 @@ static uint64_t replaceable_pages(struct content *content, uint64_t first, uint6
     pthread_rwlock_rdlock(&content->map);
     content_read_extents(content->inode, &row, &map);
     /* It mostly goes back to its row, and at the worst takes one page for each file. */
-    if (first == 0 && tiny_is_first_page(content) && standing_pool_can_lend(map.journal))
+    if (first == 0 && tiny_is_first_page(content) && standing_pool_can_lend(extent_journal(&map)))
         page++;
     while (page < first + count && extent_next(&map, page, first + count, &extent) == 0) {
-        page += self_funding_pages(map.journal, &extent);
+        page += self_funding_pages(&map, &extent);
         if (page < extent.end)
             break;
     }
@@ -191,10 +195,13 @@ static int64_t reserve_when_short(struct content *content, uint64_t first, uint6
 
     close_pool(fs);
     for (int tries = 0;; tries++) {
+        pthread_rwlock_rdlock(&fs->pool.sharing);
+
         uint64_t replaceable = replaceable_pages(content, first, count);
         int64_t reserved = replaceable ? reserve_some(fs, JOURNAL_REPLACE, replaceable)
                                        : reserve_some(fs, JOURNAL_NEW, count);
 
+        pthread_rwlock_unlock(&fs->pool.sharing);
         if (reserved != -ENOSPC || tries >= (replaceable ? REPLACE_TRIES : 1))
             return reserved;
         flush_list(content); /* a write lists it only at its end, and may hold the space itself */
@@ -213,7 +220,11 @@ static void price_unflushed_rows(struct fs *fs)
 
     journal_get_space(fs->journal, &room);
     pager_get_stats(fs->pager, &stats);
-    if (room.available < stats.dirty_pages / PAGES_PER_PAGE_OF_ROWS)
+
+    /* A snapshot saves about twice as much again. */
+    uint64_t factor = history_sees(&fs->history, FS_ROOT_INO) ? 3 : 1;
+
+    if (room.available < factor * stats.dirty_pages / PAGES_PER_PAGE_OF_ROWS)
         flush_all(fs);
 }
 
@@ -251,20 +262,20 @@ static bool cuts_data(struct content *content, uint64_t page)
 }
 
 /* A full volume must still free space so. But it lends little, for a transaction may never end. */
-static int reserve_for_rows(struct fs *fs)
+static int reserve_for_rows(struct fs *fs, uint64_t pages)
 {
     struct journal_space room;
-    int rc = journal_reserve(fs->journal, JOURNAL_NEW, 1);
+    int rc = journal_reserve(fs->journal, JOURNAL_NEW, pages);
 
     if (rc != -ENOSPC)
         return rc;
     journal_get_space(fs->journal, &room);
 
-    uint64_t used = room.live + room.held + room.reserved + room.metadata;
+    uint64_t used = room.live + room.held + room.reserved + room.metadata + pages;
 
-    if (used < room.capacity || used >= room.capacity + room.standing / 4)
+    if (used <= room.capacity || used > room.capacity + room.standing / 4)
         return -ENOSPC; /* in the first case, it is the host that is full */
-    return journal_reserve(fs->journal, JOURNAL_REPLACE, 1);
+    return journal_reserve(fs->journal, JOURNAL_REPLACE, pages);
 }
 
 int space_reserve_split(struct content *content, uint64_t first, uint64_t end)
@@ -274,18 +285,73 @@ int space_reserve_split(struct content *content, uint64_t first, uint64_t end)
     if (!cuts_data(content, first) && !cuts_data(content, end))
         return 0;
 
-    int rc = reserve_for_rows(fs);
+    int rc = reserve_for_rows(fs, 1);
 
     if (rc == -ENOSPC) {
         space_gather(fs);
-        rc = reserve_for_rows(fs);
+        rc = reserve_for_rows(fs, 1);
     }
     content->splits += rc == 0;
     return rc;
 }
 
+/* The caller holds `sharing`. The one page more is for the inode's row, and the edges. */
+static int reserve_saved_rows(struct content *content, uint64_t first, uint64_t end)
+{
+    struct extent_map map;
+    struct inode_row row;
+    uint64_t count;
+
+    pthread_rwlock_rdlock(&content->map);
+    content_read_extents(content->inode, &row, &map);
+
+    int rc = extent_count(&map, first, end, &count);
+    uint64_t pages = count / SAVED_ROWS_PER_PAGE + 1;
+
+    pthread_rwlock_unlock(&content->map);
+    if (rc == 0 && count && (rc = reserve_for_rows(content->inode->fs, pages)) == 0)
+        content->splits += pages;
+    return rc;
+}
+
+static int try_reserving_drop(struct content *content, uint64_t first, uint64_t end)
+{
+    struct fs *fs = content->inode->fs;
+    int rc = 0;
+
+    pthread_rwlock_rdlock(&fs->pool.sharing);
+    if (history_sees(&fs->history, content->inode->ino))
+        rc = reserve_saved_rows(content, first, end);
+    else if (content->transactional)
+        content->drops_uncovered = true;
+    pthread_rwlock_unlock(&fs->pool.sharing);
+    return rc;
+}
+
+int space_reserve_drop(struct content *content, uint64_t first, uint64_t end)
+{
+    int rc = try_reserving_drop(content, first, end);
+
+    if (rc != -ENOSPC)
+        return rc;
+    space_gather(content->inode->fs);
+    return try_reserving_drop(content, first, end);
+}
+
+/* It is not known which extents will go, so it reserves for all. */
+int space_cover_drops(struct content *content)
+{
+    int rc = reserve_saved_rows(content, 0, EXTENT_PAGES_MAX);
+
+    if (rc == 0)
+        content->drops_uncovered = false;
+    return rc;
+}
+
 void space_release_splits(struct content *content)
 {
+    content->drops_uncovered = false;
+
     uint64_t pages = atomic_exchange(&content->splits, 0);
 
     if (pages)

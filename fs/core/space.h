@@ -14,6 +14,10 @@ struct pool {
     uint64_t pool; /* pages reserved for the pool, and for its pages' rows */
     bool open;     /* the pager's dirty limit follows `pool`, and is not 0 */
     unsigned suspensions;
+
+    /* Shared from judging what a change gives back until it is reserved; a new snapshot excludes
+     * it. */
+    pthread_rwlock_t sharing;
 };
 
 void pool_init(struct pool *pool);
@@ -42,6 +46,16 @@ int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t co
  * for a punch of the pages [first, end), until the transaction ends. It may flush, as above.
  */
 int space_reserve_split(struct content *content, uint64_t first, uint64_t end);
+
+/*
+ * The same for the rows that a snapshot saves when the extents of [first, end) go, which must not
+ * fail either. Outside a transaction, release it once they have gone.
+ */
+int space_reserve_drop(struct content *content, uint64_t first, uint64_t end);
+
+/* For a new snapshot, with `sharing` held: reserves for the drops that needed nothing before. */
+int space_cover_drops(struct content *content);
+
 void space_release_splits(struct content *content);
 
 #endif

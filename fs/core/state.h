@@ -22,14 +22,23 @@ struct counters {
     _Atomic uint64_t read_errors;
 };
 
+/* fs/snapshot/ keeps this. */
+struct pruning_state {
+    pthread_mutex_t lock;   /* one delete or prune at a time */
+    uint32_t arriving_line; /* or NO_LINE */
+    uint64_t arrival_base;  /* a serial, or 0 */
+};
+
 struct fs {
     struct fs_options options; /* with the defaults filled in */
     struct journal *journal;
     struct pager *pager;
     struct hub *hub; /* of transactions */
 
-    pthread_mutex_t update_lock;
-    uint64_t next_ino; /* under update_lock */
+    struct history history;
+    struct scene live; /* fixed once the volume is open */
+    uint64_t next_ino; /* under the history's turn */
+    struct pruning_state pruning;
 
     pthread_mutex_t files_lock;
     LIST_HEAD(, fs_file) files; /* the open ones */

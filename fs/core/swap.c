@@ -28,6 +28,7 @@ int swap_out(struct content *content)
         rc = update_try(fs, JOURNAL_REPLACE, create_swap, &ino);
         if (rc || (rc = inode_get(fs, ino, &swap)) != 0)
             return rc;
+        swap->scene.fleeting = true;
         pthread_rwlock_wrlock(&content->map);
         content->swap = swap;
         pthread_rwlock_unlock(&content->map);

@@ -12,7 +12,7 @@ static bool find_tiny(struct content *content, struct extent *extent)
 
     content_read_extents(content->inode, &row, &map);
     return extent_next(&map, 0, 1, extent) == 0 && extent->kind == EXTENT_DATA &&
-           journal_get_chunk(map.journal, extent->chunk, &chunk) == 0 && chunk.tiny_bytes;
+           journal_get_chunk(extent_journal(&map), extent->chunk, &chunk) == 0 && chunk.tiny_bytes;
 }
 
 bool tiny_is_first_page(struct content *content)
@@ -47,6 +47,7 @@ static int replace_page(struct update *update, void *context)
     struct extent_map map;
     int rc = update_edit_extents(update, enlarging->content->inode, &map);
 
+    update->promised = true;
     if (rc == 0)
         rc = journal_adopt(map.update, enlarging->chunk);
     return rc ? rc : extent_replace(&map, &enlarging->extent);

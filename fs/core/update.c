@@ -11,14 +11,15 @@ int update_begin(struct fs *fs, enum journal_claim claim, struct update *update)
 
     if (rc)
         return rc;
-    pthread_mutex_lock(&fs->update_lock);
+    pthread_mutex_lock(&fs->history.turn);
     rc = journal_begin(fs->journal, claim, &update->journal);
     if (rc) {
-        pthread_mutex_unlock(&fs->update_lock);
+        pthread_mutex_unlock(&fs->history.turn);
         return rc;
     }
     update->fs = fs;
     update->count = 0;
+    update->promised = false;
     clock_gettime(CLOCK_REALTIME, &update->now);
     return 0;
 }
@@ -60,7 +61,7 @@ int update_edit(struct update *update, uint64_t ino, struct inode_row **row)
 
     if (!edit) {
         struct inode *inode;
-        int rc = inode_get(update->fs, ino, &inode);
+        int rc = ino_is_live(ino) ? inode_get(update->fs, ino, &inode) : -EROFS;
 
         if (rc)
             return rc;
@@ -74,12 +75,26 @@ int update_edit(struct update *update, uint64_t ino, struct inode_row **row)
 
 int update_edit_extents(struct update *update, struct inode *inode, struct extent_map *map)
 {
+    if (!ino_is_live(inode->ino))
+        return -EROFS;
+
     struct update_edit *edit = edit_inode(update, inode);
 
     if (!edit)
         return -E2BIG;
-    *map = (struct extent_map){update->fs->journal, update->journal, inode->ino, &edit->row};
+    *map = (struct extent_map){&inode->scene, update->journal, inode->ino, &edit->row};
     return 0;
+}
+
+int update_put(struct update *update, const struct journal_key *key, const void *value,
+               size_t length)
+{
+    return scene_put(&update->fs->live, update->journal, key, value, length);
+}
+
+int update_delete(struct update *update, const struct journal_key *key)
+{
+    return scene_delete(&update->fs->live, update->journal, key);
 }
 
 int update_remove(struct update *update, struct inode *inode)
@@ -101,6 +116,8 @@ int update_create(struct update *update, uint64_t *ino, struct inode_row **row)
     uint8_t next[8];
     int rc;
 
+    if (fs->next_ino >= INO_LIMIT)
+        return -ENOSPC;
     *ino = fs->next_ino++;
     key_counter(&key);
     put_le64(next, fs->next_ino);
@@ -136,11 +153,11 @@ static int store(struct update *update, const struct update_edit *edit)
     key_file(&key, edit->inode->ino, ROW_INODE);
     key_orphan(&orphan, edit->inode->ino);
     if (edit->removed) {
-        rc = journal_delete(update->journal, &key);
+        rc = scene_delete(&edit->inode->scene, update->journal, &key);
         return rc ? rc : journal_delete(update->journal, &orphan);
     }
     inode_row_encode(&edit->row, value);
-    rc = journal_put(update->journal, &key, value, sizeof(value));
+    rc = scene_put(&edit->inode->scene, update->journal, &key, value, sizeof(value));
     if (rc == 0 && becomes_orphan(edit))
         rc = journal_put(update->journal, &orphan, "", 0);
     if (rc == 0 && leaves_orphans(edit))
@@ -167,10 +184,11 @@ static int apply(struct update *update, int rc)
             install(&update->edits[i]);
         rc = store(update, &update->edits[i]);
     }
-    if (rc == 0)
-        return journal_end(update->journal);
-    journal_abort(update->journal);
-    return rc;
+
+    /* What a snapshot saves takes room, even in a delete. */
+    if (update->fs->history.touched && !update->promised)
+        journal_tighten(update->journal);
+    return history_end(&update->fs->history, update->journal, rc);
 }
 
 static void finish(const struct update_edit *edit, bool applied)
@@ -198,7 +216,7 @@ int update_end(struct update *update, int rc)
     rc = apply(update, rc);
     for (size_t i = 0; i < update->count; i++)
         finish(&update->edits[i], rc == 0);
-    pthread_mutex_unlock(&update->fs->update_lock);
+    pthread_mutex_unlock(&update->fs->history.turn);
     if (rc == 0)
         flush_soon(update->fs);
     return rc;

@@ -12,7 +12,7 @@
 #define FS_CORE_UPDATE_H
 
 #include "fs/core/inode.h"
-#include "fs/format/extent.h"
+#include "fs/history/extent.h"
 
 #define UPDATE_INODES_MAX (2 * FS_SYNC_FILES_MAX)
 
@@ -28,6 +28,7 @@ struct update {
     struct fs *fs;
     struct journal_update *journal;
     struct timespec now;
+    bool promised; /* its work sets this if it has a reservation, and must not lack space */
     size_t count;
     struct update_edit edits[UPDATE_INODES_MAX];
 };
@@ -37,12 +38,18 @@ int update_begin(struct fs *fs, enum journal_claim claim, struct update *update)
 
 /*
  * Gives the copy of an inode's row that is stored when the update ends; asking again gives the
- * same copy. An inode whose links fall to 0 becomes an orphan then, with no more work.
+ * same copy. An inode whose links fall to 0 becomes an orphan then, with no more work. -EROFS for
+ * one of a snapshot.
  */
 int update_edit(struct update *update, uint64_t ino, struct inode_row **row);
 
 /* Edits an inode, even one that is being deleted, and gives its extents as they are edited. */
 int update_edit_extents(struct update *update, struct inode *inode, struct extent_map *map);
+
+/* Change any other FILE row of an inode that the update edits. */
+int update_put(struct update *update, const struct journal_key *key, const void *value,
+               size_t length);
+int update_delete(struct update *update, const struct journal_key *key);
 
 /* Deletes the row of an orphan that has no other rows left. */
 int update_remove(struct update *update, struct inode *inode);

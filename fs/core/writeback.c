@@ -206,6 +206,7 @@ static int publish(struct update *update, void *context)
 
     if (rc)
         return rc;
+    update->promised = true;
     map.row->size = max_u64(map.row->size, min_u64(writeback->size, writeback->offset));
     return writeback_apply(writeback, &map);
 }

@@ -67,10 +67,14 @@ static int share_step(struct update *update, void *context)
     struct extent_map to;
     struct extent extent;
     uint64_t stop;
-    int rc = update_edit_extents(update, copy->from->inode, &from);
+    struct inode_row row;
+    int rc = update_edit_extents(update, copy->to->inode, &to);
 
-    if (rc == 0)
-        rc = update_edit_extents(update, copy->to->inode, &to);
+    /* The source is only read, as one in a snapshot must be; unless it is the target too. */
+    if (rc == 0 && copy->from->inode == copy->to->inode)
+        from = to;
+    else
+        content_read_extents(copy->from->inode, &row, &from);
     if (rc == 0)
         rc = extent_step(&from, source, source + copy->left / FS_PAGE_SIZE, &stop);
     if (rc == 0)

@@ -8,7 +8,9 @@
 
 static int attach(struct fs_file *file, pid_t opener)
 {
-    int rc = file->inode->is_view && fs_file_writable(file) ? -EROFS : 0;
+    int rc = (file->inode->is_view || !ino_is_live(file->inode->ino)) && fs_file_writable(file)
+                 ? -EROFS
+                 : 0;
 
     if (rc || (rc = content_open(file->inode, &file->vmo)) != 0)
         return rc;

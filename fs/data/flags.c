@@ -159,7 +159,7 @@ int fs_change_flags(struct fs *fs, uint64_t ino, unsigned set, unsigned clear)
 {
     struct flag_change change = {ino, set, clear & FLAGS_ALL};
     struct inode_row row;
-    int rc = inode_read_row(fs, ino, &row);
+    int rc = ino_is_live(ino) ? inode_read_row(fs, ino, &row) : -EROFS;
 
     if (rc)
         return rc;

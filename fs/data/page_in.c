@@ -95,10 +95,10 @@ static void load_from(struct load *load, struct inode *inode, uint64_t cut)
         else if (extent.kind == EXTENT_DATA)
             plan_read(load, &extent, cut);
         if (load->count == READS_MAX)
-            run_reads(load, map.journal);
+            run_reads(load, extent_journal(&map));
         page = extent.end;
     }
-    run_reads(load, map.journal);
+    run_reads(load, extent_journal(&map));
 }
 
 /* A program may retry a damaged page without end, so a file gets one line in each interval. */
@@ -107,7 +107,7 @@ static void log_failure(struct content *content, uint64_t offset, int error)
     uint64_t quiet_until = content->quiet_until;
     uint64_t now = clock_now();
 
-    if (now < quiet_until ||
+    if (now < quiet_until || scene_is_deleted(&content->inode->scene) ||
         !atomic_compare_exchange_strong(&content->quiet_until, &quiet_until, now + LOG_INTERVAL))
         return;
     log_line(LOG_ERR, "inode %" PRIu64 ", offset %" PRIu64 ": %s", content->inode->ino, offset,

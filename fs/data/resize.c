@@ -9,6 +9,30 @@
 #include <errno.h>
 #include <fcntl.h>
 
+static int touch(struct update *update, void *context)
+{
+    const struct inode *inode = context;
+    struct inode_row *row;
+    int rc = update_edit(update, inode->ino, &row);
+
+    if (rc == 0)
+        row->ctime = update->now;
+    return rc;
+}
+
+/* A new size is stored by a flush, which cannot refuse to save the inode's row. This can. */
+static int unshare_row(struct inode *inode)
+{
+    struct journal_key key;
+    bool shared;
+
+    key_file(&key, inode->ino, ROW_INODE);
+
+    int rc = scene_is_shared(&inode->scene, &key, &shared);
+
+    return rc || !shared ? rc : update_run(inode->fs, JOURNAL_REPLACE, touch, inode);
+}
+
 /*
  * Raises the size to `size` if it is lower. The caller holds `change` exclusively, and no more. The
  * new part is absent, and the extents say that it is a hole. The stored size follows at a flush.
@@ -19,7 +43,9 @@ static int resize_grow(struct content *content, uint64_t size)
 
     if (size <= vmo_stream_size(content->vmo))
         return 0;
-    rc = vmo_untrapped_prepare(content->vmo, size);
+    rc = unshare_row(content->inode);
+    if (rc == 0)
+        rc = vmo_untrapped_prepare(content->vmo, size);
     if (rc)
         return rc;
     pthread_mutex_lock(&content->writeback);
@@ -28,12 +54,17 @@ static int resize_grow(struct content *content, uint64_t size)
     return rc ? rc : vmo_untrapped_reload(content->vmo);
 }
 
-/* Writes no page, so it needs no space: the cut, and later the extent's tail, hide the rest. */
+/*
+ * Writes no page: the cut, and later the extent's tail, hide the rest. So it needs space only for
+ * the rows that a snapshot saves.
+ */
 static int shrink(struct fs_file *file, uint64_t size)
 {
     struct content *content = file->content;
-    int rc;
+    int rc = unshare_row(content->inode);
 
+    if (rc || (rc = space_reserve_drop(content, size / FS_PAGE_SIZE, EXTENT_PAGES_MAX)) != 0)
+        return rc;
     pthread_mutex_lock(&content->writeback);
     pthread_rwlock_wrlock(&content->map);
     rc = vmo_adopt_stream_size(content->vmo, size);
@@ -44,6 +75,8 @@ static int shrink(struct fs_file *file, uint64_t size)
     pthread_rwlock_unlock(&content->map);
     if (rc == 0 && !content->transactional)
         rc = content_apply_cut(content);
+    if (!content->transactional)
+        space_release_splits(content);
     pthread_mutex_unlock(&content->writeback);
     return rc;
 }
@@ -178,6 +211,8 @@ static int punch_pages(struct fs_file *file, uint64_t first, uint64_t end)
 
     if (content->transactional) {
         rc = space_reserve_split(content, first, end);
+        if (rc == 0)
+            rc = space_reserve_drop(content, first, end);
         if (rc == 0)
             rc = transaction_punch(&file->party, first, end);
         return rc ? rc : convert_pages(content, PUNCH_HELD, first, end);

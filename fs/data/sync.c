@@ -165,6 +165,7 @@ static int publish(struct update *update, void *context)
     const struct commit *commit = context;
     int rc = 0;
 
+    update->promised = true;
     for (size_t i = 0; rc == 0 && i < commit->files; i++)
         rc = publish_size(update, commit->contents[i]);
     for (size_t i = 0; rc == 0 && i < commit->count; i++) {

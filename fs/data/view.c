@@ -40,7 +40,7 @@ static int share_step(struct update *update, void *context)
 {
     struct viewing *viewing = context;
     struct extent_map from;
-    struct extent_map to = {update->fs->journal, update->journal, viewing->ino, NULL};
+    struct extent_map to = {&update->fs->live, update->journal, viewing->ino, NULL};
     struct inode_row row;
     struct extent extent;
 

@@ -53,23 +53,24 @@ static bool valid_type(uint32_t mode)
            S_ISFIFO(mode) || S_ISSOCK(mode);
 }
 
-static void put_time(uint8_t *to, struct timespec time)
+void put_time(uint8_t *to, struct timespec time)
 {
     put_le64(to, (uint64_t)time.tv_sec);
     put_le32(to + 8, (uint32_t)time.tv_nsec);
 }
 
-static bool get_time(const uint8_t *from, struct timespec *time)
+bool get_time(const uint8_t *from, struct timespec *time)
 {
     time->tv_sec = (time_t)get_le64(from);
     time->tv_nsec = get_le32(from + 8);
     return get_le32(from + 8) < SECOND;
 }
 
-/* The generation lies in a field that the type does not use, which older releases carry along. */
+/* The generation and the home lie where the type has nothing, which older releases carry along. */
 void inode_row_encode(const struct inode_row *inode, uint8_t value[INODE_ROW_SIZE])
 {
     bool directory = S_ISDIR(inode->mode);
+    uint64_t identity = (uint64_t)inode->home_cookie << 32 | inode->generation;
 
     put_le32(value + 0, inode->mode);
     put_le32(value + 4, inode->links);
@@ -78,11 +79,11 @@ void inode_row_encode(const struct inode_row *inode, uint8_t value[INODE_ROW_SIZ
     put_le32(value + 16, inode->flags);
     put_le32(value + 20, inode->xattrs);
     put_le64(value + 24, inode->size);
-    put_le64(value + 32, directory ? inode->generation : inode->rdev);
+    put_le64(value + 32, directory ? identity : inode->rdev);
     put_le64(value + 40, inode->pages);
     put_le64(value + 48, inode->extent_end);
-    put_le64(value + 56, directory ? inode->parent : inode->generation);
-    put_le64(value + 64, inode->next_cookie);
+    put_le64(value + 56, directory ? inode->parent : identity);
+    put_le64(value + 64, directory ? inode->next_cookie : inode->home);
     put_time(value + 72, inode->atime);
     put_time(value + 84, inode->mtime);
     put_time(value + 96, inode->ctime);
@@ -107,7 +108,9 @@ int inode_row_decode(const struct journal_row *row, struct inode_row *inode)
     inode->pages = get_le64(value + 40);
     inode->extent_end = get_le64(value + 48);
     inode->parent = S_ISDIR(inode->mode) ? get_le64(value + 56) : 0;
-    inode->next_cookie = get_le64(value + 64);
+    inode->next_cookie = S_ISDIR(inode->mode) ? get_le64(value + 64) : 0;
+    inode->home = S_ISDIR(inode->mode) ? inode->parent : get_le64(value + 64);
+    inode->home_cookie = get_le32(value + (S_ISDIR(inode->mode) ? 36 : 60));
     if (!get_time(value + 72, &inode->atime) || !get_time(value + 84, &inode->mtime) ||
         !get_time(value + 96, &inode->ctime) || !get_time(value + 108, &inode->btime))
         return -EBADMSG;
@@ -130,7 +133,7 @@ size_t entry_row_encode(const struct entry_row *entry, enum row_type type,
     return ENTRY_FIXED_SIZE + name_length;
 }
 
-static int decode_name(const uint8_t *bytes, size_t length, char name[FS_NAME_MAX + 1])
+int name_decode(const uint8_t *bytes, size_t length, char name[FS_NAME_MAX + 1])
 {
     if (length == 0 || length > FS_NAME_MAX || memchr(bytes, '/', length) ||
         memchr(bytes, '\0', length))
@@ -151,17 +154,17 @@ int entry_row_decode(const struct journal_row *row, struct entry_row *entry)
     entry->ino = get_le64(value);
     entry->cookie = get_le64(value + 8);
     entry->type = (uint32_t)value[16] << TYPE_SHIFT;
-    if (entry->ino == 0 || entry->cookie < FIRST_COOKIE || entry->cookie > INT64_MAX ||
-        (entry->type & ~(uint32_t)S_IFMT) || !valid_type(entry->type))
+    if (entry->ino == 0 || entry->ino >= INO_LIMIT || entry->cookie < FIRST_COOKIE ||
+        entry->cookie > INT64_MAX || (entry->type & ~(uint32_t)S_IFMT) || !valid_type(entry->type))
         return -EBADMSG;
     if (row->key.bytes[KEY_INODE_PREFIX] == ROW_NAME) {
         if (row->length != ENTRY_FIXED_SIZE)
             return -EBADMSG;
-        return decode_name(suffix, row->key.length - KEY_TYPE_PREFIX, entry->name);
+        return name_decode(suffix, row->key.length - KEY_TYPE_PREFIX, entry->name);
     }
     if (row->key.length != KEY_TYPE_PREFIX + 8 || get_be64(suffix) != entry->cookie)
         return -EBADMSG;
-    return decode_name(value + ENTRY_FIXED_SIZE, row->length - ENTRY_FIXED_SIZE, entry->name);
+    return name_decode(value + ENTRY_FIXED_SIZE, row->length - ENTRY_FIXED_SIZE, entry->name);
 }
 
 void extent_encode(const struct extent *extent, uint8_t value[EXTENT_ROW_SIZE])

@@ -28,6 +28,9 @@ enum table {
     TABLE_COUNTER = JOURNAL_FIRST_USER_KEY,
     TABLE_ORPHAN,
     TABLE_FILE,
+    TABLE_SNAPSHOT, /* these three are in format_history.h */
+    TABLE_PAST,
+    TABLE_CHANGED,
 };
 
 enum row_type {
@@ -39,6 +42,21 @@ enum row_type {
     ROW_EXTENT,
 };
 
+/* An inode's own number. In memory, the bits above it are the number of its snapshot, or 0. */
+#define INO_BITS 40
+#define INO_LIMIT (UINT64_C(1) << INO_BITS)
+
+static inline uint64_t ino_own(uint64_t ino)
+{
+    return ino % INO_LIMIT;
+}
+
+/* The inode `own`, of the same snapshot as `ino`. */
+static inline uint64_t ino_beside(uint64_t ino, uint64_t own)
+{
+    return ino - ino_own(ino) + ino_own(own);
+}
+
 #define KEY_INODE_PREFIX 9 /* bytes that all rows of one inode share */
 #define KEY_TYPE_PREFIX 10 /* bytes that its rows of one type share */
 
@@ -49,6 +67,13 @@ void key_numbered(struct journal_key *key, uint64_t ino, enum row_type type, uin
 
 /* `name` is a string of at most FS_NAME_MAX bytes. */
 void key_named(struct journal_key *key, uint64_t ino, enum row_type type, const char *name);
+
+/* A time takes 12 bytes. The second returns false if they are not one. */
+void put_time(uint8_t *to, struct timespec time);
+bool get_time(const uint8_t *from, struct timespec *time);
+
+/* Copies out what must be a name that an entry could have. */
+int name_decode(const uint8_t *bytes, size_t length, char name[FS_NAME_MAX + 1]);
 
 /* ---- Inodes ---- */
 
@@ -70,6 +95,11 @@ struct inode_row {
     uint64_t extent_end;  /* its extents cover the pages below this; the rest is a hole */
     uint64_t parent;      /* of a directory */
     uint64_t next_cookie; /* of a directory */
+
+    /* A hint, which may be 0 or out of date: the entry that it was last given. */
+    uint64_t home;        /* the directory; for a directory, always `parent` */
+    uint32_t home_cookie; /* the low 32 bits */
+
     struct timespec atime;
     struct timespec mtime;
     struct timespec ctime;

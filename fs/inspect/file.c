@@ -85,7 +85,7 @@ static int read_piece(struct file_scan *scan, uint64_t page, struct piece *piece
     content_read_extents(scan->inode, &row, &map);
     rc = extent_next(&map, page, scan->pages, &piece->extent);
     if (rc == 0 && piece->extent.kind == EXTENT_DATA)
-        rc = read_chunk(map.journal, piece);
+        rc = read_chunk(extent_journal(&map), piece);
     pthread_rwlock_unlock(&content->map);
     return rc ? rc : report_interrupted(scan->report);
 }

@@ -78,10 +78,12 @@ static int next_entry(struct fs *fs, struct level *level, struct entry_row *entr
 {
     uint8_t value[ENTRY_ROW_MAX];
     struct journal_row row = {.value = value, .capacity = sizeof(value)};
-    int rc;
+    struct scene scene;
+    int rc = inode_find_scene(fs, level->dir, &scene);
 
     key_numbered(&row.key, level->dir, ROW_ORDER, level->cookie);
-    rc = journal_seek(fs_journal(fs), NULL, KEY_TYPE_PREFIX, &row);
+    if (rc == 0)
+        rc = scene_seek(&scene, NULL, KEY_TYPE_PREFIX, &row);
     if (rc == 0)
         rc = entry_row_decode(&row, entry);
     if (rc)
@@ -89,6 +91,7 @@ static int next_entry(struct fs *fs, struct level *level, struct entry_row *entr
     if (entry->cookie < level->cookie || entry->cookie == UINT64_MAX)
         return -EBADMSG;
     level->cookie = entry->cookie + 1;
+    entry->ino = ino_beside(level->dir, entry->ino);
     return 0;
 }
 
@@ -98,7 +101,7 @@ static bool may_enter(struct fs *fs, uint64_t top, uint64_t dir, const struct en
     struct inode_row row;
 
     return S_ISDIR(entry->type) && entry->ino != top && inode_read_row(fs, entry->ino, &row) == 0 &&
-           row.parent == dir;
+           row.parent == ino_own(dir);
 }
 
 static int step(struct walk *walk, walk_visitor *visit, void *context)

@@ -3,6 +3,7 @@
 #include "fs/core/update.h"
 #include "fs/data/file.h"
 #include "fs/data/user_pager.h"
+#include "fs/snapshot/snapshot.h"
 #include "util/bytes.h"
 #include "util/macros.h"
 
@@ -56,7 +57,8 @@ static struct fs *fs_new(const struct fs_options *options)
     if (!fs->options.flush_ms)
         fs->options.flush_ms = DEFAULT_FLUSH_MS;
     fs->next_ino = FS_ROOT_INO;
-    pthread_mutex_init(&fs->update_lock, NULL);
+    fs->pruning.arriving_line = NO_LINE;
+    pthread_mutex_init(&fs->pruning.lock, NULL);
     pthread_mutex_init(&fs->files_lock, NULL);
     inode_cache_init(&fs->inodes);
     orphans_init(&fs->orphans);
@@ -84,7 +86,8 @@ static struct journal *fs_free(struct fs *fs)
     transactions_destroy(fs);
     inode_cache_destroy(&fs->inodes);
     pthread_mutex_destroy(&fs->files_lock);
-    pthread_mutex_destroy(&fs->update_lock);
+    pthread_mutex_destroy(&fs->pruning.lock);
+    history_destroy(&fs->history);
     free(fs);
     return journal;
 }
@@ -132,7 +135,22 @@ static int create_root(struct update *update, void *context)
     return 0;
 }
 
-/* Opens the journal and the pager, and reads no row. */
+static int open_history(struct fs *fs, struct error *error)
+{
+    int rc = history_load(&fs->history, fs->journal);
+
+    if (rc == -EBADMSG)
+        return error_set(error, rc, "the list of snapshots is damaged: run pagerfs fsck");
+    if (rc)
+        return error_errno(error, rc, "cannot read the list of snapshots");
+    fs->live = scene_of_live(&fs->history);
+    rc = fs->options.journal.read_only ? 0 : snapshot_recover(fs);
+    if (rc == -EBADMSG)
+        return error_set(error, rc, "a snapshot is damaged: run pagerfs fsck");
+    return rc ? error_errno(error, rc, "cannot finish interrupted work on snapshots") : 0;
+}
+
+/* Opens the journal, the history and the pager, and reads no inode. */
 static int open_layers(const char *path, const struct fs_options *options, struct fs **opened,
                        struct error *error)
 {
@@ -142,6 +160,8 @@ static int open_layers(const char *path, const struct fs_options *options, struc
     if (!fs)
         return error_errno(error, -ENOMEM, "cannot open the volume");
     rc = journal_open(path, &fs->options.journal, &fs->journal, error);
+    if (rc == 0)
+        rc = open_history(fs, error);
     if (rc == 0 && (rc = user_pager_create(fs)) != 0)
         error_errno(error, rc, "cannot set up the cache");
     if (rc)
@@ -185,7 +205,7 @@ static int read_counter(struct fs *fs)
     if (row.length != sizeof(value))
         return -EBADMSG;
     fs->next_ino = get_le64(value);
-    return fs->next_ino > FS_ROOT_INO && fs->next_ino <= INT64_MAX ? 0 : -EBADMSG;
+    return fs->next_ino > FS_ROOT_INO && fs->next_ino <= INO_LIMIT ? 0 : -EBADMSG;
 }
 
 static int read_root(struct fs *fs, struct error *error)

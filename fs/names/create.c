@@ -62,7 +62,7 @@ static int store_target(struct update *update, uint64_t ino, struct inode_row *r
     row->mode = S_IFLNK | ACCESSPERMS;
     row->size = strlen(target);
     key_file(&key, ino, ROW_SYMLINK);
-    return journal_put(update->journal, &key, target, row->size);
+    return update_put(update, &key, target, row->size);
 }
 
 static int apply_creation(struct update *update, void *context)
@@ -120,7 +120,7 @@ static int read_target(struct inode *inode, char target[FS_SYMLINK_MAX + 1])
         return -EINVAL;
     key_file(&row.key, inode->ino, ROW_SYMLINK);
 
-    int rc = journal_get(fs_journal(inode->fs), NULL, &row);
+    int rc = scene_get(&inode->scene, NULL, &row);
 
     if (rc)
         return rc == -ENOENT ? -EBADMSG : rc;

@@ -19,12 +19,15 @@ int entry_find(struct fs *fs, struct update *update, uint64_t dir, const char *n
 {
     uint8_t value[ENTRY_ROW_MAX];
     struct journal_row row = {.value = value, .capacity = sizeof(value)};
+    struct scene scene;
+    int rc = inode_find_scene(fs, dir, &scene);
 
     key_named(&row.key, dir, ROW_NAME, name);
-
-    int rc = journal_get(fs_journal(fs), update ? update->journal : NULL, &row);
-
-    return rc ? rc : entry_row_decode(&row, entry);
+    if (rc == 0)
+        rc = scene_get(&scene, update ? update->journal : NULL, &row);
+    if (rc == 0 && (rc = entry_row_decode(&row, entry)) == 0)
+        entry->ino = ino_beside(dir, entry->ino);
+    return rc;
 }
 
 int entry_edit_directory(struct update *update, uint64_t dir, struct inode_row **row)
@@ -60,23 +63,26 @@ static int put_rows(struct update *update, uint64_t dir, const struct entry_row 
 
     key_named(&key, dir, ROW_NAME, entry->name);
 
-    int rc = journal_put(update->journal, &key, value, entry_row_encode(entry, ROW_NAME, value));
+    int rc = update_put(update, &key, value, entry_row_encode(entry, ROW_NAME, value));
 
     if (rc)
         return rc;
     key_numbered(&key, dir, ROW_ORDER, entry->cookie);
-    return journal_put(update->journal, &key, value, entry_row_encode(entry, ROW_ORDER, value));
+    return update_put(update, &key, value, entry_row_encode(entry, ROW_ORDER, value));
 }
 
 int entry_insert_at(struct update *update, uint64_t dir, const struct entry_row *entry)
 {
     struct inode_row *directory;
+    struct inode_row *named;
     int rc = entry_edit_directory(update, dir, &directory);
 
-    if (rc)
+    if (rc || (rc = update_edit(update, entry->ino, &named)) != 0)
         return rc;
     if (S_ISDIR(entry->type) && directory->links >= FS_LINK_MAX)
         return -EMLINK;
+    named->home = dir;
+    named->home_cookie = (uint32_t)entry->cookie;
     directory->size++;
     directory->links += S_ISDIR(entry->type);
     directory->mtime = directory->ctime = update->now;
@@ -122,11 +128,11 @@ int entry_remove(struct update *update, uint64_t dir, const struct entry_row *en
     directory->mtime = directory->ctime = update->now;
 
     key_named(&key, dir, ROW_NAME, entry->name);
-    rc = journal_delete(update->journal, &key);
+    rc = update_delete(update, &key);
     if (rc)
         return rc;
     key_numbered(&key, dir, ROW_ORDER, entry->cookie);
-    return journal_delete(update->journal, &key);
+    return update_delete(update, &key);
 }
 
 int entry_unlink_inode(struct update *update, const struct entry_row *entry)

@@ -1,8 +1,8 @@
 /*
  * The entries of a directory: a NAME row and an ORDER row each, and the directory's counts of them.
  *
- * A change keeps the directory's size, links, next cookie and times. The row of the inode that an
- * entry names (its links, its parent) is the caller's to keep.
+ * A change keeps the directory's size, links, next cookie and times, and the home of the inode that
+ * an entry names. That inode's links and parent are the caller's to keep.
  */
 #ifndef FS_NAMES_ENTRY_H
 #define FS_NAMES_ENTRY_H

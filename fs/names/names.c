@@ -1,6 +1,7 @@
 /* Looking names up, and adding and removing those of inodes that exist. */
 #include "fs/format/flag_table.h"
 #include "fs/names/entry.h"
+#include "fs/names/shelf.h"
 
 #include <errno.h>
 #include <string.h>
@@ -35,6 +36,7 @@ static int follow_entry(struct fs *fs, uint64_t dir, const char *name, struct st
 int fs_lookup(struct fs *fs, uint64_t dir, const char *name, struct stat *attr)
 {
     struct inode_row row;
+    uint64_t ino;
     int rc = inode_read_row(fs, dir, &row);
 
     if (rc)
@@ -46,10 +48,15 @@ int fs_lookup(struct fs *fs, uint64_t dir, const char *name, struct stat *attr)
     if (!S_ISDIR(row.mode))
         return -ENOTDIR;
     if (strcmp(name, "..") == 0)
-        return fs_getattr(fs, dir == FS_ROOT_INO ? dir : row.parent, attr);
+        return fs_getattr(fs, shelf_parent(dir, &row), attr);
     rc = entry_check_name(name);
-    if (rc == 0 && (rc = follow_entry(fs, dir, name, attr)) == 0)
+    if (rc)
+        return rc;
+    rc = shelf_has(dir) ? -ENOENT : follow_entry(fs, dir, name, attr);
+    if (rc == 0)
         inode_note_name(fs, attr->st_ino, name);
+    if (rc == -ENOENT && shelf_find(fs, dir, name, &ino) == 0)
+        return fs_getattr(fs, ino, attr);
     return rc;
 }
 
@@ -89,6 +96,8 @@ static int remove_name(struct update *update, void *context)
         rc = entry_edit_directory(update, naming->dir, &directory);
     if (rc == 0)
         rc = entry_find(update->fs, update, naming->dir, naming->name, &entry);
+    if (rc == -ENOENT && shelf_find(update->fs, naming->dir, naming->name, &entry.ino) == 0)
+        return -EROFS;
     if (rc)
         return rc;
     if (S_ISDIR(entry.type) != naming->directory)

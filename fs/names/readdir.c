@@ -1,11 +1,12 @@
 /* Listing a directory. An entry's offset is its cookie, which no later change disturbs. */
-#include "fs/core/inode.h"
+#include "fs/names/shelf.h"
 #include "fs/names/tally.h"
 #include "util/macros.h"
 
 #include <errno.h>
 
 struct listing {
+    uint64_t dir;
     fs_entry_visitor *visit;
     void *context;
     uint64_t count;
@@ -20,7 +21,8 @@ static int visit_row(void *context, const struct journal_row *row)
     if (rc)
         return rc;
 
-    struct fs_entry entry = {stored.name, stored.ino, stored.type, stored.cookie};
+    struct fs_entry entry = {stored.name, ino_beside(listing->dir, stored.ino), stored.type,
+                             stored.cookie};
 
     listing->count++;
     return listing->visit(listing->context, &entry);
@@ -30,7 +32,7 @@ static int list_dots(uint64_t dir, uint64_t parent, uint64_t offset, const struc
 {
     const struct fs_entry dots[] = {
         {".", dir, S_IFDIR, 1},
-        {"..", dir == FS_ROOT_INO ? dir : parent, S_IFDIR, 2},
+        {"..", parent, S_IFDIR, 2},
     };
     int rc = 0;
 
@@ -50,11 +52,13 @@ static int list(struct inode *dir, uint64_t offset, struct listing *listing)
     if (offset >= INT64_MAX)
         return 0;
 
-    int rc = list_dots(dir->ino, row.parent, offset, listing);
+    int rc = list_dots(dir->ino, shelf_parent(dir->ino, &row), offset, listing);
 
+    if (rc == 0 && shelf_has(dir->ino))
+        return shelf_list(dir->fs, dir->ino, offset, listing->visit, listing->context);
     key_numbered(&from, dir->ino, ROW_ORDER, offset + 1);
     if (rc == 0)
-        rc = journal_scan(fs_journal(dir->fs), &from, KEY_TYPE_PREFIX, visit_row, listing);
+        rc = scene_scan(&dir->scene, &from, KEY_TYPE_PREFIX, visit_row, listing);
     if (rc)
         return rc;
 
@@ -66,7 +70,7 @@ static int list(struct inode *dir, uint64_t offset, struct listing *listing)
 
 int fs_readdir(struct fs *fs, uint64_t dir, uint64_t offset, fs_entry_visitor *visit, void *context)
 {
-    struct listing listing = {.visit = visit, .context = context};
+    struct listing listing = {.dir = dir, .visit = visit, .context = context};
     struct inode *inode;
     int rc = inode_get(fs, dir, &inode);
 

@@ -6,7 +6,7 @@
 /*
  * From the index, where it changes together with the rows. The cached row follows a moment later.
  */
-static int read_inode(struct fs *fs, uint64_t ino, uint8_t value[INODE_ROW_SIZE],
+static int read_inode(const struct scene *scene, uint64_t ino, uint8_t value[INODE_ROW_SIZE],
                       struct inode_row *inode)
 {
     struct journal_row row = {.capacity = INODE_ROW_SIZE};
@@ -14,7 +14,7 @@ static int read_inode(struct fs *fs, uint64_t ino, uint8_t value[INODE_ROW_SIZE]
     row.value = value;
     key_file(&row.key, ino, ROW_INODE);
 
-    int rc = journal_get(fs_journal(fs), NULL, &row);
+    int rc = scene_get(scene, NULL, &row);
 
     if (rc)
         return rc == -ENOENT ? -ESTALE : rc;
@@ -37,13 +37,16 @@ int tally_rows(struct fs *fs, uint64_t ino, enum row_type type)
     struct inode_row inode;
     struct journal_key key;
     uint64_t count = 0;
-    int rc = read_inode(fs, ino, before, &inode);
+    struct scene scene;
+    int rc = inode_find_scene(fs, ino, &scene);
 
     key_file(&key, ino, type);
     if (rc == 0)
-        rc = journal_scan(fs_journal(fs), &key, KEY_TYPE_PREFIX, count_row, &count);
+        rc = read_inode(&scene, ino, before, &inode);
     if (rc == 0)
-        rc = read_inode(fs, ino, after, &inode);
+        rc = scene_scan(&scene, &key, KEY_TYPE_PREFIX, count_row, &count);
+    if (rc == 0)
+        rc = read_inode(&scene, ino, after, &inode);
     if (rc || inode.links == 0 || memcmp(before, after, sizeof(after)) != 0)
         return rc;
     return count < (type == ROW_XATTR ? inode.xattrs : inode.size) ? -EBADMSG : 0;

@@ -2,7 +2,7 @@
 #ifndef FS_NAMES_TALLY_H
 #define FS_NAMES_TALLY_H
 
-#include "fs/format/format.h"
+#include "fs/core/inode.h"
 
 /*
  * `type` is ROW_ORDER or ROW_XATTR. Scans them all, and gives -EBADMSG if some are missing. It

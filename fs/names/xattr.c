@@ -133,13 +133,14 @@ ssize_t fs_listxattr(struct fs *fs, uint64_t ino, char *list, size_t size)
     struct name_list found = {.capacity = size};
     struct journal_key key;
     struct inode_row row;
+    struct scene scene;
     int rc = inode_read_row(fs, ino, &row);
 
-    if (rc || row.xattrs == 0)
+    if (rc || row.xattrs == 0 || (rc = inode_find_scene(fs, ino, &scene)) != 0)
         return rc;
     found.names = list;
     key_file(&key, ino, ROW_XATTR);
-    rc = journal_scan(fs_journal(fs), &key, KEY_TYPE_PREFIX, add_name, &found);
+    rc = scene_scan(&scene, &key, KEY_TYPE_PREFIX, add_name, &found);
     if (rc == 0 && found.count < row.xattrs)
         rc = tally_rows(fs, ino, ROW_XATTR);
     return rc ? rc : (ssize_t)found.length;

@@ -8,11 +8,12 @@ ssize_t xattr_row_get(struct fs *fs, struct update *update, uint64_t ino, const 
 {
     char nothing;
     struct journal_row row = {.value = capacity ? value : &nothing, .capacity = capacity};
+    struct scene scene;
+    int rc = inode_find_scene(fs, ino, &scene);
 
     key_named(&row.key, ino, ROW_XATTR, name);
-
-    int rc = journal_get(fs_journal(fs), update ? update->journal : NULL, &row);
-
+    if (rc == 0)
+        rc = scene_get(&scene, update ? update->journal : NULL, &row);
     if (rc)
         return rc == -ENOENT ? -ENODATA : rc;
     return (ssize_t)row.length;
@@ -37,7 +38,7 @@ int xattr_row_put(struct update *update, uint64_t ino, const char *name, const v
     if (old < 0 && ++row->xattrs == 0)
         return -ENOSPC;
     key_named(&key, ino, ROW_XATTR, name);
-    return journal_put(update->journal, &key, size ? value : "", size);
+    return update_put(update, &key, size ? value : "", size);
 }
 
 int xattr_row_delete(struct update *update, uint64_t ino, const char *name)
@@ -56,5 +57,5 @@ int xattr_row_delete(struct update *update, uint64_t ino, const char *name)
     if (row->xattrs-- == 0)
         return -EBADMSG;
     key_named(&key, ino, ROW_XATTR, name);
-    return journal_delete(update->journal, &key);
+    return update_delete(update, &key);
 }

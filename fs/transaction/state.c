@@ -12,7 +12,7 @@ bool state_is_flagged(const struct transaction *transaction)
     struct inode_row row;
 
     inode_read(transaction->content->inode, &row);
-    return row.flags & FS_ATOMIC;
+    return (row.flags & FS_ATOMIC) && ino_is_live(transaction->content->inode->ino);
 }
 
 void state_guard(struct transaction *transaction)

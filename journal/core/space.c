@@ -30,6 +30,9 @@ struct index_costs {
 static const struct index_costs flat_costs = {256, 16, 12, 8, 12};
 static const struct index_costs tree_costs = {112, 16, 7, 6, 6};
 
+/* A page that splits an extent changes three rows, and a snapshot saves each in two more. */
+static const struct index_costs snapshot_costs = {336, 16, 7, 6, 6};
+
 #define INDEX_STEP_MAX (8 * MIB) /* that it takes beyond what it wants */
 
 /* LMDB also keeps the old copies of two batches' pages. */
@@ -70,6 +73,8 @@ bool space_holds(const struct superblock *super, const struct totals *totals)
 static void resize_locked(struct space *space, const struct superblock *super)
 {
     space->archived = has_archive(super);
+    if (super->incompatible & JOURNAL_FEATURE_SNAPSHOTS)
+        space->has_snapshots = true;
     space->standing = standing_pages(super);
     space->capacity = usable_pages(super) - space->standing;
 }
@@ -158,6 +163,8 @@ static bool fits_log(const struct space *space, const struct demand *demand)
 
 static const struct index_costs *costs_of(const struct journal *journal)
 {
+    if (journal->space.has_snapshots)
+        return &snapshot_costs;
     return journal->archived ? &tree_costs : &flat_costs;
 }
 

@@ -13,6 +13,7 @@ struct space {
     _Atomic uint64_t capacity;
     uint64_t standing;
     bool archived; /* rows take room in the log */
+    _Atomic bool has_snapshots;
 };
 
 /* The blocks of chunks that fit a segment beside their headers, however badly their sizes fall. */

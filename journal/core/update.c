@@ -131,6 +131,12 @@ int journal_delete(struct journal_update *update, const struct journal_key *key)
     return is_user_key(key) ? update_store(update, key, NULL, 0) : -EINVAL;
 }
 
+void journal_tighten(struct journal_update *update)
+{
+    if (update->claim == JOURNAL_REPLACE)
+        update->claim = JOURNAL_SPLIT;
+}
+
 int update_store_usage(struct journal_update *update, uint64_t segment, const struct usage *usage)
 {
     uint8_t value[USAGE_ROW_SIZE];

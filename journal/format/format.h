@@ -6,6 +6,7 @@
 #ifndef JOURNAL_FORMAT_FORMAT_H
 #define JOURNAL_FORMAT_FORMAT_H
 
+#include "journal/key.h"
 #include "journal/stored.h"
 #include "util/bytes.h"
 #include "util/macros.h"
@@ -18,7 +19,7 @@
 /* ---- The start of the log: two superblocks and two seals, then the segments ---- */
 
 #define FORMAT_VERSION 2 /* the newest */
-#define KNOWN_INCOMPATIBLE ((uint64_t)JOURNAL_FEATURE_INODE_FLAGS)
+#define KNOWN_INCOMPATIBLE ((uint64_t)(JOURNAL_FEATURE_INODE_FLAGS | JOURNAL_FEATURE_SNAPSHOTS))
 #define KNOWN_READ_ONLY_COMPATIBLE UINT64_C(0)
 
 #define FIRST_SEGMENT 64 /* its address */
@@ -252,27 +253,5 @@ uint64_t row_trailer(const void *key, size_t key_length, const void *value, size
 /* Both take the value with its trailer. */
 bool row_key_is_sound(const void *key, size_t key_length, const void *stored, size_t length);
 bool row_is_sound(const void *key, size_t key_length, const void *stored, size_t length);
-
-/* The order of rows: by bytes, and a prefix first. Keys are short, so a call to memcmp is dear. */
-static inline int key_compare(const uint8_t *a, size_t a_length, const uint8_t *b, size_t b_length)
-{
-    size_t length = min_u64(a_length, b_length);
-    size_t i = 0;
-
-    for (; i + 8 <= length; i += 8) {
-        if (get_be64(a + i) != get_be64(b + i))
-            return get_be64(a + i) < get_be64(b + i) ? -1 : 1;
-    }
-    for (; i < length; i++) {
-        if (a[i] != b[i])
-            return a[i] < b[i] ? -1 : 1;
-    }
-    return (a_length > b_length) - (a_length < b_length);
-}
-
-static inline int key_order(const struct journal_key *a, const struct journal_key *b)
-{
-    return key_compare(a->bytes, a->length, b->bytes, b->length);
-}
 
 #endif

@@ -1,5 +1,6 @@
 #include "journal/index/rows.h"
 
+#include "util/fair_lock.h"
 #include "util/invariant.h"
 #include "util/macros.h"
 
@@ -11,12 +12,7 @@
 
 void rows_init(struct rows *rows)
 {
-    pthread_rwlockattr_t attributes;
-
-    pthread_rwlockattr_init(&attributes);
-    pthread_rwlockattr_setkind_np(&attributes, PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
-    pthread_rwlock_init(&rows->lock, &attributes);
-    pthread_rwlockattr_destroy(&attributes);
+    fair_rwlock_init(&rows->lock);
     pthread_mutex_init(&rows->apply_lock, NULL);
     TAILQ_INIT(&rows->pending);
 }

@@ -109,6 +109,8 @@ int journal_use_feature(struct journal *journal, enum journal_feature feature)
     pthread_mutex_lock(&journal->grow_lock);
     if (!journal_has_feature(journal, feature))
         rc = revise_superblock(journal, journal->volume.super.blocks, feature);
+    if (rc == 0 && feature == JOURNAL_FEATURE_SNAPSHOTS)
+        journal->space.has_snapshots = true;
     pthread_mutex_unlock(&journal->grow_lock);
     return rc;
 }

@@ -45,10 +45,7 @@ static unsigned decode_filesystem_row(const struct journal_row *row)
     unsigned decoded = 0;
 
     if (inode_row_decode(row, &inode) == 0) {
-        size_t unused = S_ISDIR(inode.mode) ? 36 : 60; /* the half of a slot above the generation */
-
         inode_row_encode(&inode, value);
-        memcpy(value + unused, (uint8_t *)row->value + unused, 4);
         decoded += encodes_to(row, value, INODE_ROW_SIZE);
     }
     if (entry_row_decode(row, &entry) == 0) {

@@ -1,4 +1,4 @@
-#include "fs/format/extent.h"
+#include "fs/history/extent.h"
 
 #include "util/macros.h"
 
@@ -31,7 +31,7 @@ static int extent_find(const struct extent_map *map, uint64_t page, struct exten
         return 0;
     }
     key_numbered(&row.key, map->ino, ROW_EXTENT, page + 1);
-    rc = journal_seek(map->journal, map->update, KEY_TYPE_PREFIX, &row);
+    rc = scene_seek(map->scene, map->update, KEY_TYPE_PREFIX, &row);
     if (rc == 0)
         rc = extent_decode(&row, extent);
     if (rc)
@@ -68,6 +68,29 @@ int extent_step(const struct extent_map *map, uint64_t start, uint64_t end, uint
     return 0;
 }
 
+int extent_count(const struct extent_map *map, uint64_t start, uint64_t end, uint64_t *count)
+{
+    struct extent extent;
+    int rc = 0;
+
+    end = min_u64(end, map->row->extent_end);
+    for (*count = 0; start < end && (rc = extent_next(map, start, end, &extent)) == 0; ++*count)
+        start = extent.end;
+    return rc;
+}
+
+bool extent_is_shared(const struct extent_map *map, uint64_t page)
+{
+    struct journal_key key;
+    struct extent whole;
+    bool shared;
+
+    if (extent_find(map, page, &whole))
+        return true;
+    key_numbered(&key, map->ino, ROW_EXTENT, whole.end);
+    return scene_is_shared(map->scene, &key, &shared) || shared;
+}
+
 static int put_row(const struct extent_map *map, const struct extent *extent)
 {
     uint8_t value[EXTENT_ROW_SIZE];
@@ -75,7 +98,7 @@ static int put_row(const struct extent_map *map, const struct extent *extent)
 
     key_numbered(&key, map->ino, ROW_EXTENT, extent->end);
     extent_encode(extent, value);
-    return journal_put(map->update, &key, value, sizeof(value));
+    return scene_put(map->scene, map->update, &key, value, sizeof(value));
 }
 
 static int delete_row(const struct extent_map *map, const struct extent *extent)
@@ -83,7 +106,15 @@ static int delete_row(const struct extent_map *map, const struct extent *extent)
     struct journal_key key;
 
     key_numbered(&key, map->ino, ROW_EXTENT, extent->end);
-    return journal_delete(map->update, &key);
+    return scene_delete(map->scene, map->update, &key);
+}
+
+/* H3 */
+static int hold(const struct extent_map *map, int64_t pages)
+{
+    bool live = map->scene->line == map->scene->history->lineage.live_line;
+
+    return live ? journal_hold(map->update, pages) : 0;
 }
 
 static int give_back(const struct extent_map *map, const struct extent *extent)
@@ -96,27 +127,25 @@ static int give_back(const struct extent_map *map, const struct extent *extent)
         return -EBADMSG;
     map->row->pages -= pages;
     if (extent->kind == EXTENT_HELD)
-        return journal_hold(map->update, -(int64_t)pages);
+        return hold(map, -(int64_t)pages);
     return journal_reference(map->update, extent->chunk, extent->chunk_page, (unsigned)pages, -1);
 }
 
-/* Takes [start, end) out of `old`, and keeps what lies on either side. */
+/*
+ * Takes [start, end) out of `old`, and keeps what lies on either side. The pages go last, since a
+ * snapshot takes its references as the row changes.
+ */
 static int carve(const struct extent_map *map, const struct extent *old, uint64_t start,
                  uint64_t end)
 {
-    struct extent part = slice(old, start, end);
-    int rc = give_back(map, &part);
+    struct extent before = slice(old, old->start, start);
+    struct extent taken = slice(old, start, end);
+    struct extent after = slice(old, end, old->end);
+    int rc = old->start < start ? put_row(map, &before) : 0;
 
-    if (rc == 0 && old->start < start) {
-        part = slice(old, old->start, start);
-        rc = put_row(map, &part);
-    }
-    if (rc)
-        return rc;
-    if (end == old->end)
-        return delete_row(map, old);
-    part = slice(old, end, old->end);
-    return put_row(map, &part);
+    if (rc == 0)
+        rc = end < old->end ? put_row(map, &after) : delete_row(map, old);
+    return rc ? rc : give_back(map, &taken);
 }
 
 /* Leaves a gap in the rows, which the caller fills. */
@@ -178,7 +207,7 @@ int extent_replace(const struct extent_map *map, const struct extent *extent)
     int rc = clear(map, extent->start, extent->end);
 
     if (rc == 0 && extent->kind == EXTENT_HELD)
-        rc = journal_hold(map->update, (int64_t)extent_pages(extent));
+        rc = hold(map, (int64_t)extent_pages(extent));
     if (rc == 0 && extent->kind != EXTENT_HOLE)
         map->row->pages += extent_pages(extent);
     return rc ? rc : fill(map, *extent);

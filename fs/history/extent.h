@@ -5,19 +5,24 @@
  * pages in step with the rows. A walk outside an update must keep changes away (the content's
  * `map` or `writeback` lock, or a volume that nobody writes), or it may mistake one for damage.
  */
-#ifndef FS_FORMAT_EXTENT_H
-#define FS_FORMAT_EXTENT_H
+#ifndef FS_HISTORY_EXTENT_H
+#define FS_HISTORY_EXTENT_H
 
-#include "fs/format/format.h"
+#include "fs/history/scene.h"
 
 #define EXTENT_PAGES_MAX (PAGER_MAX_SIZE / FS_PAGE_SIZE) /* past the last page of any file */
 
 struct extent_map {
-    struct journal *journal;
+    const struct scene *scene;
     struct journal_update *update; /* NULL for reading what is applied */
     uint64_t ino;
     struct inode_row *row;
 };
+
+static inline struct journal *extent_journal(const struct extent_map *map)
+{
+    return map->scene->history->journal;
+}
 
 static inline uint64_t extent_pages(const struct extent *extent)
 {
@@ -29,6 +34,12 @@ int extent_next(const struct extent_map *map, uint64_t page, uint64_t end, struc
 
 /* How far into [start, end) one update of moderate size can reach. */
 int extent_step(const struct extent_map *map, uint64_t start, uint64_t end, uint64_t *stop);
+
+/* How many rows have a part of [start, end). */
+int extent_count(const struct extent_map *map, uint64_t start, uint64_t end, uint64_t *count);
+
+/* Whether a snapshot sees the extent that holds `page`, and has yet to take its references. */
+bool extent_is_shared(const struct extent_map *map, uint64_t page);
 
 /* Puts `extent` in place of what its pages had. A DATA one brings its own references. */
 int extent_replace(const struct extent_map *map, const struct extent *extent);
