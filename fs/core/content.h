@@ -40,6 +40,8 @@ struct content {
     _Atomic uint64_t stream_end;  /* where the last write ended */
     _Atomic uint64_t quiet_until; /* no failed page-in or store is logged before then */
 
+    struct extent last_read; /* of a file in a snapshot; under the inode's lock */
+
     /* fs/transaction/ keeps these. */
     _Atomic bool transactional; /* only a commit saves it; changes under `change` and `writeback` */
     _Atomic bool changed;       /* it has been, since that commit */

@@ -77,6 +77,33 @@ static void plan_read(struct load *load, const struct extent *extent, uint64_t c
     load->tail[load->count++] = tail;
 }
 
+/*
+ * To find the end of a hole, a snapshot passes over all that has been written there since. So it
+ * remembers its last extent, which cannot change.
+ */
+static int next_extent(struct inode *inode, const struct extent_map *map, uint64_t page,
+                       uint64_t end, struct extent *extent)
+{
+    if (ino_is_live(inode->ino))
+        return extent_next(map, page, end, extent);
+    pthread_mutex_lock(&inode->lock);
+
+    struct extent known = inode->content->last_read;
+
+    pthread_mutex_unlock(&inode->lock);
+    if (page < known.start || page >= known.end) {
+        int rc = extent_next(map, page, EXTENT_PAGES_MAX, &known);
+
+        if (rc)
+            return rc;
+        pthread_mutex_lock(&inode->lock);
+        inode->content->last_read = known;
+        pthread_mutex_unlock(&inode->lock);
+    }
+    *extent = extent_slice(&known, page, min_u64(end, known.end));
+    return 0;
+}
+
 /* Fills the wanted pages for which `inode` has data before byte `cut`. */
 static void load_from(struct load *load, struct inode *inode, uint64_t cut)
 {
@@ -88,7 +115,8 @@ static void load_from(struct load *load, struct inode *inode, uint64_t cut)
     content_read_extents(inode, &row, &map);
     while (page < end) {
         struct extent extent = {.end = page + 1};
-        int rc = load->wanted[page - load->first] ? extent_next(&map, page, end, &extent) : 0;
+        int rc =
+            load->wanted[page - load->first] ? next_extent(inode, &map, page, end, &extent) : 0;
 
         if (rc)
             skip_page(load, page - load->first, rc);

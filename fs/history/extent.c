@@ -6,7 +6,7 @@
 
 #define STEP_EXTENTS 256
 
-static struct extent slice(const struct extent *whole, uint64_t start, uint64_t end)
+struct extent extent_slice(const struct extent *whole, uint64_t start, uint64_t end)
 {
     struct extent part = *whole;
 
@@ -47,7 +47,7 @@ int extent_next(const struct extent_map *map, uint64_t page, uint64_t end, struc
     int rc = extent_find(map, page, &whole);
 
     if (rc == 0)
-        *extent = slice(&whole, page, min_u64(whole.end, end));
+        *extent = extent_slice(&whole, page, min_u64(whole.end, end));
     return rc;
 }
 
@@ -138,9 +138,9 @@ static int give_back(const struct extent_map *map, const struct extent *extent)
 static int carve(const struct extent_map *map, const struct extent *old, uint64_t start,
                  uint64_t end)
 {
-    struct extent before = slice(old, old->start, start);
-    struct extent taken = slice(old, start, end);
-    struct extent after = slice(old, end, old->end);
+    struct extent before = extent_slice(old, old->start, start);
+    struct extent taken = extent_slice(old, start, end);
+    struct extent after = extent_slice(old, end, old->end);
     int rc = old->start < start ? put_row(map, &before) : 0;
 
     if (rc == 0)

@@ -29,6 +29,9 @@ static inline uint64_t extent_pages(const struct extent *extent)
     return extent->end - extent->start;
 }
 
+/* The pages [start, end) of an extent that has them. */
+struct extent extent_slice(const struct extent *whole, uint64_t start, uint64_t end);
+
 /* The extent that holds `page`, cut to [page, end). Past the last one it is a hole. */
 int extent_next(const struct extent_map *map, uint64_t page, uint64_t end, struct extent *extent);
 
