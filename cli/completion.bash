@@ -24,8 +24,22 @@ _pagerfs_volume() {
     done < <(compgen -f -- "$cur")
 }
 
+# The names of the snapshots of a mount, quoted. Listing the shelf costs less than the verb does.
+_pagerfs_snapshot() {
+    local shelf=${1/#\~/$HOME}/.pagerfs/snapshots/ name
+
+    while IFS= read -r name; do
+        printf -v name %q "${name#"$shelf"}"
+        [[ $name != "$cur"* ]] || COMPREPLY+=("$name")
+    done < <(compgen -d -- "$shelf" | grep -v '/\.\.\?$')
+}
+
+# The arguments are the verb, and the operands so far.
 _pagerfs_operand() {
-    case $1:$2 in
+    case $1:$(($# - 1)) in
+    snapshot:0) _pagerfs_offer 'create list delete diff rollback' ;;
+    snapshot:1) _pagerfs_volume ;;
+    snapshot:*) [[ $2:$# != @(delete:3|diff:[34]) ]] || _pagerfs_snapshot "$3" ;;
     inspect:1) _pagerfs_offer 'super segments journal tree file' ;;
     hint:0) _pagerfs_offer 'willneed dontneed alwaysneed' ;;
     mount:1 | extract:1) _filedir -d ;;
@@ -36,7 +50,7 @@ _pagerfs_operand() {
 
 # shellcheck disable=SC2034 # the helpers of bash-completion use these variables
 _pagerfs() {
-    local cur prev words cword help i operands=0
+    local cur prev words cword help i operands=()
     _init_completion -n = || return
     local verb=${words[1]}
 
@@ -54,7 +68,7 @@ _pagerfs() {
             _command_offset "$i"
             return
         elif [[ ${words[i]} != -* ]]; then
-            ((++operands))
+            operands+=("${words[i]}")
         elif [[ $help =~ " ${words[i]}"(, --[a-z-]+)?\ [A-Z] ]]; then
             ((++i)) # the option's value
         fi
@@ -70,13 +84,13 @@ _pagerfs() {
         return
     elif [[ $verb == attr && $cur == [+-]* && $cur != --* ]]; then
         _pagerfs_offer '+dax -dax +atomic -atomic +compress -compress'
-    elif [[ $verb == txn && $cur == -* ]] && ((operands > 0)); then
+    elif [[ $verb == txn && $cur == -* ]] && ((${#operands[@]} > 0)); then
         _pagerfs_offer --
     elif [[ $cur == -* ]]; then
         _pagerfs_offer "$(sed -n 's/^  ....\(--[a-z-]*\).*/\1/p' <<<"$help")"
     elif [[ $verb == run ]]; then
         _command_offset "$cword"
     else
-        _pagerfs_operand "$verb" "$operands"
+        _pagerfs_operand "$verb" "${operands[@]}"
     fi
 } && complete -F _pagerfs pagerfs

@@ -5,6 +5,8 @@
 #define EVERY_VERB(X) \
     /* Volumes. */ \
     X(mkfs) X(mount) X(umount) X(grow) X(shrink) X(upgrade) \
+    /* Snapshots. */ \
+    X(snapshot) \
     /* Looking inside. */ \
     X(inspect) X(identify) X(stats) X(trace) \
     /* Checking and repair. */ \

@@ -270,6 +270,8 @@ struct pagerfs_ioc_shrink {
 #define PAGERFS_VIEW_TREE 3
 #define PAGERFS_VIEW_FILE 4
 #define PAGERFS_VIEW_TRACE 5
+#define PAGERFS_VIEW_SNAPSHOT_LIST 6
+#define PAGERFS_VIEW_SNAPSHOT_DIFF 7 /* `path` is "OLD/NEW", or "OLD/" for the live tree */
 
 #define PAGERFS_REPORT_JSON 0x1U
 #define PAGERFS_REPORT_COLOR 0x2U
@@ -322,5 +324,25 @@ struct pagerfs_ioc_scrub {
 
 /* Verifies the next part of the volume. */
 #define PAGERFS_IOC_SCRUB _IOWR(PAGERFS_IOC_TYPE, 0x50, struct pagerfs_ioc_scrub)
+
+#define PAGERFS_SNAPSHOT_NAME_SIZE 256
+
+#define PAGERFS_SNAPSHOT_BY_TIME 0x1U /* create: name it after the time */
+#define PAGERFS_SNAPSHOT_FORCE 0x2U   /* delete: even if a file in it is open */
+
+struct pagerfs_ioc_snapshot {
+    char name[PAGERFS_SNAPSHOT_NAME_SIZE]; /* in and out */
+    uint32_t flags;
+    int32_t status; /* out, as the rest is: 0 or a negative errno, which `message` explains */
+    uint8_t id[16];
+    int64_t seconds; /* when it was taken */
+    uint32_t nanoseconds;
+    uint32_t reserved;
+    char message[1024];
+};
+
+/* Both are durable on return. The first fetches the kernel's dirty pages. */
+#define PAGERFS_IOC_CREATE_SNAPSHOT _IOWR(PAGERFS_IOC_TYPE, 0x51, struct pagerfs_ioc_snapshot)
+#define PAGERFS_IOC_DELETE_SNAPSHOT _IOWR(PAGERFS_IOC_TYPE, 0x52, struct pagerfs_ioc_snapshot)
 
 #endif

@@ -92,6 +92,13 @@ typedef int journal_chunk_visitor(void *context, const struct journal_chunk_info
 int journal_scan_chunks(struct journal *journal, uint64_t from, journal_chunk_visitor *visit,
                         void *context);
 
+/* ---- Worth: the bytes of capacity that something takes, in format 2 ---- */
+
+uint64_t journal_row_worth(const struct journal_key *key, const void *value, size_t length);
+
+/* Of its live blocks and its row, if it had these references. With none it is 0. */
+uint64_t journal_chunk_worth(struct journal *journal, const struct journal_chunk_info *chunk);
+
 /* ---- Commit records ---- */
 
 struct journal_record {

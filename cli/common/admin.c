@@ -113,6 +113,26 @@ int admin_report(int fd, const struct inspect_request *request, const volatile s
     return rc;
 }
 
+int admin_report_unmounted(const char *volume, const char *index_directory,
+                           const struct inspect_request *request, struct error *error)
+{
+    const struct fs_options options = {
+        .journal = {.read_only = true,
+                    .manual = true,
+                    .lock_wait_ms = LOCK_WAIT_MS,
+                    .index_directory = index_directory},
+        .cache_size = FS_CACHE_MIN,
+    };
+    struct fs *fs;
+    int rc = fs_open(volume, &options, &fs, error);
+
+    if (rc)
+        return error_wrap(error, rc, "%s", volume);
+    rc = inspect_report(fs, request, stdout, error);
+    fs_close(fs);
+    return rc;
+}
+
 const char *admin_inner_path(const struct target *target, const char *path)
 {
     return target->fd >= 0 ? path_below(target->point, path) : NULL;

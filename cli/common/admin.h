@@ -27,6 +27,10 @@ int admin_get_stats(int fd, struct stats *stats, struct error *error);
 int admin_report(int fd, const struct inspect_request *request, const volatile sig_atomic_t *stop,
                  struct error *error);
 
+/* The same for a volume that has no daemon, which it opens read-only. The directory may be NULL. */
+int admin_report_unmounted(const char *volume, const char *index_directory,
+                           const struct inspect_request *request, struct error *error);
+
 /* Flushes, and stores the result in `flushed`. Fails only if the mount must stay. */
 int admin_prepare_unmount(const struct mount_entry *entry, int *flushed, struct error *error);
 

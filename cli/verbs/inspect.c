@@ -34,27 +34,6 @@ static int read_request(const struct arguments *arguments, struct inspect_reques
     return option_number(arguments, "last", &request->limit);
 }
 
-static int inspect_volume(const struct arguments *arguments, const struct inspect_request *request,
-                          struct error *error)
-{
-    const char *volume = arguments->operands[0];
-    const struct fs_options options = {
-        .journal = {.read_only = true,
-                    .manual = true,
-                    .lock_wait_ms = LOCK_WAIT_MS,
-                    .index_directory = option_value(arguments, "index")},
-        .cache_size = FS_CACHE_MIN,
-    };
-    struct fs *fs;
-    int rc = fs_open(volume, &options, &fs, error);
-
-    if (rc)
-        return error_wrap(error, rc, "%s", volume);
-    rc = inspect_report(fs, request, stdout, error);
-    fs_close(fs);
-    return rc;
-}
-
 static int inspect_target(const struct arguments *arguments, const struct target *target,
                           struct inspect_request request)
 {
@@ -67,8 +46,10 @@ static int inspect_target(const struct arguments *arguments, const struct target
         return fail_usage(arguments, "the view 'file' needs a PATH");
     request.path =
         request.path ? admin_inner_path(target, request.path) ?: request.path : target->inner;
-    rc = target->fd >= 0 ? admin_report(target->fd, &request, NULL, &error)
-                         : inspect_volume(arguments, &request, &error);
+    rc = target->fd >= 0
+             ? admin_report(target->fd, &request, NULL, &error)
+             : admin_report_unmounted(arguments->operands[0], option_value(arguments, "index"),
+                                      &request, &error);
     return rc ? fail("%s", error.text) : EXIT_SUCCESS;
 }
 

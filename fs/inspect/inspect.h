@@ -21,6 +21,8 @@ enum inspect_topic {
     INSPECT_TREE,
     INSPECT_FILE,
     INSPECT_TRACE, /* runs until it is stopped; only one may run at a time */
+    INSPECT_SNAPSHOT_LIST,
+    INSPECT_SNAPSHOT_DIFF, /* its path is "OLD/NEW", or "OLD/" for the live tree */
     INSPECT_TOPICS,
 };
 

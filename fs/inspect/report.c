@@ -17,9 +17,14 @@ int inspect_report(struct fs *fs, const struct inspect_request *request, FILE *o
                    struct error *error)
 {
     static int (*const topics[INSPECT_TOPICS])(struct report *) = {
-        [INSPECT_SUPER] = report_super,     [INSPECT_SEGMENTS] = report_segments,
-        [INSPECT_JOURNAL] = report_journal, [INSPECT_TREE] = report_tree,
-        [INSPECT_FILE] = report_file,       [INSPECT_TRACE] = report_trace,
+        [INSPECT_SUPER] = report_super,
+        [INSPECT_SEGMENTS] = report_segments,
+        [INSPECT_JOURNAL] = report_journal,
+        [INSPECT_TREE] = report_tree,
+        [INSPECT_FILE] = report_file,
+        [INSPECT_TRACE] = report_trace,
+        [INSPECT_SNAPSHOT_LIST] = report_snapshot_list,
+        [INSPECT_SNAPSHOT_DIFF] = report_snapshot_diff,
     };
     struct json json = {.out = out};
     struct report report = {fs, request, out, request->json ? &json : NULL, error};
@@ -136,7 +141,7 @@ char *time_format(char text[TIME_TEXT_SIZE], int64_t seconds, long nanoseconds)
     return text;
 }
 
-static const char *type_name(mode_t mode)
+const char *report_type_name(mode_t mode)
 {
     switch (mode & S_IFMT) {
     case S_IFREG:
@@ -163,7 +168,7 @@ int report_summarize(struct report *report, uint64_t ino, struct inode_summary *
         rc = fs_get_flags(report->fs, ino, &summary->flags);
     if (rc)
         return rc;
-    summary->type = type_name(summary->attr.st_mode);
+    summary->type = report_type_name(summary->attr.st_mode);
     summary->flag_names[0] = '\0';
     for (size_t i = 0; i < FLAG_COUNT; i++) {
         if (summary->flags & flag_table[i].flag)

@@ -22,6 +22,8 @@ int report_journal(struct report *report);
 int report_tree(struct report *report);
 int report_file(struct report *report);
 int report_trace(struct report *report);
+int report_snapshot_list(struct report *report);
+int report_snapshot_diff(struct report *report);
 
 void report_transaction(struct report *report, uint64_t ino); /* a part of report_file */
 
@@ -47,6 +49,8 @@ void field_bool(struct report *report, const char *key, bool value);
 
 /* Writes a time as ISO 8601 in UTC, to the millisecond. Returns `text`. */
 char *time_format(char text[TIME_TEXT_SIZE], int64_t seconds, long nanoseconds);
+
+const char *report_type_name(mode_t mode); /* "file", "directory" and so on */
 
 /* What `tree` and `file` both say of an inode. */
 struct inode_summary {

@@ -1,6 +1,7 @@
 #include "journal/inspect.h"
 
 #include "journal/core/state.h"
+#include "journal/format/run.h"
 #include "util/macros.h"
 
 #include <string.h>
@@ -74,6 +75,25 @@ int journal_get_segment(struct journal *journal, uint64_t number, struct journal
 int journal_get_chunk(struct journal *journal, uint64_t id, struct journal_chunk_info *chunk)
 {
     return chunk_load(journal, NULL, id, chunk);
+}
+
+uint64_t journal_row_worth(const struct journal_key *key, const void *value, size_t length)
+{
+    return archive_blocks(run_price(key->length, packed_length(value, length)) * BLOCK);
+}
+
+uint64_t journal_chunk_worth(struct journal *journal, const struct journal_chunk_info *chunk)
+{
+    uint8_t value[CHUNK_ROW_MAX] = {};
+    struct journal_row row = {.value = value, .capacity = sizeof(value)};
+
+    if (chunk_live_mask(chunk) == 0)
+        return 0;
+    own_numbered_key(&row.key, OWN_CHUNK, chunk->id);
+    if (chunk->tiny_bytes)
+        journal_get(journal, NULL, &row); /* for the data, which packs as it may */
+    return journal_chunk_live(chunk) * BLOCK +
+           journal_row_worth(&row.key, value, chunk_encode(chunk, value));
 }
 
 struct chunk_scan {

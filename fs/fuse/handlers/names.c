@@ -3,10 +3,17 @@
 #include "fs/fuse/handlers/handlers.h"
 #include "fs/fuse/handlers/origins.h"
 #include "fs/fuse/handlers/views.h"
+#include "fs/names/shelf.h"
 
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
+
+/* A snapshot brings these names, and so does the end of a real entry that hid the shelf. */
+static bool may_appear_unasked(fuse_ino_t dir, const char *name)
+{
+    return dir == SHELF_INO || (dir == FS_ROOT_INO && strcmp(name, SHELF_NAME) == 0);
+}
 
 void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
@@ -19,7 +26,7 @@ void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
         rc = -ESTALE;
 
     /* Inode 0 is a miss that the kernel may remember. */
-    if (rc == -ENOENT && !by_handle)
+    if (rc == -ENOENT && !by_handle && !may_appear_unasked(dir, name))
         reply_entry(req, 0, &(struct stat){.st_ino = 0});
     else
         reply_entry(req, rc, &attr);

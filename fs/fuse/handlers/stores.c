@@ -2,6 +2,7 @@
 
 #include "fs/fuse/handlers/cache.h"
 #include "fs/process/proc.h"
+#include "util/array.h"
 #include "util/log.h"
 
 #include <fcntl.h>
@@ -10,19 +11,20 @@
 #include <string.h>
 
 /* The kernel gives a close only an error that nobody has been given, and now the daemon has. */
-static void pull(struct server *server, uint64_t ino)
+static int pull(struct server *server, uint64_t ino)
 {
     int rc = cache_pull(server, ino);
     struct handle *handle;
 
     if (rc == 0)
-        return;
+        return 0;
     pthread_mutex_lock(&server->handles_lock);
     LIST_FOREACH (handle, &server->handles, link) {
         if (handle->ino == ino && (handle->flags & O_ACCMODE) == O_RDWR)
             handle->close_error = rc;
     }
     pthread_mutex_unlock(&server->handles_lock);
+    return rc;
 }
 
 /* The daemon's own threads ask while they open a file for a pull, among other things. */
@@ -53,6 +55,42 @@ void stores_before_setting_time(struct server *server, uint64_t ino)
 {
     if (dax_kernel_may_store(server->dax, ino))
         pull(server, ino);
+}
+
+int stores_pull_all(struct server *server)
+{
+    ARRAY(uint64_t) inos = {};
+    const struct handle *handle;
+    int rc = 0;
+
+    pthread_mutex_lock(&server->handles_lock);
+    LIST_FOREACH (handle, &server->handles, link) {
+        if ((handle->flags & O_ACCMODE) != O_RDWR)
+            continue;
+
+        uint64_t *ino = ARRAY_ADD(&inos);
+
+        if (ino)
+            *ino = handle->ino;
+        else
+            rc = -ENOMEM;
+    }
+    pthread_mutex_unlock(&server->handles_lock);
+    if (inos.count > 0)
+        qsort(inos.items, inos.count, sizeof(*inos.items), array_compare);
+    for (size_t i = 0; i < inos.count; i++) {
+        uint64_t ino = inos.items[i];
+
+        if ((i > 0 && ino == inos.items[i - 1]) || !dax_kernel_may_store(server->dax, ino))
+            continue;
+
+        int pulled = pull(server, ino);
+
+        if (pulled && rc == 0 && !fs_is_transactional(server->fs, ino))
+            rc = pulled;
+    }
+    free(inos.items);
+    return rc;
 }
 
 void stores_log_refusal(struct handle *handle, int error)

@@ -15,6 +15,12 @@ int stores_getattr(fuse_req_t req, uint64_t ino, struct stat *attr);
  */
 void stores_before_setting_time(struct server *server, uint64_t ino);
 
+/*
+ * Returns once the kernel's dirty pages of every file have arrived, which syncfs does not wait for
+ * on every kernel. Gives the error of a writeback that failed, outside a transaction.
+ */
+int stores_pull_all(struct server *server);
+
 /* Says that the volume refused a page that the kernel wrote back. */
 void stores_log_refusal(struct handle *handle, int error);
 

@@ -3,6 +3,7 @@
 #include "client/protocol.h"
 #include "fs/check/scrub.h"
 #include "fs/fuse/channel/caller.h"
+#include "fs/fuse/ioctl/snapshots.h"
 #include "fs/inspect/stats.h"
 #include "journal/host.h"
 #include "util/macros.h"
@@ -97,6 +98,8 @@ static const struct {
     {PAGERFS_IOC_START_REPORT, false, admin_start_report},
     {PAGERFS_IOC_READ_REPORT, false, admin_read_report},
     {PAGERFS_IOC_SCRUB, false, scrub},
+    {PAGERFS_IOC_CREATE_SNAPSHOT, false, snapshots_create},
+    {PAGERFS_IOC_DELETE_SNAPSHOT, false, snapshots_delete},
 };
 
 int ioctl_admin(struct ioctl_call *call)

@@ -14,7 +14,8 @@
 #define WAIT_NS (200 * MILLISECOND)
 #define UNSEEN_READER_NS (30 * SECOND)
 
-static_assert(INSPECT_SUPER == PAGERFS_VIEW_SUPER && INSPECT_TRACE == PAGERFS_VIEW_TRACE,
+static_assert(INSPECT_SUPER == PAGERFS_VIEW_SUPER && INSPECT_TRACE == PAGERFS_VIEW_TRACE &&
+                  INSPECT_SNAPSHOT_DIFF == PAGERFS_VIEW_SNAPSHOT_DIFF,
               "a topic has the same number on both sides");
 
 struct stream {
