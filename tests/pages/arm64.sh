@@ -1,6 +1,6 @@
 #!/bin/bash
 # Cross-builds pagerfs, and runs guest.sh on Debian's arm64 kernel with 16 KiB pages under QEMU.
-# Run it from the build directory. FSX names xfstests' fsx, built for arm64.
+# Run it from the build directory. FSX names xfstests' fsx, built for arm64, and CROSS_CC the compiler.
 set -euo pipefail
 
 source=$(cd "$(dirname "$0")/../.." && pwd)
@@ -8,8 +8,10 @@ native=$PWD/bin/pagerfs
 work=$PWD/arm64
 root=$work/root
 triplet=aarch64-linux-gnu
+compiler=${CROSS_CC:-$triplet-gcc}
+least_gcc=14
 
-host_packages=(qemu-system-arm "gcc-$triplet" libc6-dev-arm64-cross cpio kmod)
+host_packages=(qemu-system-arm cpio kmod)
 guest_packages=(busybox-static libc6-dev libfuse3-dev liblmdb-dev zlib1g-dev libxxhash-dev
     libblkid-dev libbsd-dev uthash-dev libcmocka-dev)
 unit_tests=(tests/pager/{cache,memfd,model}.test tests/journal/volume.test)
@@ -18,6 +20,16 @@ guest_modules=(virtio_mmio virtio_blk crc32c_generic ext4 fuse)
 die() {
     echo "arm64.sh: $*" >&2
     exit 1
+}
+
+check_compiler() {
+    local advice="set CROSS_CC to a GCC for arm64, of version $least_gcc or later" found version
+
+    found=$(command -v "$compiler") || die "there is no $compiler: $advice"
+    compiler=$(realpath --no-symlinks "$found")
+    [[ $("$compiler" -dumpmachine) == aarch64-* ]] || die "$compiler is for another machine: $advice"
+    version=$("$compiler" -dumpversion)
+    ((${version%%.*} >= least_gcc)) || die "$compiler is version $version: $advice"
 }
 
 # An apt with lists and a state of its own, so that the host never hears of arm64.
@@ -53,13 +65,19 @@ unpack_packages() {
     touch "$work/unpacked"
 }
 
+# Only Debian's own compilers look in the directories that Debian names after the machine.
 cross_build() {
+    local libraries=$root/usr/lib/$triplet
+
+    PATH=$PATH:$(dirname "$compiler") # its ar and nm
     mkdir -p "$work/build"
     [[ -f $work/build/Makefile ]] || (
         cd "$work/build"
-        PKG_CONFIG_SYSROOT_DIR=$root PKG_CONFIG_LIBDIR=$root/usr/lib/$triplet/pkgconfig \
-            "$(realpath --relative-to=. "$source")/configure" --quiet --host=$triplet \
-            CC="$triplet-gcc --sysroot=$root" CFLAGS=-O2
+        PKG_CONFIG=pkg-config PKG_CONFIG_SYSROOT_DIR=$root PKG_CONFIG_LIBDIR=$libraries/pkgconfig \
+            "$(realpath --relative-to=. "$source")/configure" --quiet \
+            --host="$("$compiler" -dumpmachine)" CFLAGS=-O2 \
+            CC="$compiler --sysroot=$root -B$libraries -isystem $root/usr/include/$triplet" \
+            LDFLAGS="-Wl,-rpath-link,$libraries:$root/lib/$triplet"
     )
     make -C "$work/build" -s LIBTOOLFLAGS=--silent bin/pagerfs client/libpagerfs-shim.la \
         tests/pages/churn "${unit_tests[@]}"
@@ -139,6 +157,7 @@ check_volumes() {
 }
 
 [[ -f ${FSX:-} ]] || die "set FSX to an arm64 build of xfstests' fsx"
+check_compiler
 "$source/run.sh" packages "${host_packages[@]}"
 [[ -e $work/unpacked ]] || unpack_packages
 cross_build
