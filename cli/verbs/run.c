@@ -102,10 +102,8 @@ static int run(const struct arguments *arguments)
     if (rc)
         explain_standing_aside(rc);
 
-    /*
-     * On a machine that can have no direct mappings, the shim still makes msync reach the daemon.
-     */
-    if ((rc == 0 || rc == -EOPNOTSUPP) && arrange_shim() != 0)
+    /* Without direct mappings, the shim still makes a passthrough mapping's msync durable. */
+    if (arrange_shim() != 0)
         return EXIT_OUR_FAILURE;
     return command_exec(arguments->operands);
 }
@@ -118,7 +116,7 @@ const struct verb verb_run = {
         "Runs an unmodified, dynamically linked program, and its children, so that their\n"
         "shared mappings of DAX files are the cache's own pages. Space is reserved at\n"
         "each first store, and msync is durable. Without the right to a full userfaultfd,\n"
-        "it says so and runs the program as it is.\n"
+        "it says so, and only makes msync durable.\n"
         "\n"
         "The exit status is the program's; 126 if it cannot be run, 127 if it is not\n"
         "found, and 125 if the shim cannot be loaded.\n",

@@ -296,8 +296,9 @@ struct object {
         bool
             evicted_in_doubt; /* a page was, before its clients could be asked; see `stores_lost` */
         bool client_pins;     /* a process that can store to it had some, when last asked */
-        bool client_pins_left; /* some may have outlasted their mapping */
-        bool client_pins_lost; /* some may lie on pages that were not kept */
+        bool client_pins_left;    /* some may have outlasted their mapping */
+        bool client_pins_lost;    /* some may lie on pages that were not kept */
+        uint64_t client_pins_cut; /* the end of the first such page that a shrink took, or 0 */
     } doubts;
 };
 

@@ -91,6 +91,7 @@ static void release_pages(struct object *object)
     object->doubts.stores_lost |= object->doubts.client_pins_lost;
     object->doubts.client_pins = object->doubts.client_pins_lost = object->doubts.client_pins_left =
         false;
+    object->doubts.client_pins_cut = 0;
 }
 
 static void refresh(struct object *object, uint64_t since)
@@ -156,13 +157,17 @@ bool client_pins_keep(struct page *page)
     return kept;
 }
 
-/* Keeps the pages of a range that are known to be pinned, and returns whether any is kept. */
-static bool keep_known(struct object *object, uint64_t first, uint64_t end)
+/* Keeps the pages of a range that are known to be pinned. Returns the first kept one, or NULL. */
+static const struct page *keep_known(struct object *object, uint64_t first, uint64_t end)
 {
-    bool any = false;
-    FOR_PAGES (page, object, first, end)
-        any |= page->client_pinned || ((page->exposed || page->watched) && client_pins_keep(page));
-    return any;
+    const struct page *found = NULL;
+    FOR_PAGES (page, object, first, end) {
+        if (!page->client_pinned && (page->exposed || page->watched))
+            client_pins_keep(page);
+        if (!found && page->client_pinned)
+            found = page;
+    }
+    return found;
 }
 
 /* What is pinned already is elsewhere, or in a mapping that this one is to replace. */
@@ -185,7 +190,7 @@ void client_pins_leave(struct mapping *mapping)
     if (!pages_pinned_by(mapping->aspace) && !uncounted_pages(mapping, since))
         return;
     refresh(object, since);
-    object->doubts.client_pins_left |= keep_known(object, mapping->first, mapping->end);
+    object->doubts.client_pins_left |= keep_known(object, mapping->first, mapping->end) != NULL;
 }
 
 void client_pins_note_eviction(struct object *object)
@@ -202,6 +207,27 @@ void client_pins_note_punch(struct object *object, uint64_t first, uint64_t end)
     refresh(object, last_writable(object, first, end));
     if (object->doubts.client_pins && keep_known(object, first, end))
         object->doubts.client_pins_lost = true;
+}
+
+void client_pins_note_shrink(struct object *object, uint64_t new_end)
+{
+    uint64_t since = last_writable(object, new_end, NO_END);
+    if (since == AS_KNOWN)
+        return;
+    refresh(object, since);
+    /* The stream has not grown over an earlier cut, so this one is lower. */
+    const struct page *pinned = keep_known(object, new_end, NO_END);
+    if (pinned)
+        object->doubts.client_pins_cut = pinned->index + 1;
+}
+
+void client_pins_note_growth(struct object *object)
+{
+    if (!object->doubts.client_pins_cut || stream_end(object) < object->doubts.client_pins_cut)
+        return;
+    refresh(object, NOW);
+    object->doubts.client_pins_lost |= object->doubts.client_pins;
+    object->doubts.client_pins_cut = 0;
 }
 
 void client_pins_forget(struct object *object)

@@ -12,7 +12,8 @@
  *
  * Linux leaves some pins out of that amount. They are added once a look at the client has found
  * them, and until then its horizon (client_io.h) has their pages checked and kept. So only what the
- * horizon cannot put off waits for a look: a punch, an unmapping, and a sync that is to fail.
+ * horizon cannot put off waits for a look: a punch, a shrink, an unmapping, and a sync that is to
+ * fail.
  *
  * All calls need the object's lock.
  */
@@ -40,6 +41,10 @@ void client_pins_leave(struct mapping *mapping);
 /* Note that pages are losing their memory: a suspect by eviction, or a range whatever it holds. */
 void client_pins_note_eviction(struct object *object);
 void client_pins_note_punch(struct object *object, uint64_t first, uint64_t end);
+
+/* A pin on a page that is cut off does harm only once the stream has grown over that page again. */
+void client_pins_note_shrink(struct object *object, uint64_t new_end);
+void client_pins_note_growth(struct object *object);
 
 /* Ends it all, for an object that is mapped no more. */
 void client_pins_forget(struct object *object);

@@ -7,6 +7,7 @@
 #include "pager/base/object.h"
 #include "pager/core/access.h"
 #include "pager/core/charge.h"
+#include "pager/core/client_pins.h"
 #include "pager/core/memfd.h"
 #include "pager/core/page.h"
 #include "pager/core/stores.h"
@@ -81,6 +82,7 @@ static int shrink(struct object *object, uint64_t size)
     int error = is_shared(object) ? memfd_resize(object, size) : 0;
     if (error)
         return error;
+    client_pins_note_shrink(object, pages_up(size));
     bool residue = object->shared.residue;
     object->stream_size = size;
     (void)slots_drop(object, stream_end(object), NO_END);
@@ -96,11 +98,13 @@ static int grow(struct object *object, uint64_t size, bool dirty)
     int error = dirty ? intervals_set(&object->slots.zeros, first, pages_up(size), ZERO_DIRTY) : 0;
     if (!error && is_shared(object))
         error = memfd_resize(object, size);
-    if (error)
+    if (error) {
         (void)intervals_set(&object->slots.zeros, first, NO_END, 0);
-    else
-        object->stream_size = size;
-    return error;
+        return error;
+    }
+    object->stream_size = size;
+    client_pins_note_growth(object);
+    return 0;
 }
 
 /* Never waits. With `dirty`, growth is a dirty zero interval. */
@@ -247,6 +251,7 @@ static int store_and_extend(struct access *access, const void *from, uint64_t of
     }
     fills_spoil(object, pages_down(object->stream_size), NO_END);
     object->stream_size = offset + length;
+    client_pins_note_growth(object);
     return 0;
 }
 

@@ -271,6 +271,22 @@ class Lasting(Pinning):
         self.run_command(*FALLOC_PUNCH_HOLE, self.path, status=None)
         self.assert_syncs_fail_until_unpinned()
 
+    def test_and_a_file_that_is_cut_short_under_a_buffer_and_grows_again(self):
+        self.start()
+        self.do("pin 0 2")
+        os.truncate(self.path, 0)
+        os.truncate(self.path, 4 * MIB)
+        self.assert_syncs_fail_until_unpinned()
+
+    def test_but_not_if_it_grows_only_once_the_pin_has_ended(self):
+        self.start()
+        self.do("pin 0 2", "read 0 65")
+        os.truncate(self.path, PAGE)
+        self.do("sync", "unpin")
+        os.truncate(self.path, 4 * MIB)
+        self.do("sync", "pin 0 2", "read 1 66", "sync")
+        self.assert_durable(b"AB")
+
     def test_a_loss_that_no_sync_has_reported_outlasts_the_close(self):
         self.start()
         self.do("pin 0 2")
@@ -296,6 +312,7 @@ class Counted(Pinning):
     test_eviction = Lasting.test_even_if_it_is_pinned_with_no_fault
     test_a_pin_elsewhere = Lasting.test_a_pin_elsewhere_leaves_a_large_mapping_working
     test_a_hole = Lasting.test_so_does_a_hole_punched_under_a_buffer
+    test_regrowth = Lasting.test_and_a_file_that_is_cut_short_under_a_buffer_and_grows_again
     test_no_descriptor = Lasting.test_a_ring_with_no_descriptor_keeps_its_buffer
 
 

@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import subprocess
 import signal
 
 import harness
@@ -155,11 +156,18 @@ class Command(support.TestCase):
         self.assertIn("no-such-program", missing.stderr)
         self.run_command(*RUN, self.tmp, status=126)
 
-    def test_it_stands_aside_for_an_ordinary_user(self):
+    def test_an_ordinary_user_gets_no_direct_mappings_but_a_durable_msync(self):
         self.need_unprivileged_user()
-        result = self.run_command(*RUN, "sh", "-c", 'echo "[$LD_PRELOAD]"', user=True)
-        self.assertEqual(result.stdout, "[]\n")
+        mount = self.dax_mount("passthrough,flush=3600")
+        path = self.make_file(mount, support.PAGE)
+        result = self.run_command(*RUN, "true", user=True)
         self.assertIn("without direct mappings", result.stderr)
+        program = self.puppet(shim=True, user=True, stderr=subprocess.DEVNULL)
+        program(f"import mmap; m = mmap.mmap(os.open({str(path)!r}, os.O_RDWR), 0)")
+        self.assertEqual(self.mapping_of(mount, path)[0], "passthrough")
+        program("m[0] = 65; m.flush()")
+        self.crash(mount)
+        self.assertEqual(path.read_bytes()[:2], b"A\1")
 
     def test_a_tree_that_was_moved_to_a_path_with_a_space(self):
         self.need_direct()
