@@ -99,11 +99,14 @@ static void refresh(struct object *object, uint64_t since)
     const struct address_space *asked = NULL;
     uint64_t counted = 0;
     bool any = object->doubts.client_pins_left;
+    /* A fixed time lets one look at a client serve all of its mappings. */
+    if (since == NOW && !object->detached)
+        since = cache_now(object->pager);
     struct mapping *mapping;
     LIST_FOREACH (mapping, &object->mappings, by_object) {
         if (!mapping->writable)
             continue;
-        if (mapping->aspace != asked)
+        if (!asked || mapping->aspace != asked)
             counted = pages_pinned_by(mapping->aspace);
         asked = mapping->aspace;
         note_amount(mapping, counted, uncounted_pages(mapping, since));
