@@ -315,7 +315,7 @@ struct pagerfs_ioc_scrub {
     uint32_t finished;
     uint32_t count;
     struct pagerfs_ioc_damage {
-        uint64_t ino; /* never lower than the one before */
+        uint64_t ino; /* as stat gives it, also in a snapshot; in no order */
         uint64_t offset;
         uint64_t length; /* 0 if it is one of the inode's rows that is damaged */
     } damage[PAGERFS_SCRUB_DAMAGE_MAX];

@@ -21,7 +21,8 @@ static int run(const struct arguments *arguments)
 
     progress_start();
 
-    int rc = extract_volume(arguments->operands[0], destination, &options, &summary, &error);
+    int rc = extract_volume(arguments->operands[0], option_value(arguments, "snapshot"),
+                            destination, &options, &summary, &error);
     progress_clear();
     if (rc)
         return fail("%s: %s", arguments->operands[0], error.text);
@@ -46,8 +47,14 @@ const struct verb verb_extract = {
         "lost, it salvages what the log still holds.\n"
         "\n"
         "The exit status is 3 if something could not be read or copied.\n",
-    .examples = "pagerfs extract ~/volume ~/rescued\n",
-    .options = (const struct verb_option[]){INDEX_OPTION, {0}},
+    .examples = "pagerfs extract ~/volume ~/rescued\n"
+                "pagerfs extract --snapshot monday ~/volume ~/monday\n",
+    .options =
+        (const struct verb_option[]){
+            {"snapshot", 's', "NAME", "copy that snapshot, and not the live tree"},
+            INDEX_OPTION,
+            {0},
+        },
     .min_operands = 2,
     .max_operands = 2,
     .run = run,

@@ -23,6 +23,13 @@ static int conclude(const char *volume, const struct check_options *options,
     escape_print(stdout, volume);
     if (summary->found)
         printf(": %" PRIu64 " problem%s", summary->found, plural(summary->found));
+    if (summary->remaining && summary->remaining == summary->lasting) {
+        bool repaired = options->mode == CHECK_REPAIR && summary->found > summary->lasting;
+
+        printf("; %s in snapshots, which no repair changes: 'pagerfs snapshot delete' clears it\n",
+               repaired ? "what is left is lost data" : "all that is wrong is lost data");
+        return (repaired ? FSCK_REPAIRED : 0) | FSCK_DAMAGED;
+    }
     if (summary->remaining && options->mode != CHECK_REPAIR) {
         printf(", not repaired; run 'pagerfs fsck -y%s' to repair\n",
                options->data ? " --data" : "");
@@ -36,6 +43,8 @@ static int conclude(const char *volume, const struct check_options *options,
     printf("%s: %" PRIu64 " inode%s, %" PRIu64 " page%s of data",
            summary->found ? ", repaired" : ": clean", summary->inodes, plural(summary->inodes),
            summary->pages, plural(summary->pages));
+    if (summary->snapshots)
+        printf(", %" PRIu64 " snapshot%s", summary->snapshots, plural(summary->snapshots));
     if (summary->orphans)
         printf(", %" PRIu64 " orphan%s for the next mount", summary->orphans,
                plural(summary->orphans));
@@ -84,7 +93,8 @@ const struct verb verb_fsck = {
         "Checks the superblocks, the log, the index, the tree, and every count, and names\n"
         "the path and offset of what is damaged. A crash needs no fsck: mount recovers.\n"
         "A repair moves a file that has lost bytes to /lost+found, with zeros in their\n"
-        "place. It may be killed and run again.\n"
+        "place, and deletes a snapshot that is beyond repair. It may be killed and run\n"
+        "again.\n"
         "\n"
         "The exit status is the sum of: 1 repaired, 4 damage remains, 8 could not check,\n"
         "16 bad arguments, 32 cancelled.\n",
@@ -96,7 +106,7 @@ const struct verb verb_fsck = {
             {"preen", 'p', NULL, "repair only if that loses nothing and moves nothing"},
             {"auto", 'a', NULL, "the same as -p"},
             {"yes", 'y', NULL, "repair everything"},
-            {"data", 0, NULL, "also read every page, and verify its checksum"},
+            {"data", 0, NULL, "also verify every page, and walk every snapshot"},
             INDEX_OPTION,
             {"force", 'f', NULL, "accepted for fsck(8); every check is a full one"},
             {0},

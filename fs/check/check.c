@@ -13,6 +13,7 @@ static void journal_problem(void *context, bool lossy, const char *text)
     struct checker *checker = context;
 
     problem(checker, lossy ? CHECK_UNSAFE : CHECK_SAFE, 0, "%s", text);
+    checker->of_journal++;
     checker->journal_damaged = true;
     checker->read_data |= lossy;
 }
@@ -35,20 +36,31 @@ static int check_own_rows(struct checker *checker)
     return journal_check(checker->journal, &examiner);
 }
 
-static const struct {
+struct phase {
     const char *name;
     int (*run)(struct checker *checker);
-} phases[] = {
-    {"journal", check_own_rows}, {"chunks", check_chunks},         {"data", check_data},
-    {"inodes", check_inodes},    {"entries", check_entries},       {"tree", check_tree},
-    {"links", check_links},      {"references", check_references},
 };
 
-static int run_pass(struct checker *checker, struct error *error)
+static const struct phase first_phases[] = {
+    {"journal", check_own_rows},    {"chunks", check_chunks},   {"data", check_data},
+    {"catalogue", check_catalogue}, {"history", check_history},
+};
+
+static const struct phase tree_phases[] = {
+    {"inodes", check_inodes}, {"entries", check_entries},   {"tree", check_tree},
+    {"links", check_links},   {"history", check_lost_past},
+};
+
+static const struct phase last_phases[] = {
+    {"references", check_references},
+    {"snapshots", check_snapshots},
+};
+
+static int run_phases(struct checker *checker, const struct phase *phases, size_t count)
 {
     int rc = 0;
 
-    for (size_t i = 0; i < ARRAY_COUNT(phases) && !rc; i++) {
+    for (size_t i = 0; i < count && !rc; i++) {
         checker->phase = phases[i].name;
         checker->ticks = 0;
         rc = tick(checker, 0, 0);
@@ -57,8 +69,55 @@ static int run_pass(struct checker *checker, struct error *error)
         if (!rc)
             rc = checker->failure;
     }
+    return rc;
+}
+
+int checker_walk_tree(struct checker *checker)
+{
+    int rc = run_phases(checker, tree_phases, ARRAY_COUNT(tree_phases));
+
     if (rc)
         checker->nodes.count = 0; /* their parents may go round in a circle still */
+    flush_findings(checker);
+    return rc;
+}
+
+/* While a rollback is unfinished the live tree is a snapshot, and may be one that is blocked. */
+static int walk_first_tree(struct checker *checker)
+{
+    uint64_t problems = checker->problems;
+
+    if (checker->role == ROLE_SNAPSHOT && checker->past_is_blocked && !checker->one_tree)
+        return 0;
+
+    int rc = checker_walk_tree(checker);
+
+    if (checker->history.lineage.rolling_back && checker->problems != problems)
+        plan_rollback(checker);
+    return rc;
+}
+
+static bool choose_wanted(struct checker *checker)
+{
+    struct snapshot wanted;
+
+    if (history_find_name(&checker->history, checker->wanted, &wanted))
+        return false;
+    choose_snapshot(checker, ARRAY_FIND(&checker->history.snapshots, wanted.serial));
+    return true;
+}
+
+static int run_pass(struct checker *checker, struct error *error)
+{
+    int rc = run_phases(checker, first_phases, ARRAY_COUNT(first_phases));
+
+    flush_findings(checker);
+    if (!rc && checker->wanted && !choose_wanted(checker))
+        return error_set(error, -ENOENT, "there is no snapshot named %s", checker->wanted);
+    if (!rc)
+        rc = walk_first_tree(checker);
+    if (!rc)
+        rc = run_phases(checker, last_phases, ARRAY_COUNT(last_phases));
     flush_findings(checker);
     return rc ? error_errno(error, rc, "checking %s", checker->phase) : 0;
 }
@@ -70,7 +129,13 @@ static void forget_pass(struct checker *checker)
     checker->nodes.count = 0;
     checker->problems = 0;
     checker->unsafe = 0;
+    checker->lasting = 0;
+    checker->of_journal = 0;
     checker->held = 0;
+    checker->lost_past.count = 0;
+    checker->past_is_blocked = false;
+    checker->snapshot = NULL;
+    history_destroy(&checker->history);
 }
 
 void checker_init(struct checker *checker, const struct check_options *options,
@@ -87,6 +152,8 @@ void checker_free(struct checker *checker)
     flush_findings(checker);
     forget_pass(checker);
     free(checker->bad.items);
+    free(checker->sound.items);
+    free(checker->lost_past.items);
     free(checker->findings.items);
     free(checker->tallies.items);
     free(checker->nodes.items);
@@ -98,6 +165,7 @@ int checker_first_pass(struct checker *checker, struct error *error)
 
     checker->summary->found = checker->problems;
     checker->summary->remaining = checker->problems;
+    checker->summary->lasting = checker->lasting;
     return rc;
 }
 
@@ -110,6 +178,28 @@ int check_journal(struct journal *journal, const struct check_options *options,
     checker.journal = journal;
 
     int rc = checker_first_pass(&checker, error);
+    checker_free(&checker);
+    return rc;
+}
+
+int check_scene(const struct scene *scene, uint64_t next_ino, struct error *error)
+{
+    struct check_options options = {.mode = CHECK_ONLY};
+    struct check_summary summary;
+    struct checker checker;
+
+    checker_init(&checker, &options, &summary);
+    checker.journal = scene->history->journal;
+    checker.scene = *scene;
+    checker.role = ROLE_ARRIVAL;
+    checker.next_ino = next_ino;
+
+    int rc = checker_walk_tree(&checker);
+
+    if (rc)
+        error_errno(error, rc, "checking %s", checker.phase);
+    else if (checker.problems)
+        rc = error_set(error, -EBADMSG, "%s", summary.first.text);
     checker_free(&checker);
     return rc;
 }
@@ -152,8 +242,10 @@ static int repair(struct checker *checker, const char *path, struct error *error
     int closed = journal_close(checker->journal);
     if (!rc && closed)
         return error_errno(error, closed, "storing the repairs");
-    if (!rc)
+    if (!rc) {
         checker->summary->remaining = checker->problems;
+        checker->summary->lasting = checker->lasting;
+    }
     return rc;
 }
 

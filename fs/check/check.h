@@ -2,14 +2,15 @@
  * The checker: finds damage in a volume that is not mounted, and repairs it.
  *
  * Damage is no error: it is counted in the summary and told to the reporter. A negative errno means
- * that the check itself could not be done. Orphans are what a crash leaves, and are not damage.
+ * that the check itself could not be done. What a crash leaves is not damage: orphans, and a
+ * delete, a receive or a rollback that is half done.
  *
  * Nothing here is thread-safe, and nothing else may change the journal during a check.
  */
 #ifndef FS_CHECK_CHECK_H
 #define FS_CHECK_CHECK_H
 
-#include "journal/journal.h"
+#include "fs/history/scene.h"
 #include "util/error.h"
 
 #include <stdint.h>
@@ -43,7 +44,7 @@ typedef bool check_progress(void *context, const char *phase, uint64_t done, uin
 
 struct check_options {
     enum check_mode mode;
-    bool data;                /* also read every page, and verify its checksum */
+    bool data;                /* also verify every page, and check each snapshot as a tree */
     check_reporter *report;   /* or NULL */
     check_progress *progress; /* or NULL */
     void *context;
@@ -54,7 +55,9 @@ struct check_options {
 struct check_summary {
     uint64_t found;     /* problems */
     uint64_t remaining; /* those still there afterwards: all of them, unless it repaired */
-    uint64_t inodes;
+    uint64_t lasting; /* those of them that are bytes a snapshot has lost, which no repair mends */
+    uint64_t snapshots;
+    uint64_t inodes; /* of the live tree */
     uint64_t orphans;
     uint64_t pages;     /* of data, each counted once however many files share it */
     struct error first; /* the first problem, in a line; empty if there is none */
@@ -71,5 +74,13 @@ int check_journal(struct journal *journal, const struct check_options *options,
  */
 int check_volume(const char *path, const struct check_options *options,
                  struct check_summary *summary, struct error *error);
+
+/*
+ * Checks one tree that is not changing, while the rest of the volume may be in use. Returns 0 if it
+ * would be clean as the live tree, with no inode from `next_ino` on, and otherwise -EBADMSG with
+ * the first problem. An inode with no links counts as an orphan. It reads no data and counts no
+ * references. Time is linear in the scene's rows, and memory is 48 bytes for each of its inodes.
+ */
+int check_scene(const struct scene *scene, uint64_t next_ino, struct error *error);
 
 #endif

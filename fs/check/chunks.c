@@ -90,21 +90,53 @@ static void tally_again(struct checker *checker, struct tally *tally, uint32_t p
         tally->extra[page] += pages >> page & 1;
 }
 
-void tally_extent(struct checker *checker, const struct extent *extent, uint32_t *missing,
-                  uint32_t *bad)
+void tally_extent(struct checker *checker, const struct extent *extent)
 {
     struct tally *tally = ARRAY_FIND(&checker->tallies, extent->chunk);
-    const struct bad_pages *failed = ARRAY_FIND(&checker->bad, extent->chunk);
-    uint32_t named = extent_page_mask(extent);
-    uint32_t present = tally ? named & tally->live : 0;
 
-    *missing = (named & ~present) >> extent->chunk_page;
-    *bad = failed ? (present & failed->mask) >> extent->chunk_page : 0;
     if (!tally)
         return;
+
+    uint32_t present = extent_page_mask(extent) & tally->live;
+
     if (present & tally->seen)
         tally_again(checker, tally, present & tally->seen);
     tally->seen |= present;
+}
+
+static uint32_t live_pages(struct checker *checker, uint64_t id)
+{
+    const struct tally *tally = ARRAY_FIND(&checker->tallies, id);
+    struct journal_chunk_info chunk;
+
+    if (checker->role != ROLE_ARRIVAL)
+        return tally ? tally->live : 0;
+
+    int rc = journal_get_chunk(checker->journal, id, &chunk);
+
+    if (rc && rc != -ENOENT)
+        checker->failure = rc;
+    return rc ? 0 : chunk_live_mask(&chunk);
+}
+
+uint32_t missing_pages(struct checker *checker, const struct extent *extent)
+{
+    return (extent_page_mask(extent) & ~live_pages(checker, extent->chunk)) >> extent->chunk_page;
+}
+
+uint32_t failed_pages(const struct checker *checker, const struct extent *extent)
+{
+    const struct bad_pages *failed = ARRAY_FIND(&checker->bad, extent->chunk);
+
+    return failed ? (extent_page_mask(extent) & failed->mask) >> extent->chunk_page : 0;
+}
+
+/* Only a chunk that was received has a line in its owner. */
+uint64_t chunk_owner(const struct checker *checker, const struct journal_chunk_info *chunk)
+{
+    uint64_t line = chunk->owner >> INO_BITS;
+
+    return line == 0 || line == checker->scene.line ? ino_own(chunk->owner) : 0;
 }
 
 static int compare_references(void *context, const struct journal_chunk_info *chunk)
@@ -122,7 +154,7 @@ static int compare_references(void *context, const struct journal_chunk_info *ch
     }
     /* An extent too many may be one that points at another file's data. */
     if (too_low)
-        problem(checker, CHECK_UNSAFE, chunk->owner,
+        problem(checker, CHECK_UNSAFE, chunk_owner(checker, chunk),
                 "chunk %" PRIu64 ": %u pages are in more extents than they count", chunk->id,
                 too_low);
     else if (too_high)
@@ -139,7 +171,7 @@ int check_references(struct checker *checker)
     struct journal_space space;
 
     journal_get_space(checker->journal, &space);
-    if (space.held != checker->held) {
+    if (checker->role == ROLE_LIVE && space.held != checker->held) {
         problem(checker, CHECK_SAFE, 0, "%" PRIu64 " pages are held, but extents hold %" PRIu64,
                 space.held, checker->held);
         plan_hold(checker, (int64_t)(checker->held - space.held));

@@ -14,6 +14,7 @@
 #include <unistd.h>
 
 #define ACCESS_ACL "system.posix_acl_access"
+#define LOOSE_NAME_SIZE 64
 
 struct copy {
     struct copier *copier;
@@ -54,11 +55,11 @@ static int copy_xattr(void *context, const struct journal_row *row)
 /* The ACL comes last, since it may take away the right to set the others. */
 static int copy_xattrs(struct copy *copy)
 {
-    struct journal *journal = copy->copier->checker.journal;
-    int rc = scan_rows(journal, copy->ino, ROW_XATTR, copy_xattr, copy);
+    const struct scene *scene = &copy->copier->checker.scene;
+    int rc = scan_rows(scene, copy->ino, ROW_XATTR, copy_xattr, copy);
 
     copy->acl_turn = true;
-    return rc ? rc : scan_rows(journal, copy->ino, ROW_XATTR, copy_xattr, copy);
+    return rc ? rc : scan_rows(scene, copy->ino, ROW_XATTR, copy_xattr, copy);
 }
 
 int copy_attributes(struct copier *copier, const struct node *node, int fd)
@@ -66,7 +67,7 @@ int copy_attributes(struct copier *copier, const struct node *node, int fd)
     struct copy copy = {.copier = copier, .ino = node->ino};
     struct inode_row row;
 
-    if (read_inode(copier->checker.journal, node->ino, &row))
+    if (read_inode(&copier->checker.scene, node->ino, &row))
         row = blank_inode(node->type);
     snprintf(copy.self, sizeof(copy.self), "/proc/self/fd/%d", fd);
 
@@ -104,7 +105,7 @@ void copy_flags(struct copier *copier, const struct node *node, int at, const ch
     struct inode_row row;
 
     if ((!S_ISREG(node->type) && !S_ISDIR(node->type)) ||
-        read_inode(copier->checker.journal, node->ino, &row))
+        read_inode(&copier->checker.scene, node->ino, &row))
         return;
     for (size_t i = FLAG_COUNT; i-- > 0;) {
         const struct flag_info *info = &flag_table[i];
@@ -185,11 +186,11 @@ static int copy_contents(struct copier *copier, struct node *node, int fd)
 {
     struct copy copy = {.copier = copier, .ino = node->ino, .fd = fd};
     struct inode_row row;
-    bool has_row = read_inode(copier->checker.journal, node->ino, &row) == 0;
+    bool has_row = read_inode(&copier->checker.scene, node->ino, &row) == 0;
 
     copy.size = has_row ? row.size : FS_SIZE_MAX;
 
-    int rc = scan_rows(copier->checker.journal, node->ino, ROW_EXTENT, copy_extent, &copy);
+    int rc = scan_rows(&copier->checker.scene, node->ino, ROW_EXTENT, copy_extent, &copy);
     if (!rc && has_row && copy.written < row.size && ftruncate(fd, (off_t)row.size))
         rc = -errno;
     if (rc || copy.damaged)
@@ -211,31 +212,41 @@ static int write_pages(struct copy *copy, uint64_t first_page, uint32_t pages)
     return rc;
 }
 
+/* A received file may have the number of one that was written here, and is another file. */
+static void name_loose_pages(uint64_t owner, char name[LOOSE_NAME_SIZE])
+{
+    if (owner < INO_LIMIT)
+        snprintf(name, LOOSE_NAME_SIZE, "#%" PRIu64 ".pages", owner);
+    else
+        snprintf(name, LOOSE_NAME_SIZE, "#%" PRIu64 ".received-%" PRIu64 ".pages", ino_own(owner),
+                 owner >> INO_BITS);
+}
+
 int copy_loose_pages(struct copier *copier, const struct journal_chunk_info *chunk, uint32_t pages,
                      int at)
 {
     struct copy copy = {.copier = copier};
-    char name[32];
+    uint64_t owner = chunk_owner(&copier->checker, chunk);
+    char name[LOOSE_NAME_SIZE];
     uint32_t bad;
     int rc = read_pages(copier->checker.journal, chunk->id, pages, copier->buffer, &bad);
 
     if (rc || pages == bad)
         return rc;
-    snprintf(name, sizeof(name), "#%" PRIu64 ".pages", chunk->owner);
+    name_loose_pages(chunk->owner, name);
     if (faccessat(at, name, F_OK, AT_SYMLINK_NOFOLLOW))
-        problem(&copier->checker, CHECK_NOTE, chunk->owner,
-                "pages that were its own are in lost+found/%s", name);
+        problem(&copier->checker, CHECK_NOTE, owner, "pages that were its own are in lost+found/%s",
+                name);
     copy.fd = openat(at, name, O_WRONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
     rc = copy.fd < 0 ? -errno : write_pages(&copy, chunk->first_page, pages & ~bad);
     if (copy.fd >= 0)
         close(copy.fd);
-    return rc ? copy_refused(copier, chunk->owner, "write its pages", rc)
-              : tick(&copier->checker, 0, 0);
+    return rc ? copy_refused(copier, owner, "write its pages", rc) : tick(&copier->checker, 0, 0);
 }
 
 /* ---- Inodes ---- */
 
-static int make_symlink(struct journal *journal, uint64_t ino, int at, const char *name)
+static int make_symlink(const struct scene *scene, uint64_t ino, int at, const char *name)
 {
     char value[FS_SYMLINK_MAX + 1];
     char target[FS_SYMLINK_MAX + 1];
@@ -243,7 +254,7 @@ static int make_symlink(struct journal *journal, uint64_t ino, int at, const cha
 
     key_file(&row.key, ino, ROW_SYMLINK);
 
-    int rc = journal_get(journal, NULL, &row);
+    int rc = scene_get(scene, NULL, &row);
     if (!rc)
         rc = symlink_decode(&row, target);
     if (rc)
@@ -251,10 +262,10 @@ static int make_symlink(struct journal *journal, uint64_t ino, int at, const cha
     return symlinkat(target, at, name) ? -errno : 0;
 }
 
-static int make_special(struct journal *journal, uint64_t ino, int at, const char *name)
+static int make_special(const struct scene *scene, uint64_t ino, int at, const char *name)
 {
     struct inode_row row;
-    int rc = read_inode(journal, ino, &row);
+    int rc = read_inode(scene, ino, &row);
 
     if (rc)
         return rc;
@@ -262,12 +273,12 @@ static int make_special(struct journal *journal, uint64_t ino, int at, const cha
 }
 
 /* Returns a descriptor for the new inode, or an error. */
-static int make_inode(struct journal *journal, const struct node *node, int at, const char *name)
+static int make_inode(const struct scene *scene, const struct node *node, int at, const char *name)
 {
     int flags = O_CREAT | O_EXCL | O_WRONLY;
 
     if (!S_ISREG(node->type)) {
-        int rc = (S_ISLNK(node->type) ? make_symlink : make_special)(journal, node->ino, at, name);
+        int rc = (S_ISLNK(node->type) ? make_symlink : make_special)(scene, node->ino, at, name);
 
         if (rc)
             return rc;
@@ -280,7 +291,7 @@ static int make_inode(struct journal *journal, const struct node *node, int at, 
 
 int copy_inode(struct copier *copier, struct node *node, int at, const char *name)
 {
-    int fd = make_inode(copier->checker.journal, node, at, name);
+    int fd = make_inode(&copier->checker.scene, node, at, name);
 
     if (fd < 0)
         return copy_refused(copier, node->ino, "make it", fd);

@@ -27,10 +27,10 @@ uint64_t unused_cookie(struct checker *checker, uint64_t dir)
     struct inode_row row;
     uint64_t cookie = FIRST_COOKIE;
 
-    if (read_inode(checker->journal, dir, &row) == 0 && row.next_cookie < INT64_MAX / 2)
+    if (read_inode(&checker->scene, dir, &row) == 0 && row.next_cookie < INT64_MAX / 2)
         cookie = max_u64(cookie, row.next_cookie);
     for (enum row_type type = ROW_NAME; type <= ROW_ORDER && !checker->failure; type++)
-        checker->failure = scan_rows(checker->journal, dir, type, raise_cookie, &cookie);
+        checker->failure = scan_rows(&checker->scene, dir, type, raise_cookie, &cookie);
     return cookie;
 }
 
@@ -57,7 +57,7 @@ static bool settle_second_name(struct checker *checker, uint64_t dir, const stru
     struct entry_row first;
 
     if (dir != node->parent || node->dir == dir ||
-        read_entry_at(checker->journal, node->dir, node->cookie, &first)) {
+        read_entry_at(&checker->scene, node->dir, node->cookie, &first)) {
         drop(checker, dir, entry, why);
         return false;
     }
@@ -76,7 +76,7 @@ static void count_name(struct checker *checker, uint64_t dir, struct entry_row *
     }
     if (lost_found_marks(checker, dir, entry))
         node->flags |= NODE_SET_ASIDE;
-    else if (node->flags & NODE_DAMAGED)
+    else if ((node->flags & NODE_DAMAGED) && checker->role == ROLE_LIVE)
         plan_unlink(checker, STAGE_DETACH, dir, entry);
     if (node->names++ == 0) {
         node->dir = dir;
@@ -114,7 +114,7 @@ static int check_order_row(void *context, const struct journal_row *row)
     if (entry_row_decode(row, &entry))
         return 0;
 
-    int rc = read_entry_named(checker->journal, dir, entry.name, &named);
+    int rc = read_entry_named(&checker->scene, dir, entry.name, &named);
     if (rc == -ENOENT || rc == -EBADMSG) {
         entry_problem(checker, CHECK_SAFE, dir, entry.name, "is listed, but cannot be looked up");
         plan_link(checker, STAGE_ORDER, dir, &entry);
@@ -140,7 +140,7 @@ static int check_listed(struct listing *listing, struct entry_row entry)
     struct checker *checker = listing->checker;
     uint64_t dir = listing->dir->ino;
     struct entry_row listed;
-    int rc = read_entry_at(checker->journal, dir, entry.cookie, &listed);
+    int rc = read_entry_at(&checker->scene, dir, entry.cookie, &listed);
 
     if (rc && rc != -ENOENT && rc != -EBADMSG)
         return rc;
@@ -182,9 +182,9 @@ int check_entries(struct checker *checker)
 
         if (!S_ISDIR(dir->type))
             continue;
-        rc = scan_rows(checker->journal, dir->ino, ROW_NAME, check_name_row, &listing);
+        rc = scan_rows(&checker->scene, dir->ino, ROW_NAME, check_name_row, &listing);
         if (!rc && (dir->flags & NODE_UNEVEN))
-            rc = scan_rows(checker->journal, dir->ino, ROW_ORDER, check_order_row, &listing);
+            rc = scan_rows(&checker->scene, dir->ino, ROW_ORDER, check_order_row, &listing);
     }
     return rc;
 }

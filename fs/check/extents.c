@@ -9,6 +9,10 @@
 
 #define LOST_XATTR "user.pagerfs.lost"
 
+/* After these two a reader may get wrong bytes, and no error. */
+static const char overlap[] = "extents overlap";
+static const char overrun[] = "extents go on past their end";
+
 static void list_lost(struct inode_scan *scan, uint64_t offset, uint64_t length)
 {
     static const char more[] = " ...";
@@ -31,9 +35,14 @@ static void report_loss(struct checker *checker, struct inode_scan *scan)
     if (!scan->loss.reason)
         return;
     if (scan_is_dead(scan) || offset >= end) {
-        problem(checker, CHECK_SAFE, scan->ino, "%s, where no program can read", scan->loss.reason);
+        if (checker->role != ROLE_SNAPSHOT)
+            problem(checker, CHECK_SAFE, scan->ino, "%s, where no program can read",
+                    scan->loss.reason);
     } else {
-        range_problem(checker, scan->ino, offset, end - offset, scan->loss.reason);
+        if (scan->loss.reason == overlap || scan->loss.reason == overrun)
+            range_problem(checker, scan->ino, offset, end - offset, scan->loss.reason);
+        else
+            unreadable_problem(checker, scan->ino, offset, end - offset, scan->loss.reason);
         list_lost(scan, offset, end - offset);
         scan->damaged = true;
     }
@@ -56,6 +65,8 @@ static void plan_extent(struct checker *checker, uint64_t ino, const struct exte
     uint8_t value[EXTENT_ROW_SIZE];
     struct journal_key key;
 
+    if (checker->role != ROLE_LIVE)
+        return;
     key_numbered(&key, ino, ROW_EXTENT, extent->end);
     extent_encode(extent, value);
     plan_put(checker, STAGE_CONTENT, &key, value, sizeof(value));
@@ -90,11 +101,12 @@ static void plan_split(struct checker *checker, uint64_t ino, const struct exten
 
 static void add_data(struct checker *checker, struct inode_scan *scan, const struct extent *extent)
 {
-    uint32_t missing;
-    uint32_t bad;
+    uint32_t missing = missing_pages(checker, extent);
+    uint32_t bad = failed_pages(checker, extent);
 
     scan->data_end = extent_data_end(extent);
-    tally_extent(checker, extent, &missing, &bad);
+    if (checker->role == ROLE_LIVE)
+        tally_extent(checker, extent);
     if (!missing && !bad)
         return;
     for (uint64_t page = extent->start; page < extent->end; page++) {
@@ -109,7 +121,7 @@ static void add_data(struct checker *checker, struct inode_scan *scan, const str
 void extents_add(struct checker *checker, struct inode_scan *scan, const struct extent *extent)
 {
     if (extent->start < scan->covered) {
-        lose(checker, scan, extent->start, extent->end, "extents overlap");
+        lose(checker, scan, extent->start, extent->end, overlap);
         plan_hole(checker, scan->ino, scan->covered, extent->end);
         scan->covered = extent->end;
         return;
@@ -123,10 +135,10 @@ void extents_add(struct checker *checker, struct inode_scan *scan, const struct 
         return;
     scan->used_end = extent->end;
     scan->pages += extent->end - extent->start;
-    if (extent->kind == EXTENT_HELD)
-        checker->held += extent->end - extent->start;
-    else
+    if (extent->kind == EXTENT_DATA)
         add_data(checker, scan, extent);
+    else if (checker->role == ROLE_LIVE)
+        checker->held += extent->end - extent->start;
 }
 
 /* Finds what the inode's row and its extents disagree on, where the file's bytes are at stake. */
@@ -138,7 +150,7 @@ static void check_bounds(struct checker *checker, struct inode_scan *scan)
     if (scan->has_row && scan->covered < row->extent_end)
         lose(checker, scan, scan->covered, row->extent_end, "an extent is missing");
     else if (scan->has_row && scan->covered > row->extent_end)
-        lose(checker, scan, row->extent_end, scan->covered, "extents go on past their end");
+        lose(checker, scan, row->extent_end, scan->covered, overrun);
     report_loss(checker, scan);
 
     if (!scan->has_row) {
@@ -174,9 +186,11 @@ int extents_finish(struct checker *checker, struct inode_scan *scan)
     int rc = 0;
 
     check_bounds(checker, scan);
+    if (scan->mending && checker->role != ROLE_LIVE)
+        return 0;
     if (!scan->mending && scan->used_end < scan->covered) {
         problem(checker, CHECK_SAFE, scan->ino, "its last extent is a hole");
-        rc = scan_rows(checker->journal, scan->ino, ROW_EXTENT, drop_hole,
+        rc = scan_rows(&checker->scene, scan->ino, ROW_EXTENT, drop_hole,
                        &(struct trim){.checker = checker, .from = scan->used_end});
         scan->covered = scan->used_end;
         scan->mending = true;

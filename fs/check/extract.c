@@ -50,7 +50,7 @@ static void spare_name(struct extraction *extraction, int at, uint64_t dir, cons
     snprintf(name, FS_NAME_MAX + 1, "%.230s%s", stem, suffix);
     for (unsigned attempt = 1;
          fstatat(at, name, &status, AT_SYMLINK_NOFOLLOW) == 0 ||
-         read_entry_named(extraction->checker->journal, dir, name, &entry) == 0;
+         read_entry_named(&extraction->checker->scene, dir, name, &entry) == 0;
          attempt++)
         snprintf(name, FS_NAME_MAX + 1, "%.230s%s.%u", stem, suffix, attempt);
 }
@@ -168,26 +168,26 @@ static int extract_node(struct extraction *extraction, struct node *node, int at
 }
 
 /* In a directory whose rows differ, an entry is believed unless its other row speaks against it. */
-static bool believable(struct journal *journal, uint64_t dir, enum row_type type,
+static bool believable(const struct scene *scene, uint64_t dir, enum row_type type,
                        const struct entry_row *entry)
 {
     struct entry_row other;
 
     if (type == ROW_ORDER)
-        return read_entry_named(journal, dir, entry->name, &other) != 0;
-    return read_entry_at(journal, dir, entry->cookie, &other) || other.ino == entry->ino ||
+        return read_entry_named(scene, dir, entry->name, &other) != 0;
+    return read_entry_at(scene, dir, entry->cookie, &other) || other.ino == entry->ino ||
            strcmp(other.name, entry->name) != 0;
 }
 
 /* Returns 0, -ENOENT at the end of the directory, or an error. */
-static int next_entry(struct journal *journal, struct level *level, struct entry_row *entry)
+static int next_entry(const struct scene *scene, struct level *level, struct entry_row *entry)
 {
     bool uneven = level->dir->flags & NODE_UNEVEN;
     uint8_t value[ENTRY_ROW_MAX];
 
     for (;;) {
         struct journal_row row = {.key = level->next, .value = value, .capacity = sizeof(value)};
-        int rc = journal_seek(journal, NULL, KEY_INODE_PREFIX, &row);
+        int rc = scene_seek(scene, NULL, KEY_INODE_PREFIX, &row);
         enum row_type type = row.key.bytes[KEY_INODE_PREFIX];
 
         if (rc || type > (uneven ? ROW_ORDER : ROW_NAME))
@@ -195,7 +195,7 @@ static int next_entry(struct journal *journal, struct level *level, struct entry
         level->next = row.key;
         key_advance(&level->next);
         if (entry_row_decode(&row, entry) == 0 &&
-            (!uneven || believable(journal, level->dir->ino, type, entry)))
+            (!uneven || believable(scene, level->dir->ino, type, entry)))
             return 0;
     }
 }
@@ -204,7 +204,7 @@ static int step(struct extraction *extraction)
 {
     struct level *level = &extraction->levels.items[extraction->levels.count - 1];
     struct entry_row entry;
-    int rc = next_entry(extraction->checker->journal, level, &entry);
+    int rc = next_entry(&extraction->checker->scene, level, &entry);
 
     if (rc)
         return rc == -ENOENT ? pop_level(extraction) : rc;
@@ -350,6 +350,12 @@ static int extract_to(struct extraction *extraction, const char *destination, st
 
     int rc =
         sweep(extraction->top, false) ? -ENOTEMPTY : checker_first_pass(extraction->checker, error);
+    if (rc == -ENOENT) { /* the snapshot */
+        close(extraction->top);
+        if (ours)
+            rmdir(destination);
+        return rc;
+    }
     extraction->checker->phase = "extract";
     if (!rc && extraction->stale)
         rc = step_aside(extraction);
@@ -390,8 +396,9 @@ static bool relay_progress(void *context, const char *phase, uint64_t done, uint
     return !options->progress || options->progress(options->context, phase, done, total);
 }
 
-int extract_volume(const char *path, const char *destination, const struct check_options *options,
-                   struct extract_summary *summary, struct error *error)
+int extract_volume(const char *path, const char *snapshot, const char *destination,
+                   const struct check_options *options, struct extract_summary *summary,
+                   struct error *error)
 {
     struct check_options outer = *options;
     struct check_options inner = {
@@ -407,6 +414,8 @@ int extract_volume(const char *path, const char *destination, const struct check
 
     *summary = (struct extract_summary){0};
     checker_init(checker, &inner, &checked);
+    checker->one_tree = true;
+    checker->wanted = snapshot;
     extraction.copier.buffer = device_buffer(JOURNAL_CHUNK_PAGES);
 
     struct journal_examiner examiner = checker_examiner(checker);

@@ -16,10 +16,12 @@ struct extract_summary {
 };
 
 /*
- * `destination` must be empty or missing. `options` gives the reporter and the progress; its mode
- * and `data` are not used. An error means that the copy stopped short.
+ * Copies the snapshot of that name or, for NULL, the live tree. `destination` must be empty or
+ * missing. `options` gives the reporter and the progress; its mode and `data` are not used. An
+ * error means that the copy stopped short.
  */
-int extract_volume(const char *path, const char *destination, const struct check_options *options,
-                   struct extract_summary *summary, struct error *error);
+int extract_volume(const char *path, const char *snapshot, const char *destination,
+                   const struct check_options *options, struct extract_summary *summary,
+                   struct error *error);
 
 #endif

@@ -1,8 +1,9 @@
-/* The phase "inodes": one scan of the filesystem's rows, which checks each inode by itself. */
+/* The phase "inodes": one scan of a tree's rows, which checks each inode by itself. */
 #include "fs/check/rows.h"
 #include "fs/check/scan.h"
 
 #include "fs/format/flag_table.h"
+#include "fs/names/xattr.h"
 #include "util/bytes.h"
 #include "util/hash.h"
 #include "util/macros.h"
@@ -12,7 +13,7 @@
 
 #define KIND(type) (1U << (type))
 #define COMMON_KINDS (KIND(ROW_INODE) | KIND(ROW_XATTR))
-#define INO_MAX ((uint64_t)INT64_MAX)
+#define COOKIE_LIMIT ((uint64_t)INT64_MAX + 1)
 
 struct walk {
     struct checker *checker;
@@ -39,7 +40,8 @@ static int add_entry(struct inode_scan *scan, const struct journal_row *row, enu
     return 0;
 }
 
-static int add_inode_row(struct inode_scan *scan, const struct journal_row *row)
+static int add_inode_row(const struct checker *checker, struct inode_scan *scan,
+                         const struct journal_row *row)
 {
     struct inode_row decoded;
 
@@ -47,7 +49,18 @@ static int add_inode_row(struct inode_scan *scan, const struct journal_row *row)
         return -EBADMSG;
     scan->row = decoded;
     scan->has_row = true;
+    if (checker->role != ROLE_LIVE) /* as a rollback would list it */
+        scan->orphan = decoded.links == 0 && scan->ino != FS_ROOT_INO;
     return 0;
+}
+
+static void add_xattr(struct checker *checker, struct inode_scan *scan, const char *name,
+                      const struct journal_row *row)
+{
+    scan->xattrs++;
+    if (checker->role == ROLE_ARRIVAL &&
+        !xattr_is_possible(scan->row.mode, name, row->value, row->length))
+        problem(checker, CHECK_UNSAFE, scan->ino, "its xattr %s is not valid", name);
 }
 
 static int add_row(struct checker *checker, struct inode_scan *scan, const struct journal_row *row)
@@ -58,13 +71,13 @@ static int add_row(struct checker *checker, struct inode_scan *scan, const struc
     int rc = -EBADMSG;
 
     if (type == ROW_INODE)
-        rc = add_inode_row(scan, row);
+        rc = add_inode_row(checker, scan, row);
     else if (type == ROW_NAME || type == ROW_ORDER)
         rc = add_entry(scan, row, type);
     else if (type == ROW_SYMLINK && !(rc = symlink_decode(row, text)))
         scan->target_length = row->length;
     else if (type == ROW_XATTR && !(rc = xattr_name_decode(row, text)))
-        scan->xattrs++;
+        add_xattr(checker, scan, text, row);
     else if (type == ROW_EXTENT && !(rc = extent_decode(row, &extent)))
         extents_add(checker, scan, &extent);
     if (!rc)
@@ -110,7 +123,7 @@ static int drop_kinds(struct checker *checker, uint64_t ino, unsigned kinds)
 
     for (enum row_type type = ROW_INODE; type <= ROW_EXTENT && !rc; type++) {
         if (kinds & KIND(type))
-            rc = scan_rows(checker->journal, ino, type, drop_row, checker);
+            rc = scan_rows(&checker->scene, ino, type, drop_row, checker);
     }
     return rc;
 }
@@ -182,7 +195,7 @@ static void check_counts(struct checker *checker, const struct inode_scan *scan)
         row.size = recount(checker, scan, "entry count", row.size, scan->entries, true);
 
     uint64_t cookie = max_u64(scan->last_cookie + 1, FIRST_COOKIE);
-    if (S_ISDIR(row.mode) && (row.next_cookie < cookie || row.next_cookie > INO_MAX + 1))
+    if (S_ISDIR(row.mode) && (row.next_cookie < cookie || row.next_cookie > COOKIE_LIMIT))
         row.next_cookie = recount(checker, scan, "next cookie", row.next_cookie, cookie, false);
     if (checker->problems != problems)
         plan_inode(checker, STAGE_COUNTS, scan->ino, &row);
@@ -206,8 +219,16 @@ static int add_node(struct checker *checker, const struct inode_scan *scan, uint
     return 0;
 }
 
+/* H5 */
+static bool is_ignored(const struct checker *checker, const struct inode_scan *scan)
+{
+    return checker->role == ROLE_SNAPSHOT && scan_is_dead(scan);
+}
+
 static int finish_inode(struct checker *checker, struct inode_scan *scan)
 {
+    if (is_ignored(checker, scan))
+        return add_node(checker, scan, scan->row.mode & S_IFMT);
     if (!scan->kinds && scan->ino != FS_ROOT_INO)
         return 0;
 
@@ -242,31 +263,66 @@ static int add_orphan(struct walk *walk, uint64_t ino)
     return 0;
 }
 
+static void reject_row(struct checker *checker, uint64_t ino, const struct journal_key *key)
+{
+    static const char why[] = "a row does not decode";
+
+    /* One with such a key is the tip's, and goes when that is repaired. */
+    if (checker->role == ROLE_SNAPSHOT && !(ino && key_is_of_file(key)))
+        return;
+    if (checker->role == ROLE_SNAPSHOT && key->bytes[KEY_INODE_PREFIX] == ROW_EXTENT) {
+        unreadable_problem(checker, ino, 0, 0, why);
+        return;
+    }
+    problem(checker, CHECK_UNSAFE, ino, why);
+    plan_delete(checker, STAGE_ROWS, key);
+}
+
 static int visit_row(void *context, const struct journal_row *row)
 {
     struct walk *walk = context;
-    const struct journal_key *key = &row->key;
-    uint64_t ino = key_ino(key);
-    bool numbered = ino >= FS_ROOT_INO && ino < INO_MAX;
-    bool of_file = numbered && key->bytes[0] == TABLE_FILE && key->length >= KEY_TYPE_PREFIX;
+    uint64_t ino = row->key.length >= KEY_TYPE_PREFIX ? key_ino(&row->key) : 0;
     int rc = tick(walk->checker, walk->scan.ino, walk->counter);
 
-    if (!rc && of_file && ino != walk->scan.ino)
+    if (!rc && ino && ino != walk->scan.ino)
         rc = next_inode(walk, ino);
-    if (rc || (of_file && add_row(walk->checker, &walk->scan, row) == 0))
+    if (rc || is_ignored(walk->checker, &walk->scan))
         return rc;
-    if (numbered && key->bytes[0] == TABLE_ORPHAN && key->length == KEY_INODE_PREFIX)
-        return add_orphan(walk, ino);
-    if (key->bytes[0] == TABLE_COUNTER && key->length == 1 && row->length == sizeof(uint64_t)) {
-        walk->counter = get_le64(row->value);
-        return 0;
-    }
-    problem(walk->checker, CHECK_UNSAFE, of_file ? ino : 0, "a row does not decode");
-    plan_delete(walk->checker, STAGE_ROWS, key);
+    if (!ino || add_row(walk->checker, &walk->scan, row))
+        reject_row(walk->checker, ino, &row->key);
     return 0;
 }
 
 /* ---- The tables beside the inodes ---- */
+
+static int visit_side_row(void *context, const struct journal_row *row)
+{
+    struct walk *walk = context;
+    const struct journal_key *key = &row->key;
+    uint64_t ino = key_ino(key);
+
+    if (key->bytes[0] == TABLE_ORPHAN && key->length == KEY_INODE_PREFIX && ino && ino < INO_LIMIT)
+        return walk->checker->role == ROLE_LIVE ? add_orphan(walk, ino) : 0;
+    if (key->bytes[0] == TABLE_COUNTER && key->length == 1 && row->length == sizeof(uint64_t)) {
+        walk->counter = get_le64(row->value);
+        return 0;
+    }
+    problem(walk->checker, CHECK_UNSAFE, 0, "a row does not decode");
+    plan_erase(walk->checker, STAGE_ROWS, key);
+    return 0;
+}
+
+static int read_side_tables(struct walk *walk)
+{
+    int rc = 0;
+
+    for (uint8_t table = TABLE_COUNTER; table < TABLE_FILE && !rc; table++) {
+        struct journal_key from = {.length = 1, .bytes = {table}};
+
+        rc = journal_scan(walk->checker->journal, &from, 1, visit_side_row, walk);
+    }
+    return rc;
+}
 
 static void check_orphans(struct checker *checker, const struct walk *walk)
 {
@@ -284,32 +340,46 @@ static void check_orphans(struct checker *checker, const struct walk *walk)
     checker->summary->orphans = walk->orphans.count;
 }
 
+static uint64_t last_ino(const struct checker *checker)
+{
+    return checker->nodes.items[checker->nodes.count - 1].ino;
+}
+
+/* A number that a snapshot could see is not given out, even if no inode has it now. */
 static void check_counter(struct checker *checker, uint64_t counter)
 {
-    uint64_t least = checker->nodes.items[checker->nodes.count - 1].ino + 1;
+    uint64_t unseen = checker->history.live_keeper.next_ino;
 
-    checker->next_ino = counter;
-    if (counter >= least && counter <= INO_MAX)
+    checker->next_ino = max_u64(counter, unseen);
+    if (counter > last_ino(checker) && counter <= INO_LIMIT)
         return;
+    checker->next_ino = max_u64(last_ino(checker) + 1, unseen);
     problem(checker, CHECK_SAFE, 0, "the inode counter is %" PRIu64 ", and should be %" PRIu64,
-            counter, least);
-    checker->next_ino = least;
-    plan_counter(checker, STAGE_ROWS, least);
+            counter, checker->next_ino);
+    plan_counter(checker, STAGE_ROWS, checker->next_ino);
 }
 
 int check_inodes(struct checker *checker)
 {
     /* The scan starts as the root's, so the root has a node even if it has no rows. */
     struct walk walk = {.checker = checker, .scan.ino = FS_ROOT_INO};
-    struct journal_key from = {.length = 1, .bytes = {JOURNAL_FIRST_USER_KEY}};
-    int rc = journal_scan(checker->journal, &from, 0, visit_row, &walk);
+    bool live = checker->role != ROLE_ARRIVAL && !checker->snapshot;
+    struct journal_key from;
+    int rc = live ? read_side_tables(&walk) : 0;
 
+    key_file(&from, 0, ROW_INODE);
+    from.length = KEY_INODE_PREFIX;
+    if (!rc)
+        rc = scene_scan(&checker->scene, &from, 1, visit_row, &walk);
     if (!rc)
         rc = finish_inode(checker, &walk.scan);
-    if (!rc) {
+    if (!rc && live) {
         check_orphans(checker, &walk);
         check_counter(checker, walk.counter);
     }
+    if (!rc && checker->role == ROLE_ARRIVAL && last_ino(checker) >= checker->next_ino)
+        problem(checker, CHECK_UNSAFE, last_ino(checker), "its inode number is not below %" PRIu64,
+                checker->next_ino);
     free(walk.orphans.items);
     return rc;
 }

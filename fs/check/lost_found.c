@@ -38,7 +38,7 @@ static bool choose_directory(struct checker *checker, struct entry_row *entry)
 
         if (attempt)
             snprintf(name, sizeof(name), "lost+found.%u", attempt);
-        if (read_entry_named(checker->journal, FS_ROOT_INO, name, entry)) {
+        if (read_entry_named(&checker->scene, FS_ROOT_INO, name, entry)) {
             snprintf(entry->name, sizeof(entry->name), "%s", name);
             return false;
         }
@@ -66,7 +66,7 @@ static void plan_directory(struct checker *checker)
     entry.ino = checker->next_ino;
     entry.type = S_IFDIR;
     entry.cookie = unused_cookie(checker, FS_ROOT_INO);
-    if (read_inode(checker->journal, FS_ROOT_INO, &root) == 0) {
+    if (read_inode(&checker->scene, FS_ROOT_INO, &root) == 0) {
         row.uid = root.uid;
         row.gid = root.gid;
     }
@@ -102,7 +102,7 @@ static void choose_name(struct checker *checker, const struct node *node, const 
     if (slash)
         snprintf(name + stem, FS_NAME_MAX + 1 - stem, ".%s", slash + 1);
     for (unsigned attempt = 1;
-         read_entry_named(checker->journal, checker->lost_found, name, &taken) == 0; attempt++)
+         read_entry_named(&checker->scene, checker->lost_found, name, &taken) == 0; attempt++)
         snprintf(name + stem, FS_NAME_MAX + 1 - stem, ".%u", attempt);
 }
 
@@ -131,7 +131,8 @@ static void plan_name(struct checker *checker, const struct node *node)
 
 void lost_found_attach(struct checker *checker, const struct node *node)
 {
-    if (checker->options->mode != CHECK_REPAIR || checker->stage < STAGE_ATTACH)
+    if (checker->options->mode != CHECK_REPAIR || checker->role != ROLE_LIVE ||
+        checker->stage < STAGE_ATTACH)
         return;
     if (checker->lost_found)
         plan_name(checker, node);

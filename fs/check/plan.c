@@ -2,6 +2,8 @@
 #include "fs/check/checker.h"
 
 #include "fs/check/rows.h"
+#include "fs/history/past.h"
+#include "fs/history/rollback.h"
 #include "util/bytes.h"
 
 #include <errno.h>
@@ -12,6 +14,7 @@
 enum edit_kind {
     EDIT_PUT,
     EDIT_DELETE,
+    EDIT_FORGET,
     EDIT_REFERENCES,
     EDIT_HOLD,
     EDIT_NOTE,
@@ -21,6 +24,7 @@ struct edit {
     STAILQ_ENTRY(edit) link;
     enum edit_kind kind;
     uint64_t number; /* the inode, the chunk, or the pages to hold */
+    uint64_t serial; /* of the scene that a row is in; 0 if its key is as stored */
     size_t key_length;
     size_t length;
     uint8_t *bytes; /* the key, then the value; they follow the struct */
@@ -43,6 +47,8 @@ static void add(struct checker *checker, enum stage stage, struct edit head, con
 {
     if (checker->options->mode == CHECK_ONLY || stage > checker->stage)
         return;
+    if (head.serial && head.serial == checker->history.lineage.rolling_back)
+        return; /* STAGE_ROLLBACK comes first */
     if (stage < checker->stage)
         plan_clear(checker);
     checker->stage = stage;
@@ -61,11 +67,15 @@ static void add(struct checker *checker, enum stage stage, struct edit head, con
     STAILQ_INSERT_TAIL(&checker->plan, edit, link);
 }
 
-static struct edit row_edit(enum edit_kind kind, const struct journal_key *key, size_t length)
+static struct edit row_edit(const struct checker *checker, enum edit_kind kind,
+                            const struct journal_key *key, size_t length)
 {
+    bool of_scene = key->bytes[0] == TABLE_FILE && key->length >= KEY_INODE_PREFIX;
+
     return (struct edit){
         .kind = kind,
         .number = key_ino(key),
+        .serial = of_scene ? checker->scene.serial : 0,
         .key_length = key->length,
         .length = length,
     };
@@ -74,12 +84,23 @@ static struct edit row_edit(enum edit_kind kind, const struct journal_key *key, 
 void plan_put(struct checker *checker, enum stage stage, const struct journal_key *key,
               const void *value, size_t length)
 {
-    add(checker, stage, row_edit(EDIT_PUT, key, length), key->bytes, value);
+    add(checker, stage, row_edit(checker, EDIT_PUT, key, length), key->bytes, value);
 }
 
 void plan_delete(struct checker *checker, enum stage stage, const struct journal_key *key)
 {
-    add(checker, stage, row_edit(EDIT_DELETE, key, 0), key->bytes, NULL);
+    add(checker, stage, row_edit(checker, EDIT_DELETE, key, 0), key->bytes, NULL);
+}
+
+void plan_erase(struct checker *checker, enum stage stage, const struct journal_key *key)
+{
+    add(checker, stage, (struct edit){.kind = EDIT_DELETE, .key_length = key->length}, key->bytes,
+        NULL);
+}
+
+void plan_forget(struct checker *checker, const struct journal_key *key)
+{
+    add(checker, STAGE_PAST, row_edit(checker, EDIT_FORGET, key, 0), key->bytes, NULL);
 }
 
 void plan_inode(struct checker *checker, enum stage stage, uint64_t ino,
@@ -141,11 +162,118 @@ void plan_hold(struct checker *checker, int64_t pages)
         NULL, NULL);
 }
 
+void plan_rollback(struct checker *checker)
+{
+    plan_note(checker, STAGE_ROLLBACK, 0, "finished the rollback that was under way");
+}
+
 void plan_note(struct checker *checker, enum stage stage, uint64_t ino, const char *text)
 {
     add(checker, stage, (struct edit){.kind = EDIT_NOTE, .number = ino, .length = strlen(text) + 1},
         NULL, text);
 }
+
+/* ---- Rows. `value` is NULL to delete one. ---- */
+
+/* Pages that are gone can take no references, so the snapshots get a gap in that extent's place. */
+static int leave_gap(struct checker *checker, struct journal_update *update,
+                     const struct journal_key *key)
+{
+    uint8_t value[EXTENT_ROW_SIZE];
+    struct journal_row old = {*key, value, .capacity = sizeof(value)};
+    struct past past = {*key, .serial = checker->history.live_keeper.serial};
+    struct extent extent;
+
+    if (key_own_ino(key) >= checker->history.live_keeper.next_ino)
+        return 0;
+    key_set_top(&past.of, checker->scene.line);
+
+    int rc = scene_get(&checker->scene, update, &old);
+
+    if (rc || !row_is_data(&old, &extent) || !missing_pages(checker, &extent))
+        return rc == -ENOENT ? 0 : rc;
+    rc = past_find(&checker->history, update, &past.of, past.serial, &(struct past){}, NULL);
+    return rc == -ENOENT ? past_put(&checker->history, update, &past, NULL, 0) : rc;
+}
+
+static int change_tip(struct checker *checker, struct journal_update *update,
+                      const struct journal_key *key, const void *value, size_t length)
+{
+    int rc = leave_gap(checker, update, key);
+
+    if (rc)
+        return rc;
+    return value ? scene_put(&checker->scene, update, key, value, length)
+                 : scene_delete(&checker->scene, update, key);
+}
+
+/* Gives the snapshot before `past` a past row of its own, unless it has one. */
+static int shield_older(struct history *history, struct journal_update *update,
+                        const struct past *past)
+{
+    struct keeper older = history_keeper(history, key_top(&past->of), past->serial);
+    struct journal_row row = {.value = history->scratch, .capacity = JOURNAL_VALUE_MAX};
+    struct past seen;
+
+    if (key_own_ino(&past->of) >= older.next_ino)
+        return 0;
+
+    int rc = past_find(history, update, &past->of, older.serial, &seen, &row);
+
+    if (rc == 0 && seen.serial < past->serial)
+        return 0;
+    if (rc == -ENOENT) {
+        row.key = seen.of = past->of;
+        rc = journal_get(history->journal, update, &row);
+        seen.existed = rc == 0;
+    }
+    seen.serial = older.serial;
+    return rc && rc != -ENOENT ? rc : past_put(history, update, &seen, row.value, row.length);
+}
+
+static int replace_past(struct history *history, struct journal_update *update,
+                        const struct past *past, const void *value, size_t length)
+{
+    int rc = past_delete(history, update, &(struct past){past->of, past->serial, !past->existed});
+
+    return rc ? rc : past_put(history, update, past, value, length);
+}
+
+/* What is recomputed is never a DATA extent, so no references change. */
+static int change_snapshot(struct history *history, struct journal_update *update, uint64_t serial,
+                           const struct journal_key *key, const void *value, size_t length)
+{
+    const struct snapshot *snapshot = ARRAY_FIND(&history->snapshots, serial);
+    struct past past = {*key, serial, value != NULL};
+
+    key_set_top(&past.of, snapshot->line);
+
+    int rc = shield_older(history, update, &past);
+
+    return rc ? rc : replace_past(history, update, &past, value, length);
+}
+
+static int change_row(struct checker *checker, struct journal_update *update, uint64_t serial,
+                      const struct journal_key *key, const void *value, size_t length)
+{
+    if (serial == TIP)
+        return change_tip(checker, update, key, value, length);
+    if (serial)
+        return change_snapshot(&checker->history, update, serial, key, value, length);
+    return value ? journal_put(update, key, value, length) : journal_delete(update, key);
+}
+
+static int forget(struct history *history, struct journal_update *update,
+                  const struct journal_key *key)
+{
+    struct past past;
+    int rc = past_decode(key, &past);
+
+    past.existed = false;
+    return rc ? rc : replace_past(history, update, &past, NULL, 0);
+}
+
+/* ---- Updates ---- */
 
 static int apply_edit(struct checker *checker, struct journal_update *update,
                       const struct edit *edit)
@@ -156,9 +284,12 @@ static int apply_edit(struct checker *checker, struct journal_update *update,
     memcpy(key.bytes, edit->bytes, key.length);
     switch (edit->kind) {
     case EDIT_PUT:
-        return journal_put(update, &key, edit->bytes + key.length, edit->length);
+        return change_row(checker, update, edit->serial, &key, edit->bytes + key.length,
+                          edit->length);
     case EDIT_DELETE:
-        return journal_delete(update, &key);
+        return change_row(checker, update, edit->serial, &key, NULL, 0);
+    case EDIT_FORGET:
+        return forget(&checker->history, update, &key);
     case EDIT_REFERENCES:
         memcpy(counts, edit->bytes, sizeof(counts));
         return journal_set_references(update, edit->number, counts);
@@ -170,38 +301,36 @@ static int apply_edit(struct checker *checker, struct journal_update *update,
     }
 }
 
-/* Applies one update's worth from `*next` on, and moves it past them. */
-static int apply_batch(struct checker *checker, const struct edit **next)
-{
-    struct journal_update *update;
-    uint64_t number = (*next)->number;
-    int rc = journal_begin(checker->journal, JOURNAL_REPLACE, &update);
+struct batch {
+    struct checker *checker;
+    const struct edit *first;
+    const struct edit *next; /* the first that it left */
+};
 
-    if (rc)
-        return rc;
-    for (unsigned count = 0; *next && !rc && count < BATCH_EDITS_MAX; count++) {
-        if (count >= BATCH_EDITS && (*next)->number != number)
+static int apply_batch(struct journal_update *update, void *context)
+{
+    struct batch *batch = context;
+    uint64_t number = batch->first->number;
+    int rc = 0;
+
+    batch->next = batch->first;
+    for (unsigned count = 0; batch->next && !rc && count < BATCH_EDITS_MAX; count++) {
+        if (count >= BATCH_EDITS && batch->next->number != number)
             break;
-        number = (*next)->number;
-        rc = apply_edit(checker, update, *next);
-        *next = STAILQ_NEXT(*next, link);
+        number = batch->next->number;
+        rc = apply_edit(batch->checker, update, batch->next);
+        batch->next = STAILQ_NEXT(batch->next, link);
     }
-    if (!rc)
-        return journal_end(update);
-    journal_abort(update);
     return rc;
 }
 
 int plan_apply(struct checker *checker)
 {
-    const struct edit *next = STAILQ_FIRST(&checker->plan);
-    int rc = 0;
+    struct batch batch = {checker, .first = STAILQ_FIRST(&checker->plan)};
+    int rc = checker->stage == STAGE_ROLLBACK ? rollback_finish(&checker->history) : 0;
 
-    while (next && !rc) {
-        const struct edit *first = next;
-
-        while ((rc = apply_batch(checker, &next)) == JOURNAL_AGAIN)
-            next = first;
+    for (; batch.first && !rc; batch.first = batch.next) {
+        rc = history_update(&checker->history, JOURNAL_REPLACE, apply_batch, &batch);
         flush_findings(checker);
         checker->ticks = 0;
         if (!rc)

@@ -2,6 +2,8 @@
 #include "fs/check/checker.h"
 #include "fs/check/rows.h"
 
+#include "fs/names/shelf.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <stdarg.h>
@@ -25,10 +27,10 @@ static bool find_name(struct checker *checker, const struct node *node, struct e
 {
     struct name_search search = {.ino = node->ino, .entry = entry};
 
-    if (read_entry_at(checker->journal, node->dir, node->cookie, entry) == 0 &&
+    if (read_entry_at(&checker->scene, node->dir, node->cookie, entry) == 0 &&
         entry->ino == node->ino)
         return true;
-    return scan_rows(checker->journal, node->dir, ROW_NAME, match_ino, &search) == 1;
+    return scan_rows(&checker->scene, node->dir, ROW_NAME, match_ino, &search) == 1;
 }
 
 static char *prepend(char *start, const char *text)
@@ -59,25 +61,33 @@ const char *node_path(struct checker *checker, uint64_t ino, char buffer[PATH_MA
     return *start ? start : "/";
 }
 
+/* A snapshot's paths are those that a mount shows. */
+static const char *full_path(struct checker *checker, const struct queued_finding *queued,
+                             char *joined, size_t size)
+{
+    const struct snapshot *snapshot = checker->snapshot;
+    char buffer[PATH_MAX];
+    const char *path = queued->ino == FS_ROOT_INO ? "" : node_path(checker, queued->ino, buffer);
+
+    snprintf(joined, size, "%s%s%s%s%s%s", snapshot ? "/" SHELF_NAME "/" SHELF_INNER_NAME "/" : "",
+             snapshot ? snapshot->name : "", snapshot && path[0] == '<' ? "/" : "", path,
+             queued->name ? "/" : "", queued->name ? queued->name : "");
+    return joined[0] ? joined : "/";
+}
+
 static void tell(struct checker *checker, const struct queued_finding *queued)
 {
-    char buffer[PATH_MAX];
-    char joined[PATH_MAX + FS_NAME_MAX + 1];
+    char joined[PATH_MAX + 3 * FS_NAME_MAX];
     struct error *first = &checker->summary->first;
     struct check_finding finding = {
         .level = queued->level,
         .phase = queued->phase,
-        .path = queued->ino ? node_path(checker, queued->ino, buffer) : NULL,
+        .path = queued->ino ? full_path(checker, queued, joined, sizeof(joined)) : NULL,
         .offset = queued->offset,
         .length = queued->length,
         .text = queued->text,
     };
 
-    if (queued->name) {
-        snprintf(joined, sizeof(joined), "%s/%s", queued->ino == FS_ROOT_INO ? "" : finding.path,
-                 queued->name);
-        finding.path = joined;
-    }
     if (!first->text[0] && finding.level != CHECK_NOTE)
         error_set(first, 0, "%s: %s", finding.path ? finding.path : finding.phase, finding.text);
     if (checker->options->report)
@@ -103,6 +113,8 @@ static void queue(struct checker *checker, struct queued_finding finding, const 
     checker->problems += finding.level != CHECK_NOTE;
     checker->unsafe += finding.level == CHECK_UNSAFE;
     if (checker->repairing && finding.level != CHECK_NOTE)
+        return;
+    if (checker->role == ROLE_ARRIVAL && checker->problems > 1)
         return;
 
     struct queued_finding *queued = ARRAY_ADD(&checker->findings);
@@ -140,6 +152,13 @@ void range_problem(struct checker *checker, uint64_t ino, uint64_t offset, uint6
         .level = CHECK_UNSAFE, .ino = ino, .offset = offset, .length = length};
 
     queue(checker, finding, NULL, text);
+}
+
+void unreadable_problem(struct checker *checker, uint64_t ino, uint64_t offset, uint64_t length,
+                        const char *text)
+{
+    checker->lasting += checker->snapshot != NULL;
+    range_problem(checker, ino, offset, length, text);
 }
 
 int tick(struct checker *checker, uint64_t done, uint64_t total)

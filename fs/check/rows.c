@@ -5,50 +5,50 @@
 #include <errno.h>
 #include <string.h>
 
-int read_inode(struct journal *journal, uint64_t ino, struct inode_row *inode)
+int read_inode(const struct scene *scene, uint64_t ino, struct inode_row *inode)
 {
     uint8_t value[INODE_ROW_SIZE];
     struct journal_row row = {.value = value, .capacity = sizeof(value)};
 
     key_file(&row.key, ino, ROW_INODE);
-    int rc = journal_get(journal, NULL, &row);
+    int rc = scene_get(scene, NULL, &row);
     return rc ? rc : inode_row_decode(&row, inode);
 }
 
-static int read_entry(struct journal *journal, const struct journal_key *key,
+static int read_entry(const struct scene *scene, const struct journal_key *key,
                       struct entry_row *entry)
 {
     uint8_t value[ENTRY_ROW_MAX];
     struct journal_row row = {.key = *key, .value = value, .capacity = sizeof(value)};
-    int rc = journal_get(journal, NULL, &row);
+    int rc = scene_get(scene, NULL, &row);
 
     return rc ? rc : entry_row_decode(&row, entry);
 }
 
-int read_entry_named(struct journal *journal, uint64_t dir, const char *name,
+int read_entry_named(const struct scene *scene, uint64_t dir, const char *name,
                      struct entry_row *entry)
 {
     struct journal_key key;
 
     key_named(&key, dir, ROW_NAME, name);
-    return read_entry(journal, &key, entry);
+    return read_entry(scene, &key, entry);
 }
 
-int read_entry_at(struct journal *journal, uint64_t dir, uint64_t cookie, struct entry_row *entry)
+int read_entry_at(const struct scene *scene, uint64_t dir, uint64_t cookie, struct entry_row *entry)
 {
     struct journal_key key;
 
     key_numbered(&key, dir, ROW_ORDER, cookie);
-    return read_entry(journal, &key, entry);
+    return read_entry(scene, &key, entry);
 }
 
-int scan_rows(struct journal *journal, uint64_t ino, enum row_type type, journal_visitor *visit,
+int scan_rows(const struct scene *scene, uint64_t ino, enum row_type type, journal_visitor *visit,
               void *context)
 {
     struct journal_key from;
 
     key_file(&from, ino, type);
-    return journal_scan(journal, &from, KEY_TYPE_PREFIX, visit, context);
+    return scene_scan(scene, &from, KEY_TYPE_PREFIX, visit, context);
 }
 
 static int decode_string(const void *bytes, size_t length, char *string, size_t limit)
@@ -73,6 +73,33 @@ int xattr_name_decode(const struct journal_row *row, char name[FS_NAME_MAX + 1])
         return -EBADMSG;
     return decode_string(row->key.bytes + KEY_TYPE_PREFIX, row->key.length - KEY_TYPE_PREFIX, name,
                          FS_NAME_MAX);
+}
+
+bool row_decodes(const struct journal_row *row)
+{
+    char target[FS_SYMLINK_MAX + 1];
+
+    if (!key_is_of_file(&row->key))
+        return false;
+    switch (row->key.bytes[KEY_INODE_PREFIX]) {
+    case ROW_INODE:
+        return inode_row_decode(row, &(struct inode_row){}) == 0;
+    case ROW_SYMLINK:
+        return symlink_decode(row, target) == 0;
+    case ROW_NAME:
+    case ROW_ORDER:
+        return entry_row_decode(row, &(struct entry_row){}) == 0;
+    case ROW_EXTENT:
+        return extent_decode(row, &(struct extent){}) == 0;
+    default:
+        return true;
+    }
+}
+
+bool row_is_data(const struct journal_row *row, struct extent *extent)
+{
+    return row->key.length > KEY_INODE_PREFIX && row->key.bytes[KEY_INODE_PREFIX] == ROW_EXTENT &&
+           extent_decode(row, extent) == 0 && extent->kind == EXTENT_DATA;
 }
 
 uint64_t key_ino(const struct journal_key *key)

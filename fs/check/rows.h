@@ -1,25 +1,32 @@
 /*
- * Reads a filesystem's rows straight from the journal, for the tools that must get by on a damaged
- * volume: no cache, and no trust that one row agrees with another. Errors are those of journal_get,
+ * Reads a filesystem's rows straight from a scene, for the tools that must get by on a damaged
+ * volume: no cache, and no trust that one row agrees with another. Errors are those of scene_get,
  * and -EBADMSG for a row that does not decode. As thread-safe as the journal.
  */
 #ifndef FS_CHECK_ROWS_H
 #define FS_CHECK_ROWS_H
 
-#include "fs/format/format.h"
+#include "fs/history/scene.h"
 
-int read_inode(struct journal *journal, uint64_t ino, struct inode_row *inode);
-int read_entry_named(struct journal *journal, uint64_t dir, const char *name,
+int read_inode(const struct scene *scene, uint64_t ino, struct inode_row *inode);
+int read_entry_named(const struct scene *scene, uint64_t dir, const char *name,
                      struct entry_row *entry);
-int read_entry_at(struct journal *journal, uint64_t dir, uint64_t cookie, struct entry_row *entry);
+int read_entry_at(const struct scene *scene, uint64_t dir, uint64_t cookie,
+                  struct entry_row *entry);
 
 /* Visits an inode's rows of one type. */
-int scan_rows(struct journal *journal, uint64_t ino, enum row_type type, journal_visitor *visit,
+int scan_rows(const struct scene *scene, uint64_t ino, enum row_type type, journal_visitor *visit,
               void *context);
 
 /* Copies out the target of a SYMLINK row, or the name of an XATTR row. */
 int symlink_decode(const struct journal_row *row, char target[FS_SYMLINK_MAX + 1]);
 int xattr_name_decode(const struct journal_row *row, char name[FS_NAME_MAX + 1]);
+
+/* Whether a FILE row has a key and a value that the filesystem could have written. */
+bool row_decodes(const struct journal_row *row);
+
+/* Whether a FILE row is a DATA extent, which it then decodes. */
+bool row_is_data(const struct journal_row *row, struct extent *extent);
 
 /* The inode that a FILE or ORPHAN key is about; 0 if the key is too short to name one. */
 uint64_t key_ino(const struct journal_key *key);

@@ -14,7 +14,7 @@ static void cut_cycle(struct checker *checker, struct node *node)
     struct entry_row entry;
 
     problem(checker, CHECK_UNSAFE, node->ino, "the directory is inside itself");
-    if (read_entry_at(checker->journal, node->dir, node->cookie, &entry) == 0)
+    if (read_entry_at(&checker->scene, node->dir, node->cookie, &entry) == 0)
         plan_unlink(checker, STAGE_ENTRIES, node->dir, &entry);
     node->dir = 0;
 }
@@ -57,7 +57,8 @@ int check_tree(struct checker *checker)
 {
     int rc = 0;
 
-    checker->summary->inodes = checker->nodes.count;
+    if (!checker->snapshot)
+        checker->summary->inodes = checker->nodes.count;
     for (size_t i = 0; i < checker->nodes.count && !rc; i++) {
         struct node *node = &checker->nodes.items[i];
 
@@ -91,7 +92,7 @@ static int check_node_links(struct checker *checker, const struct node *node)
         problem(checker, CHECK_SAFE, node->ino,
                 "its parent is inode %" PRIu64 ", and should be %" PRIu64, node->parent, parent);
 
-    int rc = read_inode(checker->journal, node->ino, &row);
+    int rc = read_inode(&checker->scene, node->ino, &row);
     if (rc)
         return rc;
     row.links = links;

@@ -69,6 +69,16 @@ static bool parse(struct acl *acl)
     return (seen & needed) == needed;
 }
 
+bool acl_is_possible(mode_t mode, const char *name, const void *value, size_t size)
+{
+    struct acl acl = {.size = size};
+
+    if (size > LARGEST_SIZE || S_ISLNK(mode) || (strcmp(name, DEFAULT_NAME) == 0 && !S_ISDIR(mode)))
+        return false;
+    memcpy(acl.bytes, value, size);
+    return parse(&acl);
+}
+
 static mode_t get_permissions(const struct acl *acl)
 {
     mode_t mode = 0;

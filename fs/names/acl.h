@@ -9,6 +9,9 @@
 
 bool acl_is_name(const char *name);
 
+/* Whether it is well formed, and an inode of that mode can have it. */
+bool acl_is_possible(mode_t mode, const char *name, const void *value, size_t size);
+
 /*
  * Stores a list, or with no entries removes it. An access list sets the mode too, and is not kept
  * if the mode says it all. -EINVAL for a list that is not well formed.

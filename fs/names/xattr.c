@@ -1,4 +1,6 @@
 /* Extended attributes, as callers see them. */
+#include "fs/names/xattr.h"
+
 #include "fs/format/flag_table.h"
 #include "fs/names/acl.h"
 #include "fs/names/tally.h"
@@ -36,6 +38,11 @@ static int check_name(const char *name)
             return name[length] ? 0 : -EINVAL;
     }
     return acl_is_name(name) ? 0 : -EOPNOTSUPP;
+}
+
+bool xattr_is_possible(mode_t mode, const char *name, const void *value, size_t size)
+{
+    return acl_is_name(name) ? acl_is_possible(mode, name, value, size) : check_name(name) == 0;
 }
 
 static int touch(struct update *update, uint64_t ino)

@@ -16,6 +16,7 @@
 
 struct target {
     struct journal *journal;
+    struct scene scene;
     struct journal_update *txn;
     const struct damage *damage;
     uint64_t ino;
@@ -59,7 +60,7 @@ static struct entry_row entry_of(const struct target *target)
 {
     struct entry_row entry;
 
-    assert_ok(read_entry_named(target->journal, target->dir, target->name, &entry));
+    assert_ok(read_entry_named(&target->scene, target->dir, target->name, &entry));
     return entry;
 }
 
@@ -140,14 +141,14 @@ static int delete_visited(void *context, const struct journal_row *row)
 
 static void lose_rows(struct target *target)
 {
-    assert_ok(scan_rows(target->journal, target->ino, (enum row_type)target->damage->field,
+    assert_ok(scan_rows(&target->scene, target->ino, (enum row_type)target->damage->field,
                         delete_visited, target));
 }
 
 static void lose_all_rows(struct target *target)
 {
     for (enum row_type type = ROW_INODE; type <= ROW_EXTENT; type++)
-        assert_ok(scan_rows(target->journal, target->ino, type, delete_visited, target));
+        assert_ok(scan_rows(&target->scene, target->ino, type, delete_visited, target));
 }
 
 static void lose_entry_row(struct target *target)
@@ -317,7 +318,7 @@ static struct damage damages[] = {
     {"a lost file", "/large", lose_all_rows, 0, 0, "/large: is lost", UNSAFE, 1},
     {"a lost directory", "/dir", lose_all_rows, 0, 0, "/dir: is lost", UNSAFE, 4},
     {"an unknown row", "/small", add_junk, 77, 0, "/small: a row does not decode", UNSAFE, 0},
-    {"an unknown table", "/small", add_junk, 0, 9, "inodes: a row does not decode", UNSAFE, 0},
+    {"an unknown table", "/small", add_junk, 0, 9, "history: a row does not decode", UNSAFE, 0},
     {"a file with a target", "/large", add_junk, ROW_SYMLINK, 0, "/large: has rows of", UNSAFE, 0},
 
     {"a lost NAME row", "/dir", lose_entry_row, ROW_NAME, 0, "/dir: is listed, but", SAFE, 0},
@@ -376,13 +377,17 @@ static void do_damage(const struct damage *damage)
         .dir = ino_of(damage->path, (size_t)(name - 1 - damage->path)),
         .name = name,
     };
+    struct history history;
 
     sample_reset(sample);
     assert_ok(journal_open(sample->path, &(struct journal_options){.manual = true}, &target.journal,
                            NULL));
+    assert_ok(history_load(&history, target.journal));
+    target.scene = scene_of_live(&history);
     assert_ok(journal_begin(target.journal, JOURNAL_REPLACE, &target.txn));
     damage->apply(&target);
     assert_ok(journal_end(target.txn));
+    history_destroy(&history);
     assert_ok(journal_close(target.journal));
 }
 

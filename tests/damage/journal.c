@@ -7,6 +7,7 @@
 #include "fs/check/extract.h"
 #include "fs/check/scrub.h"
 #include "fs/format/format.h"
+#include "fs/snapshot/snapshot.h"
 #include "journal/archive/anchor.h"
 #include "journal/core/state.h"
 #include "journal/index/check_lmdb.h"
@@ -234,7 +235,7 @@ static struct verdict extract_without_index(struct sample *sample, const char *t
     cut(sample, "index", 0);
     assert_int_equal(sample_check(sample, CHECK_REPAIR, &transcript), -EBADMSG);
     assert_non_null(strstr(transcript.error.text, "pagerfs extract"));
-    assert_ok(extract_volume(sample->path, directory, &options, &summary, NULL));
+    assert_ok(extract_volume(sample->path, NULL, directory, &options, &summary, NULL));
     assert_told(&transcript, told);
 
     struct verdict verdict = sample_read_extracted(sample, directory);
@@ -337,14 +338,14 @@ static void test_bad_pages(void **state)
     assert_repaired(wrapped, "/clone: 12288+4096", 3);
 }
 
-static struct pagerfs_ioc_damage scrub_for_one(struct journal *journal)
+static struct pagerfs_ioc_damage scrub_for_one(struct fs *fs)
 {
     struct pagerfs_ioc_scrub step = {0};
     struct pagerfs_ioc_damage damage = {0};
     unsigned count = 0;
 
     while (!step.finished) {
-        assert_ok(scrub_step(journal, &step));
+        assert_ok(scrub_step(fs_history(fs), &step));
         damage = step.count ? step.damage[0] : damage;
         count += step.count;
     }
@@ -395,7 +396,7 @@ static void test_cleaner_keeps_a_bad_page_bad(void **state)
     assert_ok(journal_scan_chunks(fs_journal(fs), 0, find_page_50, &watched));
     assert_int_not_equal(watched.address * BLOCK, before);
 
-    struct pagerfs_ioc_damage damage = scrub_for_one(fs_journal(fs));
+    struct pagerfs_ioc_damage damage = scrub_for_one(fs);
     assert_int_equal(damage.ino, watched.ino);
     assert_int_equal(damage.offset, 50 * BLOCK);
     assert_int_equal(damage.length, BLOCK);

@@ -259,7 +259,7 @@ static void try_extract(void)
     struct error error = {""};
     char *directory = temp_dir_make();
 
-    if (extract_volume(blow.sample->path, directory, &(struct check_options){0}, &summary,
+    if (extract_volume(blow.sample->path, NULL, directory, &(struct check_options){0}, &summary,
                        &error)) {
         assert_true(error.text[0] && !is_spared());
     } else {

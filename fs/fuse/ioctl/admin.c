@@ -5,6 +5,7 @@
 #include "fs/fuse/channel/caller.h"
 #include "fs/fuse/ioctl/snapshots.h"
 #include "fs/inspect/stats.h"
+#include "fs/snapshot/snapshot.h"
 #include "journal/host.h"
 #include "util/macros.h"
 
@@ -65,7 +66,7 @@ static int shrink(struct ioctl_call *call)
 
 static int scrub(struct ioctl_call *call)
 {
-    return scrub_step(fs_journal(call->server->fs), call->data);
+    return scrub_step(fs_history(call->server->fs), call->data);
 }
 
 int ioctl_trim(struct ioctl_call *call)
