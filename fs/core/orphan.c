@@ -359,7 +359,7 @@ static int resume_one(void *context, const struct journal_row *stored)
     if (stored->key.length != KEY_INODE_PREFIX ||
         inode_get(fs, get_be64(stored->key.bytes + 1), &inode))
         return 0;
-    pthread_mutex_lock(&fs->history.turn);
+    history_take_turn(&fs->history);
 
     bool left = inode->row.links == 0 && !inode->orphan;
 

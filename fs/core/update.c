@@ -11,7 +11,7 @@ int update_begin(struct fs *fs, enum journal_claim claim, struct update *update)
 
     if (rc)
         return rc;
-    pthread_mutex_lock(&fs->history.turn);
+    history_take_turn(&fs->history);
     rc = journal_begin(fs->journal, claim, &update->journal);
     if (rc) {
         pthread_mutex_unlock(&fs->history.turn);

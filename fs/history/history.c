@@ -78,6 +78,15 @@ struct keeper history_keeper(const struct history *history, uint32_t line, uint6
     return (struct keeper){};
 }
 
+void history_take_turn(struct history *history)
+{
+    if (pthread_mutex_trylock(&history->turn) == 0)
+        return;
+    history->waiting++;
+    pthread_mutex_lock(&history->turn);
+    history->waiting--;
+}
+
 /* A new entry has had its place made, so this cannot fail. */
 static void install_entry(struct history *history)
 {
@@ -136,7 +145,7 @@ int history_update(struct history *history, enum journal_claim claim, history_wo
     int rc;
 
     do {
-        pthread_mutex_lock(&history->turn);
+        history_take_turn(history);
         rc = journal_begin(history->journal, claim, &update);
         if (rc == 0)
             rc = history_end(history, update, work(update, context));

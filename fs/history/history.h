@@ -44,6 +44,7 @@ enum entry_change {
 
 struct history {
     struct journal *journal;
+    _Atomic unsigned waiting; /* for the turn */
 
     pthread_rwlock_t lock;
     struct lineage lineage;           /* its line changes only while nothing else uses the volume */
@@ -68,6 +69,9 @@ void history_destroy(struct history *history); /* accepts one that is all zeros 
 int history_reload(struct history *history);
 
 /* ---- Updates. One that changes any FILE row must end here, and not in the journal. ---- */
+
+/* Locks `turn`. */
+void history_take_turn(struct history *history);
 
 /* Ends the update if `rc` is 0, and otherwise aborts it. The caller holds `turn`, or is alone. */
 int history_end(struct history *history, struct journal_update *update, int rc);

@@ -1,10 +1,9 @@
 #include "fs/history/steps.h"
 
 #include <errno.h>
+#include <unistd.h>
 
-/* With their chunks' rows, these fit what an update of the smallest volume always has in stock. */
-#define STEP_ROWS 64
-#define STEP_BYTES (16 * KIB)
+#define YIELD_MICROSECONDS 100
 
 struct steps {
     struct journal *journal;
@@ -40,7 +39,11 @@ int history_in_steps(struct history *history, const struct journal_key *from, si
     struct steps steps = {history->journal, prefix, work, context, .from = *from};
     int rc = 0;
 
-    for (; rc == 0 && !steps.done; steps.from = steps.next.key)
+    for (; rc == 0 && !steps.done; steps.from = steps.next.key) {
+        /* Or this thread would have the lock again before one that waits had woken. */
+        if (history->waiting)
+            usleep(YIELD_MICROSECONDS);
         rc = history_update(history, JOURNAL_REPLACE, take_step, &steps);
+    }
     return rc;
 }

@@ -4,6 +4,10 @@
 
 #include "fs/history/history.h"
 
+/* With their chunks' rows, these fit what an update of the smallest volume always has in stock. */
+#define STEP_ROWS 64
+#define STEP_BYTES (16 * KIB)
+
 /*
  * Deals with the row of that key, as a part of an update that may be run again. Returns the bytes
  * of values that it has stored, or an error.

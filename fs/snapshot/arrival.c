@@ -4,12 +4,10 @@
 #include "fs/core/update.h"
 #include "fs/history/past.h"
 #include "fs/history/prune.h"
+#include "fs/history/steps.h"
 #include "fs/snapshot/catalogue.h"
 
 #include <errno.h>
-
-#define STEP_ROWS 64
-#define STEP_BYTES (16 * KIB)
 
 /* ---- A new line that starts as a copy of the base ---- */
 
