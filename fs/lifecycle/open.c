@@ -204,8 +204,12 @@ static int read_counter(struct fs *fs)
         return rc;
     if (row.length != sizeof(value))
         return -EBADMSG;
-    fs->next_ino = get_le64(value);
-    return fs->next_ino > FS_ROOT_INO && fs->next_ino <= INO_LIMIT ? 0 : -EBADMSG;
+
+    uint64_t counter = get_le64(value);
+
+    /* A failed create uses a number and stores nothing, yet a snapshot may cover it (H1). */
+    fs->next_ino = max_u64(counter, fs->history.live_keeper.next_ino);
+    return counter > FS_ROOT_INO && counter <= INO_LIMIT ? 0 : -EBADMSG;
 }
 
 static int read_root(struct fs *fs, struct error *error)
