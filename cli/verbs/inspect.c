@@ -84,7 +84,7 @@ const struct verb verb_inspect = {
                    "  file PATH    a map of a file's page states, beside its extents\n"
                    "\n"
                    "PATH starts at the top of the volume. Given only a file on a mount, it shows\n"
-                   "that file.\n",
+                   "that file. A snapshot's files are under .pagerfs/snapshots/NAME.\n",
     .examples = "pagerfs inspect ~/volume\n"
                 "pagerfs inspect ~/mnt segments\n"
                 "pagerfs inspect ~/mnt/data.db\n"

@@ -247,9 +247,9 @@ const struct verb verb_scrub = {
     .operands = "DIR",
     .description =
         "Reads the superblocks, the index and every page of every file and snapshot from\n"
-        "the disk, while the volume stays in use, and names the path and offset of what is\n"
-        "damaged. There is one copy of each page, so it corrects nothing. It is for root\n"
-        "and the user who mounted.\n"
+        "the disk, while the volume stays in use, and names the path and offset of what\n"
+        "is damaged. There is one copy of each page, so it corrects nothing. It is for\n"
+        "root and the user who mounted.\n"
         "\n"
         "The exit status is 3 if it found damage.\n",
     .examples = "pagerfs scrub ~/mnt\n",

@@ -10,6 +10,7 @@
 
 #define BATCH_EDITS 256      /* an update ends here, at the next change of inode */
 #define BATCH_EDITS_MAX 4096 /* and here regardless, to fit the log of a full volume */
+#define ROWS_PER_SAVE 4 /* an edit that a snapshot sees adds a past, a CHANGED and a chunk row */
 
 enum edit_kind {
     EDIT_PUT,
@@ -310,11 +311,13 @@ struct batch {
 static int apply_batch(struct journal_update *update, void *context)
 {
     struct batch *batch = context;
+    unsigned limit =
+        BATCH_EDITS_MAX / (batch->checker->history.snapshots.count ? ROWS_PER_SAVE : 1);
     uint64_t number = batch->first->number;
     int rc = 0;
 
     batch->next = batch->first;
-    for (unsigned count = 0; batch->next && !rc && count < BATCH_EDITS_MAX; count++) {
+    for (unsigned count = 0; batch->next && !rc && count < limit; count++) {
         if (count >= BATCH_EDITS && batch->next->number != number)
             break;
         number = batch->next->number;

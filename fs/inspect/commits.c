@@ -1,5 +1,5 @@
 /* The report on the journal: each commit that the log still holds, with its changes decoded. */
-#include "fs/format/format.h"
+#include "fs/format/format_history.h"
 #include "fs/inspect/report.h"
 #include "journal/inspect.h"
 #include "util/bytes.h"
@@ -10,12 +10,13 @@
 #include <inttypes.h>
 #include <string.h>
 
-#define FACTS_MAX 6
+#define FACTS_MAX 8
 
 /* What one change says, in a form that prints either way. */
 struct decoded {
     const char *kind;
-    char name[JOURNAL_KEY_MAX + 1]; /* of an entry or an attribute; or "" */
+    const char *of; /* the kind of row that a past or CHANGED row stands for, or NULL */
+    char name[JOURNAL_KEY_MAX + 1]; /* of an entry, an attribute or a snapshot; or "" */
     size_t count;
     struct {
         const char *key;
@@ -76,42 +77,117 @@ static const struct {
     [ROW_EXTENT] = {"extent", "end_page", decode_extent},
 };
 
-static void decode_file_row(const struct journal_change *change, struct decoded *decoded)
+/* Returns its kind. */
+static const char *decode_file_row(const struct journal_row *row, struct decoded *decoded)
 {
-    struct journal_row row = {.value = (void *)change->value, .length = change->length};
-    const uint8_t *rest = change->key + KEY_TYPE_PREFIX;
-    size_t rest_length = change->key_length - KEY_TYPE_PREFIX;
-    uint8_t type = change->key[KEY_INODE_PREFIX];
+    const struct journal_key *key = &row->key;
+    const uint8_t *rest = key->bytes + KEY_TYPE_PREFIX;
 
-    if (type >= ARRAY_COUNT(row_types))
-        return;
-    row.capacity = row.length;
-    row.key.length = change->key_length;
-    memcpy(row.key.bytes, change->key, change->key_length);
-    decoded->kind = row_types[type].kind;
+    if (key->length >= KEY_INODE_PREFIX)
+        add_fact(decoded, "inode", key_own_ino(key));
+    if (key_top(key))
+        add_fact(decoded, "line", key_top(key));
+    if (key->length < KEY_TYPE_PREFIX || key->bytes[KEY_INODE_PREFIX] >= ARRAY_COUNT(row_types))
+        return "unknown";
+
+    size_t rest_length = key->length - KEY_TYPE_PREFIX;
+    uint8_t type = key->bytes[KEY_INODE_PREFIX];
+
     if (!row_types[type].number)
         memcpy(decoded->name, rest, rest_length);
     else if (rest_length == sizeof(uint64_t))
         add_fact(decoded, row_types[type].number, get_be64(rest));
     if (row_types[type].decode_value)
-        row_types[type].decode_value(&row, decoded);
+        row_types[type].decode_value(row, decoded);
+    return row_types[type].kind;
+}
+
+static const char *decode_lineage(const struct journal_row *row, struct decoded *decoded)
+{
+    struct lineage lineage;
+
+    if (row->value && lineage_decode(row, &lineage) == 0) {
+        add_fact(decoded, "next_serial", lineage.next_serial);
+        add_fact(decoded, "live_line", lineage.live_line);
+        add_fact(decoded, "rolling_back", lineage.rolling_back);
+    }
+    return "lineage";
+}
+
+static const char *decode_snapshot(const struct journal_row *row, struct decoded *decoded)
+{
+    struct snapshot snapshot;
+
+    if (row->key.length == KEY_SERIAL_PREFIX)
+        add_fact(decoded, "serial", get_be64(row->key.bytes + 1));
+    if (row->value && snapshot_decode(row, &snapshot) == 0) {
+        add_fact(decoded, "line", snapshot.line);
+        add_fact(decoded, "next_inode", snapshot.next_ino);
+        add_fact(decoded, "received", snapshot.received);
+        add_fact(decoded, "deleted", snapshot.deleted);
+        memcpy(decoded->name, snapshot.name, strlen(snapshot.name));
+    }
+    return "snapshot";
+}
+
+static const char *decode_past(const struct journal_row *row, struct decoded *decoded)
+{
+    struct past past;
+
+    if (past_decode(&row->key, &past) == 0) {
+        struct journal_row saved = {past.of, past.existed ? row->value : NULL,
+                                    .length = row->length};
+
+        add_fact(decoded, "serial", past.serial);
+        add_fact(decoded, "existed", past.existed);
+        decoded->of = decode_file_row(&saved, decoded);
+    }
+    return "past";
+}
+
+static const char *decode_changed(const struct journal_row *row, struct decoded *decoded)
+{
+    struct journal_row changed = {};
+    uint64_t serial;
+
+    if (changed_decode(&row->key, &serial, &changed.key) == 0) {
+        add_fact(decoded, "serial", serial);
+        decoded->of = decode_file_row(&changed, decoded);
+    }
+    return "changed";
+}
+
+/* Returns its kind. */
+static const char *decode_row(const struct journal_row *row, struct decoded *decoded)
+{
+    const char *own = journal_key_kind(row->key.bytes, row->key.length);
+    uint8_t table = row->key.bytes[0];
+
+    if (table == TABLE_FILE)
+        return decode_file_row(row, decoded);
+    if (table == TABLE_SNAPSHOT)
+        return (row->key.length == 1 ? decode_lineage : decode_snapshot)(row, decoded);
+    if (table == TABLE_PAST)
+        return decode_past(row, decoded);
+    if (table == TABLE_CHANGED)
+        return decode_changed(row, decoded);
+    if (row->key.length >= KEY_INODE_PREFIX)
+        add_fact(decoded, own ? "number" : "inode", get_be64(row->key.bytes + 1));
+    if (table == TABLE_COUNTER)
+        return "counter";
+    return table == TABLE_ORPHAN ? "orphan" : own ?: "unknown";
 }
 
 static void decode(const struct journal_change *change, struct decoded *decoded)
 {
-    const char *own = journal_key_kind(change->key, change->key_length);
-    uint8_t table = change->key_length ? change->key[0] : 0;
+    struct journal_row row = {
+        .key.length = change->key_length, .value = (void *)change->value, .length = change->length};
 
-    *decoded = (struct decoded){.kind = own ? own : "unknown"};
-    if (change->key_length >= KEY_INODE_PREFIX)
-        add_fact(decoded, own ? "number" : "inode", get_be64(change->key + 1));
-    if (table == TABLE_COUNTER)
-        decoded->kind = "counter";
-    else if (table == TABLE_ORPHAN)
-        decoded->kind = "orphan";
-    else if (table == TABLE_FILE && change->key_length >= KEY_TYPE_PREFIX &&
-             change->key_length <= JOURNAL_KEY_MAX)
-        decode_file_row(change, decoded);
+    *decoded = (struct decoded){.kind = "unknown"};
+    if (change->key_length > JOURNAL_KEY_MAX)
+        return;
+    memcpy(row.key.bytes, change->key, change->key_length);
+    decoded->kind = decode_row(&row, decoded);
 }
 
 static void list_change(struct json *json, bool deleted, const struct decoded *decoded)
@@ -119,6 +195,8 @@ static void list_change(struct json *json, bool deleted, const struct decoded *d
     json_begin_object(json, NULL);
     json_string(json, "action", deleted ? "delete" : "put");
     json_string(json, "row", decoded->kind);
+    if (decoded->of)
+        json_string(json, "of", decoded->of);
     if (decoded->name[0])
         json_string(json, "name", decoded->name);
     for (size_t i = 0; i < decoded->count; i++)
@@ -130,6 +208,8 @@ static void print_change(struct report *report, bool deleted, const struct decod
 {
     report_print(report, deleted ? COLOR_RED : COLOR_GREEN, deleted ? "  - " : "  + ");
     fprintf(report->out, "%-*s", decoded->count ? 8 : 0, decoded->kind);
+    if (decoded->of)
+        fprintf(report->out, " of=%s", decoded->of);
     for (size_t i = 0; i < decoded->count; i++) {
         bool octal = strcmp(decoded->facts[i].key, "mode") == 0;
 

@@ -73,6 +73,16 @@ static int read_chunk(struct journal *journal, struct piece *piece)
     return 0;
 }
 
+/* A snapshot takes no references of its own until the row changes. */
+static int add_snapshots(const struct extent_map *map, struct piece *piece)
+{
+    struct journal_key key;
+
+    piece->shared |= map->scene->serial != TIP;
+    key_numbered(&key, map->ino, ROW_EXTENT, piece->extent.end);
+    return piece->shared ? 0 : scene_is_shared(map->scene, &key, &piece->shared);
+}
+
 static int read_piece(struct file_scan *scan, uint64_t page, struct piece *piece)
 {
     struct content *content = content_of(scan->inode);
@@ -86,6 +96,8 @@ static int read_piece(struct file_scan *scan, uint64_t page, struct piece *piece
     rc = extent_next(&map, page, scan->pages, &piece->extent);
     if (rc == 0 && piece->extent.kind == EXTENT_DATA)
         rc = read_chunk(extent_journal(&map), piece);
+    if (rc == 0 && piece->extent.kind == EXTENT_DATA)
+        rc = add_snapshots(&map, piece);
     pthread_rwlock_unlock(&content->map);
     return rc ? rc : report_interrupted(scan->report);
 }

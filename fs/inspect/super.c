@@ -1,5 +1,6 @@
 /* The report on a whole volume: its identity, its space, and the state of its log and index. */
 #include "fs/inspect/report.h"
+#include "fs/snapshot/snapshot.h"
 #include "journal/inspect.h"
 #include "util/uuid.h"
 
@@ -14,6 +15,17 @@ static void show_identity(struct report *report, const struct journal_info *info
     field_number(report, "format", info->version);
     field_number(report, "compatible_features", info->compatible);
     field_number(report, "incompatible_features", info->incompatible);
+}
+
+static void show_snapshots(struct report *report, const struct journal_info *info)
+{
+    struct snapshot snapshot = {};
+    uint64_t count = 0;
+
+    while (history_next(fs_history(report->fs), snapshot.serial, &snapshot) == 0)
+        count++;
+    field_bool(report, "snapshots_feature", info->incompatible & JOURNAL_FEATURE_SNAPSHOTS);
+    field_number(report, "snapshots", count);
 }
 
 static void show_space(struct report *report, const struct journal_info *info)
@@ -57,6 +69,7 @@ int report_super(struct report *report)
     journal_get_info(fs_journal(report->fs), &info);
     report_begin_object(report, NULL);
     show_identity(report, &info);
+    show_snapshots(report, &info);
     show_space(report, &info);
     show_log(report, &info);
     report_end_object(report);

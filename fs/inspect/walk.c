@@ -1,6 +1,6 @@
 #include "fs/inspect/walk.h"
 
-#include "fs/core/inode.h"
+#include "fs/names/shelf.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -28,8 +28,8 @@ static int resolve_name(struct fs *fs, const char *name, uint64_t *ino)
 
     if (rc || !S_ISDIR(row.mode))
         return rc ? rc : -ENOTDIR;
-    if (strcmp(name, "..") == 0 && *ino != FS_ROOT_INO)
-        *ino = row.parent;
+    if (strcmp(name, "..") == 0)
+        *ino = shelf_parent(*ino, &row);
     if (strcmp(name, ".") == 0 || strcmp(name, "..") == 0)
         return 0;
     rc = fs_lookup(fs, *ino, name, &attr);
@@ -74,6 +74,23 @@ static int descend(struct walk *walk, uint64_t dir, size_t path_length)
     return 0;
 }
 
+static int take_first(void *context, const struct fs_entry *found)
+{
+    struct entry_row *entry = context;
+
+    *entry = (struct entry_row){.ino = found->ino, .cookie = found->offset, .type = found->type};
+    memcpy(entry->name, found->name, strlen(found->name));
+    return 1;
+}
+
+static int next_on_shelf(struct fs *fs, struct level *level, struct entry_row *entry)
+{
+    if (!shelf_list(fs, level->dir, level->cookie - 1, take_first, entry))
+        return -ENOENT;
+    level->cookie = entry->cookie + 1;
+    return 0;
+}
+
 static int next_entry(struct fs *fs, struct level *level, struct entry_row *entry)
 {
     uint8_t value[ENTRY_ROW_MAX];
@@ -101,7 +118,7 @@ static bool may_enter(struct fs *fs, uint64_t top, uint64_t dir, const struct en
     struct inode_row row;
 
     return S_ISDIR(entry->type) && entry->ino != top && inode_read_row(fs, entry->ino, &row) == 0 &&
-           row.parent == ino_own(dir);
+           shelf_parent(entry->ino, &row) == dir;
 }
 
 static int step(struct walk *walk, walk_visitor *visit, void *context)
@@ -110,7 +127,8 @@ static int step(struct walk *walk, walk_visitor *visit, void *context)
     struct walk_entry found = {level->dir, walk->path, "", walk->depth - 1, 0};
     char *end = walk->path + level->path_length;
     struct entry_row entry;
-    int rc = next_entry(walk->fs, level, &entry);
+    bool on_shelf = level->dir == SHELF_TOP_INO || level->dir == SHELF_INO;
+    int rc = (on_shelf ? next_on_shelf : next_entry)(walk->fs, level, &entry);
 
     *end = '\0';
     if (rc) {

@@ -18,7 +18,8 @@ struct walk_entry {
 /* Returns 0 to go on; anything else ends the walk and is its result. No lock is held. */
 typedef int walk_visitor(void *context, const struct walk_entry *entry);
 
-/* Visits all that is below the directory `top`, depth first, however deep it is. */
+/* Visits all that is below the directory `top`, depth first, however deep it is. As in a
+ * listing, the root has no `.pagerfs`. */
 int walk_tree(struct fs *fs, uint64_t top, walk_visitor *visit, void *context);
 
 #endif

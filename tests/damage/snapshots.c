@@ -4,13 +4,17 @@
  */
 #include "tests/damage/album.h"
 
+#include "fs/check/extract.h"
 #include "fs/check/rows.h"
+#include "fs/core/update.h"
 #include "fs/history/past.h"
 #include "fs/history/rollback.h"
 #include "journal/check.h"
+#include "tests/support/volume.h"
 #include "util/bytes.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -125,6 +129,31 @@ static void test_unfinished_rollback(void **)
         begin_rollback(view);
         assert_clean_before_and_after_mount();
     }
+}
+
+static int create_in_vain(struct update *update, void *)
+{
+    struct inode_row *row;
+    uint64_t ino;
+
+    return update_create(update, &ino, &row) ?: -EDQUOT;
+}
+
+/* The counter on the disk never had that inode number, and the first snapshot may see it. */
+static void test_inode_number_of_a_failed_create(void **)
+{
+    sample_reset(sample);
+
+    struct fs *fs = album_open(sample->path);
+
+    assert_int_equal(update_run(fs, JOURNAL_NEW, create_in_vain, NULL), -EDQUOT);
+    assert_ok(snapshot_create(fs, "before", NULL, NULL));
+    assert_ok(fs_close(fs));
+    fs = album_open(sample->path);
+    assert_ok(snapshot_create(fs, "after", NULL, NULL));
+    test_create(fs, FS_ROOT_INO, "late", S_IFREG | 0600);
+    assert_ok(fs_close(fs));
+    assert_clean();
 }
 
 /* ---- Ways to do damage ---- */
@@ -481,6 +510,38 @@ static void test_rollback_to_a_damaged_snapshot(void **)
         &(struct damage){.gone = BIT(ONE) | BIT(TWO) | BIT(THREE), .altered = BIT(LIVE)});
 }
 
+static void assert_extracts_as_copy(const char *snapshot)
+{
+    char *directory = temp_dir_make();
+    struct extract_summary summary;
+    char path[PATH_MAX];
+    struct stat attr;
+
+    assert_ok(extract_volume(sample->path, snapshot, directory, &(struct check_options){}, &summary,
+                             NULL));
+
+    struct verdict verdict = sample_read_extracted(sample, directory);
+
+    assert_int_equal(verdict.absent + verdict.refused, 0);
+    assert_int_equal(summary.problems, verdict.stripped); /* the host may refuse a long xattr */
+    snprintf(path, sizeof(path), "%s/empty", directory);
+    assert_ok(stat(path, &attr));
+    assert_int_equal(attr.st_mode, S_IFREG | 0600);
+    snprintf(path, sizeof(path), "%s/lost+found", directory);
+    assert_int_not_equal(stat(path, &attr), 0);
+    temp_dir_remove(directory);
+}
+
+static void test_extract_of_a_received_line(void **)
+{
+    sample_reset(sample);
+    assert_extracts_as_copy(view_names[COPY]);
+    begin_rollback(COPY);
+    assert_extracts_as_copy(NULL);
+    assert_ok(fs_close(album_open(sample->path)));
+    assert_extracts_as_copy(NULL);
+}
+
 static void do_several(struct rows *rows)
 {
     lose_past(rows);
@@ -626,7 +687,9 @@ int main(void)
         cmocka_unit_test(test_unfinished_delete),
         cmocka_unit_test(test_unfinished_receive),
         cmocka_unit_test(test_unfinished_rollback),
+        cmocka_unit_test(test_inode_number_of_a_failed_create),
         cmocka_unit_test(test_check_scene),
+        cmocka_unit_test(test_extract_of_a_received_line),
         cmocka_unit_test(test_found_without_data),
         cmocka_unit_test(test_repair_after_rollback_to_received),
         cmocka_unit_test(test_rollback_to_a_damaged_snapshot),

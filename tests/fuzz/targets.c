@@ -1,6 +1,6 @@
 #include "tests/fuzz/targets.h"
 
-#include "fs/format/format.h"
+#include "fs/format/format_history.h"
 #include "journal/archive/ring.h"
 #include "journal/format/run.h"
 #include "journal/index/check_lmdb.h"
@@ -36,13 +36,41 @@ static unsigned encodes_to(const struct journal_row *row, const uint8_t *value, 
     return 1;
 }
 
+static unsigned decode_history_row(const struct journal_row *row)
+{
+    uint8_t value[SNAPSHOT_ROW_MAX];
+    uint8_t table = row->key.bytes[0];
+    struct snapshot snapshot;
+    struct lineage lineage;
+    struct journal_key key;
+    struct past past;
+
+    if (table == TABLE_SNAPSHOT && lineage_decode(row, &lineage) == 0) {
+        key_lineage(&key);
+        lineage_encode(&lineage, value);
+        encodes_to(row, value, LINEAGE_ROW_SIZE);
+    } else if (table == TABLE_SNAPSHOT && snapshot_decode(row, &snapshot) == 0) {
+        require(!strchr(snapshot.name, '/') && strcmp(snapshot.name, "..") != 0);
+        key_snapshot(&key, snapshot.serial);
+        encodes_to(row, value, snapshot_encode(&snapshot, value));
+    } else if (table == TABLE_PAST && past_decode(&row->key, &past) == 0) {
+        key_past(&key, &past);
+    } else if (table == TABLE_CHANGED && changed_decode(&row->key, &past.serial, &past.of) == 0) {
+        key_changed(&key, past.serial, &past.of);
+    } else {
+        return 0;
+    }
+    require(key_order(&key, &row->key) == 0);
+    return 1;
+}
+
 static unsigned decode_filesystem_row(const struct journal_row *row)
 {
     uint8_t value[ENTRY_ROW_MAX];
     struct inode_row inode;
     struct entry_row entry;
     struct extent extent;
-    unsigned decoded = 0;
+    unsigned decoded = decode_history_row(row);
 
     if (inode_row_decode(row, &inode) == 0) {
         inode_row_encode(&inode, value);
@@ -107,9 +135,11 @@ static unsigned fuzz_record(const uint8_t *data, size_t size)
                                   .length = change.length};
 
         require(offset <= size);
-        if (!row.value)
-            continue;
         memcpy(row.key.bytes, change.key, change.key_length);
+        if (!row.value) {
+            decoded += decode_history_row(&row);
+            continue;
+        }
         memcpy(row.value, change.value, change.length);
         decoded += decode_filesystem_row(&row) + decode_journal_row(&row);
         free(row.value);
