@@ -225,7 +225,7 @@ struct pagerfs_control_reply {
  * These are sent on a directory. All but the first three are for root and the user who mounted.
  */
 
-/* Makes all that the daemon has received durable, except open transactions. */
+/* Makes everything durable, the kernel's dirty pages included, except open transactions. */
 #define PAGERFS_IOC_SYNC _IO(PAGERFS_IOC_TYPE, 0x40)
 
 /* The same, but EBUSY while a file is mapped in a way that the kernel does not know of. */

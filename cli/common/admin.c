@@ -27,12 +27,14 @@ int admin_call(int fd, unsigned long command, void *argument, const char *action
 int admin_sync(int fd, struct error *error)
 {
     /*
-     * syncfs reaches only a blkdev mount's daemon, but it always makes the kernel send
-     * its dirty pages.
+     * syncfs reaches only a blkdev mount's daemon, but it always makes the kernel start to send
+     * its dirty pages. The daemon waits for them, and the second call reports a late refusal.
      */
     int pushed = syncfs(fd) == 0 ? 0 : -errno;
     int rc = admin_call(fd, PAGERFS_IOC_SYNC, NULL, "sync the volume", error);
 
+    if (rc == 0 && pushed == 0 && syncfs(fd) != 0)
+        pushed = -errno;
     if (rc == 0 && pushed)
         return error_errno(error, pushed, "a store through a mapping could not be written back");
     return rc;

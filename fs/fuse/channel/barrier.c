@@ -43,7 +43,7 @@ void barrier_check_kernel(const struct server *server, unsigned protocol_minor)
 
 void barrier_sync(struct server *server, uint64_t unique)
 {
-    answer(server->device, unique, fs_sync(server->fs));
+    answer(server->device, unique, server->sync_all(server));
 }
 
 static void *answer_when_released(void *context)

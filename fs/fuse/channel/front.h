@@ -56,8 +56,9 @@ struct server {
     char *directory; /* absolute */
     struct fuse_session *session;
     struct admin *admin;
-    int device;     /* the session's descriptor of /dev/fuse */
-    int stop_event; /* an eventfd */
+    int (*sync_all)(struct server *server); /* for SYNCFS, which libfuse does not hand on */
+    int device;                             /* the session's descriptor of /dev/fuse */
+    int stop_event;                         /* an eventfd */
     dev_t mounted_as;
     int mount_namespace;         /* held by a blkdev mount; or -1 */
     struct unmounter *unmounter; /* or NULL */

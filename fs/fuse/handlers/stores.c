@@ -57,12 +57,13 @@ void stores_before_setting_time(struct server *server, uint64_t ino)
         pull(server, ino);
 }
 
-int stores_pull_all(struct server *server)
+int stores_pull_all(struct server *server, int *refused)
 {
     ARRAY(uint64_t) inos = {};
     const struct handle *handle;
     int rc = 0;
 
+    *refused = 0;
     pthread_mutex_lock(&server->handles_lock);
     LIST_FOREACH (handle, &server->handles, link) {
         if ((handle->flags & O_ACCMODE) != O_RDWR)
@@ -86,11 +87,18 @@ int stores_pull_all(struct server *server)
 
         int pulled = pull(server, ino);
 
-        if (pulled && rc == 0 && !fs_is_transactional(server->fs, ino))
-            rc = pulled;
+        if (pulled && !fs_is_transactional(server->fs, ino))
+            *refused = pulled;
     }
     free(inos.items);
     return rc;
+}
+
+int stores_sync_all(struct server *server)
+{
+    int pulled = stores_pull_all(server, &(int){});
+
+    return fs_sync(server->fs) ?: pulled;
 }
 
 void stores_log_refusal(struct handle *handle, int error)

@@ -17,9 +17,12 @@ void stores_before_setting_time(struct server *server, uint64_t ino);
 
 /*
  * Returns once the kernel's dirty pages of every file have arrived, which syncfs does not wait for
- * on every kernel. Gives the error of a writeback that failed, outside a transaction.
+ * on every kernel. `refused` gets 0, or the error of a writeback outside a transaction.
  */
-int stores_pull_all(struct server *server);
+int stores_pull_all(struct server *server, int *refused);
+
+/* That, and then fs_sync. The kernel gives a refusal to syncfs by itself. */
+int stores_sync_all(struct server *server);
 
 /* Says that the volume refused a page that the kernel wrote back. */
 void stores_log_refusal(struct handle *handle, int error);

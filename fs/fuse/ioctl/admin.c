@@ -3,6 +3,7 @@
 #include "client/protocol.h"
 #include "fs/check/scrub.h"
 #include "fs/fuse/channel/caller.h"
+#include "fs/fuse/handlers/stores.h"
 #include "fs/fuse/ioctl/snapshots.h"
 #include "fs/inspect/stats.h"
 #include "fs/snapshot/snapshot.h"
@@ -15,12 +16,12 @@
 
 static int sync_volume(struct ioctl_call *call)
 {
-    return fs_sync(call->server->fs);
+    return stores_sync_all(call->server);
 }
 
 static int prepare_unmount(struct ioctl_call *call)
 {
-    return dax_has_hidden_mappings(call->server->dax) ? -EBUSY : fs_sync(call->server->fs);
+    return dax_has_hidden_mappings(call->server->dax) ? -EBUSY : sync_volume(call);
 }
 
 static int get_stats(struct ioctl_call *call)

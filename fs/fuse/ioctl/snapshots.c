@@ -62,7 +62,8 @@ static int create_by_time(struct fs *fs, struct snapshot *taken, struct error *e
 static int create(struct server *server, const struct pagerfs_ioc_snapshot *request,
                   struct snapshot *taken, struct error *error)
 {
-    int rc = stores_pull_all(server);
+    int refused;
+    int rc = stores_pull_all(server, &refused) ?: refused;
 
     if (rc)
         return error_errno(error, rc, "a store through a mapping could not be written back");

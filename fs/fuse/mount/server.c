@@ -6,6 +6,7 @@
 #include "fs/fuse/handlers/handlers.h"
 #include "fs/fuse/handlers/mapping.h"
 #include "fs/fuse/handlers/stalls.h"
+#include "fs/fuse/handlers/stores.h"
 #include "fs/fuse/ioctl/admin.h"
 #include "fs/fuse/mount/mounting.h"
 #include "util/log.h"
@@ -201,6 +202,7 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
     struct fs_kernel kernel = cache_operations(server);
 
     fs_set_kernel(server->fs, &kernel);
+    server->sync_all = stores_sync_all;
     sentinel_guard(server->device);
     mount_flags_watch(&server->mount_flags, server->mounted_as, server->options.sync);
 
