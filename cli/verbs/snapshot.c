@@ -4,9 +4,11 @@
 #include "cli/common/verb.h"
 #include "client/protocol.h"
 #include "fs/inspect/report.h"
+#include "fs/names/shelf.h"
 #include "util/escape.h"
 #include "util/uuid.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <unistd.h>
 
@@ -63,6 +65,17 @@ static void print_json(const struct pagerfs_ioc_snapshot *snapshot)
     json_end_object(&json);
 }
 
+/* The shelf's directories have numbers that no real entry can have. */
+static void warn_if_hidden(const struct order *order)
+{
+    struct stat attr;
+
+    if (fstatat(order->target.fd, SHELF_NAME, &attr, AT_SYMLINK_NOFOLLOW) == 0 &&
+        attr.st_ino != SHELF_TOP_INO)
+        notify("%s/%s hides the snapshots: rename it to browse them", order->target.point,
+               SHELF_NAME);
+}
+
 /* The name stands alone, for `name=$(pagerfs snapshot create DIR)`. */
 static int create(const struct order *order, struct error *error)
 {
@@ -72,13 +85,16 @@ static int create(const struct order *order, struct error *error)
 
     int rc = call(order, PAGERFS_IOC_CREATE_SNAPSHOT, "take a snapshot", &request, error);
 
-    if (rc == 0 && order->json) {
+    if (rc)
+        return rc;
+    if (order->json) {
         print_json(&request);
-    } else if (rc == 0) {
+    } else {
         escape_print(stdout, request.name);
         putchar('\n');
     }
-    return rc;
+    warn_if_hidden(order);
+    return 0;
 }
 
 static int delete(const struct order *order, struct error *error)

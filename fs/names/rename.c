@@ -5,6 +5,7 @@
 #include "fs/core/flush.h"
 #include "fs/names/create.h"
 #include "fs/names/entry.h"
+#include "fs/names/shelf.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -118,6 +119,15 @@ static int leave_whiteout(struct update *update, const struct renaming *renaming
                : 0;
 }
 
+/* The name that leads to the shelf can be neither moved nor replaced. */
+static int find_for_renaming(struct update *update, uint64_t dir, const char *name,
+                             struct entry_row *entry)
+{
+    int rc = entry_find(update->fs, update, dir, name, entry);
+
+    return rc == -ENOENT && shelf_find(update->fs, dir, name, &entry->ino) == 0 ? -EROFS : rc;
+}
+
 static int rename_entry(struct update *update, void *context)
 {
     const struct renaming *renaming = context;
@@ -129,11 +139,11 @@ static int rename_entry(struct update *update, void *context)
     if (rc == 0)
         rc = entry_edit_directory(update, renaming->to_dir, &directory);
     if (rc == 0)
-        rc = entry_find(update->fs, update, renaming->from_dir, renaming->from, &source);
+        rc = find_for_renaming(update, renaming->from_dir, renaming->from, &source);
     if (rc)
         return rc;
     inode_note_name(update->fs, source.ino, renaming->to);
-    rc = entry_find(update->fs, update, renaming->to_dir, renaming->to, &target);
+    rc = find_for_renaming(update, renaming->to_dir, renaming->to, &target);
     if (rc == -ENOENT && renaming->flags != RENAME_EXCHANGE) {
         rc = rename_to_new_name(update, renaming, &source);
         return rc ? rc : leave_whiteout(update, renaming);
