@@ -164,9 +164,15 @@ void unreadable_problem(struct checker *checker, uint64_t ino, uint64_t offset, 
 int tick(struct checker *checker, uint64_t done, uint64_t total)
 {
     const struct check_options *options = checker->options;
+    const char *phase = checker->phase;
 
+    if (checker->snapshot && !checker->one_tree) { /* one bar for all of them */
+        phase = "snapshots";
+        done = (uint64_t)(checker->snapshot - checker->history.snapshots.items);
+        total = checker->history.snapshots.count;
+    }
     if (checker->ticks++ % TICKS_PER_CALL == 0 && options->progress &&
-        !options->progress(options->context, checker->phase, done, total))
+        !options->progress(options->context, phase, done, total))
         return -ECANCELED;
     return checker->failure;
 }

@@ -45,6 +45,8 @@ static unsigned decode_history_row(const struct journal_row *row)
     struct journal_key key;
     struct past past;
 
+    if (table == TABLE_SNAPSHOT && !row->value)
+        return 0;
     if (table == TABLE_SNAPSHOT && lineage_decode(row, &lineage) == 0) {
         key_lineage(&key);
         lineage_encode(&lineage, value);
