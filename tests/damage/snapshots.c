@@ -346,6 +346,31 @@ static void lose_shared_listing(struct rows *rows)
     erase(rows, key);
 }
 
+/* The row of /small is then wrong for a new snapshot, and right for the older ones that share it.
+ */
+static void unlink_without_count(struct rows *rows)
+{
+    struct snapshot snapshot = rows_snapshot(rows, THREE);
+    struct scene live = rows_scene(rows, LIVE);
+    uint8_t value[INODE_ROW_SIZE];
+    struct entry_row entry;
+    struct inode_row dir;
+    struct journal_key key;
+
+    assert_ok(read_entry_named(&live, ino_of("/dir"), "link", &entry));
+    key_named(&key, ino_of("/dir"), ROW_NAME, entry.name);
+    assert_ok(scene_delete(&live, rows->update, &key));
+    key_numbered(&key, ino_of("/dir"), ROW_ORDER, entry.cookie);
+    assert_ok(scene_delete(&live, rows->update, &key));
+    assert_ok(read_inode(&live, ino_of("/dir"), &dir));
+    dir.size--;
+    inode_row_encode(&dir, value);
+    key_file(&key, ino_of("/dir"), ROW_INODE);
+    assert_ok(scene_put(&live, rows->update, &key, value, sizeof(value)));
+    strcpy(snapshot.name, "four");
+    assert_ok(history_add(&rows->history, rows->update, &snapshot));
+}
+
 static void lose_live_inode(struct rows *rows)
 {
     struct journal_key key = inode_key(rows, LIVE, "/sparse");
@@ -414,6 +439,8 @@ static struct damage damages[] = {
     CASE(miscount_received, SHELF "copy/small: its link count is 3", .safe = true),
     CASE(garble_received, SHELF "copy/small: a row does not decode", .gone = BIT(COPY)),
     CASE(lose_shared_listing, SHELF "one/dir/link: is missing from its", .safe = true),
+    CASE(unlink_without_count, SHELF "four/small: its link count is 2", .safe = true,
+         .altered = BIT(LIVE)),
     CASE(lose_live_inode, "/sparse: its inode is lost", .altered = BIT(LIVE)),
     CASE(lose_reference, "1 pages are in more extents than they count"),
     CASE(free_old_page, SHELF "one/large: 163840+4096: the data is missing",
