@@ -40,6 +40,8 @@ _pagerfs_operand() {
     snapshot:0) _pagerfs_offer 'create list delete diff rollback' ;;
     snapshot:1) _pagerfs_volume ;;
     snapshot:*) [[ $2:$# != @(delete:3|diff:[34]) ]] || _pagerfs_snapshot "$3" ;;
+    send:0 | receive:0) _filedir -d ;;
+    send:1) _pagerfs_snapshot "$2" ;;
     inspect:1) _pagerfs_offer 'super segments journal tree file' ;;
     hint:0) _pagerfs_offer 'willneed dontneed alwaysneed' ;;
     mount:1 | extract:1) _filedir -d ;;
@@ -78,6 +80,8 @@ _pagerfs() {
         _pagerfs_mount_options
     elif [[ $prev == --log-device ]]; then
         _filedir
+    elif [[ $prev == --from ]]; then
+        ((${#operands[@]} == 0)) || _pagerfs_snapshot "${operands[0]}"
     elif [[ $prev == --index ]]; then
         _filedir -d
     elif ((i > cword)); then

@@ -6,7 +6,7 @@
     /* Volumes. */ \
     X(mkfs) X(mount) X(umount) X(grow) X(shrink) X(upgrade) \
     /* Snapshots. */ \
-    X(snapshot) \
+    X(snapshot) X(send) X(receive) \
     /* Looking inside. */ \
     X(inspect) X(identify) X(stats) X(trace) \
     /* Checking and repair. */ \

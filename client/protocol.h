@@ -345,4 +345,52 @@ struct pagerfs_ioc_snapshot {
 #define PAGERFS_IOC_CREATE_SNAPSHOT _IOWR(PAGERFS_IOC_TYPE, 0x51, struct pagerfs_ioc_snapshot)
 #define PAGERFS_IOC_DELETE_SNAPSHOT _IOWR(PAGERFS_IOC_TYPE, 0x52, struct pagerfs_ioc_snapshot)
 
+/*
+ * A transfer is a send or a receive: a START, any number of CARRY, and an END. It is cancelled if
+ * the process that started it ends or, where the daemon cannot see that process, falls silent.
+ * After that its id gives ETIMEDOUT. No call waits for long: repeat a START or an END that gives
+ * EAGAIN.
+ */
+#define PAGERFS_TRANSFERS_MAX 8     /* at once on a mount; past that, EMFILE */
+#define PAGERFS_TRANSFER_SILENCE 30 /* seconds */
+
+struct pagerfs_ioc_start_transfer {
+    uint64_t id;                           /* out */
+    uint64_t flags;                        /* 0 */
+    char name[PAGERFS_SNAPSHOT_NAME_SIZE]; /* these two are for a send */
+    char from[PAGERFS_SNAPSHOT_NAME_SIZE]; /* or "" */
+};
+
+#define PAGERFS_IOC_START_SEND _IOWR(PAGERFS_IOC_TYPE, 0x58, struct pagerfs_ioc_start_transfer)
+#define PAGERFS_IOC_START_RECEIVE _IOWR(PAGERFS_IOC_TYPE, 0x59, struct pagerfs_ioc_start_transfer)
+
+#define PAGERFS_CARRY_OVER 0x1U /* out: the daemon gives or takes no more */
+
+struct pagerfs_ioc_carry {
+    uint64_t id;
+    uint32_t flags;
+    uint32_t length; /* in: the most to move. Out: what was moved. Either may be 0. */
+    uint8_t data[16000];
+};
+
+/* Gives the next bytes of a send's stream, or takes those of a receive's. */
+#define PAGERFS_IOC_CARRY _IOWR(PAGERFS_IOC_TYPE, 0x5a, struct pagerfs_ioc_carry)
+
+#define PAGERFS_TRANSFER_CANCEL 0x1U
+
+struct pagerfs_ioc_end_transfer {
+    uint64_t id;
+    uint64_t flags;
+
+    /* Out. Of a send, only the snapshot's `status` and `message` say anything. */
+    struct pagerfs_ioc_snapshot snapshot;
+    char base[PAGERFS_SNAPSHOT_NAME_SIZE];
+    uint64_t stream_bytes;
+    uint64_t pages_written;
+    uint64_t pages_shared;
+};
+
+/* Says that the stream has ended, and gives the result. A snapshot that was received is durable. */
+#define PAGERFS_IOC_END_TRANSFER _IOWR(PAGERFS_IOC_TYPE, 0x5b, struct pagerfs_ioc_end_transfer)
+
 #endif

@@ -1,6 +1,7 @@
 #include "cli/common/admin.h"
 
 #include "client/protocol.h"
+#include "fs/snapshot/snapshot.h"
 #include "journal/host.h"
 #include "util/macros.h"
 
@@ -22,6 +23,27 @@ int admin_call(int fd, unsigned long command, void *argument, const char *action
     if (errno == ENOTTY)
         return error_set(error, -ENOTTY, "cannot %s: its daemon is too old", action);
     return error_errno(error, -errno, "cannot %s", action);
+}
+
+/* Linux lets an ioctl through a read-only mount, and tells the daemon of no remount. */
+int admin_check_writable(int fd, const char *action, struct error *error)
+{
+    struct statvfs mount;
+
+    if (fstatvfs(fd, &mount) == 0 && (mount.f_flag & ST_RDONLY))
+        return error_errno(error, -EROFS, "cannot %s", action);
+    return 0;
+}
+
+/* Completing a name under the shelf leaves a slash after it. */
+int admin_snapshot_name(char name[FS_NAME_MAX + 1], const char *typed, struct error *error)
+{
+    size_t length = strlen(typed);
+
+    while (length > 1 && typed[length - 1] == '/')
+        length--;
+    snprintf(name, FS_NAME_MAX + 1, "%.*s", (int)length, typed);
+    return snapshot_check_name(length > FS_NAME_MAX ? typed : name, error);
 }
 
 int admin_sync(int fd, struct error *error)

@@ -20,6 +20,12 @@ int admin_call(int fd, unsigned long command, void *argument, const char *action
  */
 int admin_sync(int fd, struct error *error);
 
+/* -EROFS for a read-only mount, with such a message. */
+int admin_check_writable(int fd, const char *action, struct error *error);
+
+/* Copies and checks the name of a snapshot, as it was typed. */
+int admin_snapshot_name(char name[FS_NAME_MAX + 1], const char *typed, struct error *error);
+
 /* Counters that the daemon does not have are 0. */
 int admin_get_stats(int fd, struct stats *stats, struct error *error);
 

@@ -2,6 +2,8 @@
 
 #include "util/clock.h"
 #include "util/escape.h"
+#include "util/macros.h"
+#include "util/size.h"
 
 #include <inttypes.h>
 #include <signal.h>
@@ -16,6 +18,7 @@ static volatile sig_atomic_t stopped;
 static bool on_terminal;
 static int drawn_width;
 static uint64_t next_draw;
+static uint64_t started;
 
 static void stop(int signal)
 {
@@ -28,6 +31,7 @@ void progress_start(void)
 
     sigaction(SIGINT, &action, NULL);
     sigaction(SIGTERM, &action, NULL);
+    started = clock_now();
     on_terminal = isatty(STDERR_FILENO);
 }
 
@@ -39,17 +43,39 @@ void progress_clear(void)
     drawn_width = 0;
 }
 
+static bool is_due(void)
+{
+    if (!on_terminal || clock_now() < next_draw)
+        return false;
+    next_draw = clock_now() + REDRAW_INTERVAL;
+    return true;
+}
+
 bool progress_show(void *context, const char *phase, uint64_t done, uint64_t total)
 {
     (void)context;
-    if (!on_terminal || clock_now() < next_draw)
+    if (!is_due())
         return !stopped;
-    next_draw = clock_now() + REDRAW_INTERVAL;
 
     double part = total == 0 ? 0 : done >= total ? 1 : (double)done / (double)total;
     drawn_width = fprintf(stderr, "\r%-10s [%-*.*s] %3d%%", phase, BAR_WIDTH,
                           (int)(part * BAR_WIDTH), BAR, (int)(part * 100));
     fflush(stderr); /* which waits for a newline otherwise */
+    return !stopped;
+}
+
+bool progress_show_bytes(const char *phase, uint64_t bytes)
+{
+    char size[SIZE_TEXT_SIZE];
+    char rate[SIZE_TEXT_SIZE];
+
+    if (!is_due())
+        return !stopped;
+
+    double seconds = (double)max_u64(clock_now() - started, REDRAW_INTERVAL) / (double)SECOND;
+    drawn_width = fprintf(stderr, "\r%-10s %10s %10s/s", phase, size_format(size, bytes),
+                          size_format(rate, (uint64_t)((double)bytes / seconds)));
+    fflush(stderr);
     return !stopped;
 }
 

@@ -13,6 +13,9 @@ void progress_start(void);
 /* Draws the line if standard error is a terminal. Returns false after a signal. */
 check_progress progress_show;
 
+/* The same for a stream, whose length is not known. */
+bool progress_show_bytes(const char *phase, uint64_t bytes);
+
 /* Draws it for journal_options, and erases it at the end. It needs no progress_start. */
 void progress_of_rebuild(uint64_t done, uint64_t total);
 

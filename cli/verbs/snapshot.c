@@ -18,6 +18,7 @@ struct order {
     const char *path;
     struct target target;
     const char *names[2]; /* NULL where none was typed */
+    char typed[2][FS_NAME_MAX + 1];
     bool json;
     bool force;
 };
@@ -36,11 +37,8 @@ struct action {
 static int call(const struct order *order, unsigned long command, const char *action,
                 struct pagerfs_ioc_snapshot *request, struct error *error)
 {
-    struct statvfs mount;
-
-    /* Linux lets an ioctl through a read-only mount, and tells the daemon of no remount. */
-    if (fstatvfs(order->target.fd, &mount) == 0 && (mount.f_flag & ST_RDONLY))
-        return error_errno(error, -EROFS, "cannot %s", action);
+    if (admin_check_writable(order->target.fd, action, error))
+        return -EROFS;
     snprintf(request->name, sizeof(request->name), "%s", order->names[0] ?: "");
 
     int rc = admin_call(order->target.fd, command, request, action, error);
@@ -204,15 +202,6 @@ static const struct action actions[] = {
     {"VOLUME NAME", 1, 1, .has_force = true, .run = rollback},
 };
 
-/* Completing a name under the shelf leaves a slash after it. */
-static int take_name(char *typed, const char **name, struct error *error)
-{
-    for (size_t length = strlen(typed); length > 1 && typed[length - 1] == '/'; length--)
-        typed[length - 1] = '\0';
-    *name = typed;
-    return snapshot_check_name(typed, error);
-}
-
 static int read_order(const struct arguments *arguments, const struct action *action,
                       struct order *order)
 {
@@ -233,8 +222,9 @@ static int read_order(const struct arguments *arguments, const struct action *ac
     if (order->force && !action->has_force)
         return fail_usage(arguments, "snapshot %s has no --force", word);
     for (size_t i = 2; i < arguments->count; i++) {
-        if (take_name(arguments->operands[i], &order->names[i - 2], &error))
+        if (admin_snapshot_name(order->typed[i - 2], arguments->operands[i], &error))
             return fail_usage(arguments, "%s", error.text);
+        order->names[i - 2] = order->typed[i - 2];
     }
     return 0;
 }

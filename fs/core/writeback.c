@@ -10,9 +10,6 @@
 #define QUERY_RANGES 64
 #define BATCH_PIECES 64
 
-/* A compressed chunk is read whole, so it is kept short. */
-#define COMPRESSED_CHUNK_PAGES 16
-
 int writeback_start(struct writeback *writeback, struct content *content, uint64_t offset,
                     uint64_t length, bool sync)
 {

@@ -11,6 +11,9 @@
 #include "fs/core/update.h"
 #include "util/array.h"
 
+/* A compressed chunk is read whole, so it is kept short. */
+#define COMPRESSED_CHUNK_PAGES 16
+
 /* A run of pages that is in the log, or a run of zeros, and that no extent names yet. */
 struct piece {
     struct extent extent;

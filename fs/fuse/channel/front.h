@@ -56,6 +56,7 @@ struct server {
     char *directory; /* absolute */
     struct fuse_session *session;
     struct admin *admin;
+    struct transfers *transfers;
     int (*sync_all)(struct server *server); /* for SYNCFS, which libfuse does not hand on */
     int device;                             /* the session's descriptor of /dev/fuse */
     int stop_event;                         /* an eventfd */

@@ -5,6 +5,7 @@
 #include "fs/fuse/channel/caller.h"
 #include "fs/fuse/handlers/stores.h"
 #include "fs/fuse/ioctl/snapshots.h"
+#include "fs/fuse/ioctl/transfers.h"
 #include "fs/inspect/stats.h"
 #include "fs/snapshot/snapshot.h"
 #include "journal/host.h"
@@ -102,6 +103,10 @@ static const struct {
     {PAGERFS_IOC_SCRUB, false, scrub},
     {PAGERFS_IOC_CREATE_SNAPSHOT, false, snapshots_create},
     {PAGERFS_IOC_DELETE_SNAPSHOT, false, snapshots_delete},
+    {PAGERFS_IOC_START_SEND, false, transfers_start_send},
+    {PAGERFS_IOC_START_RECEIVE, false, transfers_start_receive},
+    {PAGERFS_IOC_CARRY, false, transfers_carry},
+    {PAGERFS_IOC_END_TRANSFER, false, transfers_end},
 };
 
 int ioctl_admin(struct ioctl_call *call)

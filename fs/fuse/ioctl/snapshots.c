@@ -37,7 +37,7 @@ static int check_request(const struct pagerfs_ioc_snapshot *request, uint32_t kn
                : 0;
 }
 
-static void describe(struct pagerfs_ioc_snapshot *reply, const struct snapshot *snapshot)
+void snapshots_describe(struct pagerfs_ioc_snapshot *reply, const struct snapshot *snapshot)
 {
     memcpy(reply->name, snapshot->name, sizeof(reply->name));
     memcpy(reply->id, snapshot->id, sizeof(reply->id));
@@ -84,7 +84,7 @@ int snapshots_create(struct ioctl_call *call)
     request->status = create(call->server, request, &taken, &error);
     snprintf(request->message, sizeof(request->message), "%s", request->status ? error.text : "");
     if (request->status == 0) {
-        describe(request, &taken);
+        snapshots_describe(request, &taken);
         snapshots_announce(call->server, taken.name);
     }
     return 0;
@@ -101,7 +101,7 @@ static int delete(struct server *server, struct pagerfs_ioc_snapshot *request, s
 
     struct scene scene = scene_of_snapshot(fs_history(server->fs), &snapshot);
 
-    describe(request, &snapshot);
+    snapshots_describe(request, &snapshot);
     rc = snapshot_delete(server->fs, snapshot.name, request->flags & PAGERFS_SNAPSHOT_FORCE, error);
     if (scene_is_deleted(&scene))
         snapshots_announce(server, snapshot.name);

@@ -2,10 +2,14 @@
 #ifndef FS_FUSE_IOCTL_SNAPSHOTS_H
 #define FS_FUSE_IOCTL_SNAPSHOTS_H
 
+#include "fs/format/format_history.h"
 #include "fs/fuse/ioctl/ioctl.h"
 
 int snapshots_create(struct ioctl_call *call);
 int snapshots_delete(struct ioctl_call *call);
+
+/* Sets the name, the id and the time. */
+void snapshots_describe(struct pagerfs_ioc_snapshot *reply, const struct snapshot *snapshot);
 
 /*
  * Brings the kernel's cache of the shelf up to date, after the snapshot `name` has come or gone.

@@ -8,6 +8,7 @@
 #include "fs/fuse/handlers/stalls.h"
 #include "fs/fuse/handlers/stores.h"
 #include "fs/fuse/ioctl/admin.h"
+#include "fs/fuse/ioctl/transfers.h"
 #include "fs/fuse/mount/mounting.h"
 #include "util/log.h"
 
@@ -113,7 +114,7 @@ int server_mount(struct fs *fs, const char *volume, const char *directory,
 
     int rc = new->stop_event < 0 ? error_errno(error, -errno, "cannot start the server") : 0;
 
-    if (rc == 0 && admin_create(new))
+    if (rc == 0 && (admin_create(new) || !(new->transfers = transfers_create())))
         rc = error_errno(error, -ENOMEM, "cannot start the server");
     if (rc == 0 && (!(new->copies = copies_create()) || !(new->stalls = stalls_create())))
         rc = error_errno(error, -ENOMEM, "cannot start the server");
@@ -194,6 +195,7 @@ static void prepare_to_stop(struct server *server)
     if (ino)
         own_end_flushes(server, ino);
     copies_stop(server->copies);
+    transfers_stop(server->transfers);
 }
 
 int server_serve(struct server *server, server_ready *ready, void *context, struct error *error)
@@ -216,6 +218,7 @@ int server_serve(struct server *server, server_ready *ready, void *context, stru
     loop_supervise(loop, prepare_to_stop);
     rc = loop_finish(loop);
     copies_stop(server->copies); /* if the mount has ended by itself */
+    transfers_stop(server->transfers);
     if (server->options.blkdev) /* a umount that came just now returns when the connection closes */
         fs_sync(server->fs);
     return rc ? error_errno(error, rc, "cannot receive requests for %s", server->directory) : 0;
@@ -231,6 +234,7 @@ struct unmounter *server_destroy(struct server *server)
     sentinel_stop();
     mounting_end(server);
     admin_destroy(server);
+    transfers_destroy(server->transfers);
     while (!LIST_EMPTY(&server->handles))
         handle_close(server, LIST_FIRST(&server->handles));
     if (server->dax)
