@@ -50,7 +50,11 @@ class Manual(harness.TestCase):
             self.assertEqual(self.shell(command), output, command)
 
     def test_the_commands_of_the_readme(self):
-        self.replay(blocks("README.md", "console")[0])
+        for transcript in blocks("README.md", "console"):
+            self.replay(transcript)
+
+    def test_the_commands_of_the_page_on_snapshots(self):
+        self.replay(blocks("docs/snapshots.md", "console")[0])
 
     def test_the_function_of_the_readme(self):
         includes = "".join(f"#include <{name}>\n" for name in README_HEADERS)

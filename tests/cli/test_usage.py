@@ -127,6 +127,12 @@ class Usage(harness.TestCase):
         self.assertEqual(self.complete("pagerfs inspect -n 3 -j x s"), ["super", "segments"])
         self.assertEqual(self.complete("pagerfs txn file -"), ["--"])
         self.assertIn("truncate", self.complete("pagerfs txn file -- trunc"))
+        self.assertEqual(self.complete("pagerfs snapshot d"), ["delete", "diff"])
+        for name in ("monday", "tuesday"):
+            (self.tmp / ".pagerfs" / "snapshots" / name).mkdir(parents=True)
+        self.assertEqual(self.complete(f"pagerfs snapshot delete -f {self.tmp} m"), ["monday"])
+        self.assertEqual(self.complete(f"pagerfs snapshot diff {self.tmp} monday t"), ["tuesday"])
+        self.assertEqual(self.complete(f"pagerfs snapshot create {self.tmp} m"), [])
         self.assertEqual(self.complete("pagerfs attr +a"), ["+atomic"])
         self.assertEqual(self.complete("pagerfs mount -o ro,in"), ["ro,index="])
         self.assertEqual(self.complete("pagerfs mount -o ro,pa"), ["ro,passthrough"])
