@@ -7,7 +7,7 @@
 
 struct subdirectory {
     uint64_t ino;
-    struct place place;
+    struct site site;
     UT_hash_handle hash;
 };
 
@@ -44,12 +44,12 @@ int paths_load_inode(const struct paths *paths, uint64_t ino, struct inode_row *
     return rc == 0 && row->links == 0 ? -ENOENT : rc;
 }
 
-static int load_entry(const struct paths *paths, struct place place, struct entry_row *entry)
+static int load_entry(const struct paths *paths, struct site site, struct entry_row *entry)
 {
     uint8_t value[ENTRY_ROW_MAX];
     struct journal_row row = {.value = value, .capacity = sizeof(value)};
 
-    key_numbered(&row.key, place.dir, ROW_ORDER, place.cookie);
+    key_numbered(&row.key, site.dir, ROW_ORDER, site.cookie);
 
     int rc = scene_get(paths->scene, NULL, &row);
 
@@ -57,13 +57,13 @@ static int load_entry(const struct paths *paths, struct place place, struct entr
 }
 
 int paths_follow_hint(const struct paths *paths, uint64_t ino, const struct inode_row *row,
-                      struct place *place)
+                      struct site *site)
 {
     struct entry_row entry;
 
-    *place = (struct place){row->home, row->home_cookie};
+    *site = (struct site){row->home, row->home_cookie};
 
-    int rc = load_entry(paths, *place, &entry);
+    int rc = load_entry(paths, *site, &entry);
 
     return rc == 0 && entry.ino != ino ? -ENOENT : rc;
 }
@@ -92,7 +92,7 @@ static int remember(void *context, const struct journal_row *row)
     if (!found)
         return -ENOMEM;
     found->ino = entry.ino;
-    found->place = (struct place){key_own_ino(&row->key), entry.cookie};
+    found->site = (struct site){key_own_ino(&row->key), entry.cookie};
     HASH_ADD(hash, paths->found, ino, sizeof(found->ino), found);
     if (found->hash.tbl)
         return 0;
@@ -100,11 +100,11 @@ static int remember(void *context, const struct journal_row *row)
     return -ENOMEM;
 }
 
-int paths_place_directory(struct paths *paths, uint64_t ino, const struct inode_row *row,
-                          struct place *place)
+int paths_find_directory(struct paths *paths, uint64_t ino, const struct inode_row *row,
+                         struct site *site)
 {
     struct journal_key from;
-    int rc = paths_follow_hint(paths, ino, row, place);
+    int rc = paths_follow_hint(paths, ino, row, site);
 
     if (rc != -ENOENT)
         return rc;
@@ -120,7 +120,7 @@ int paths_place_directory(struct paths *paths, uint64_t ino, const struct inode_
 
     if (!found)
         return -ENOENT;
-    *place = found->place;
+    *site = found->site;
     return 0;
 }
 
@@ -149,10 +149,10 @@ static void reverse_from(struct paths *paths, size_t start)
 }
 
 /* Adds a slash and the entry's name. */
-static int add_step(struct paths *paths, struct place place)
+static int add_step(struct paths *paths, struct site site)
 {
     struct entry_row entry;
-    int rc = load_entry(paths, place, &entry);
+    int rc = load_entry(paths, site, &entry);
 
     if (rc == 0)
         rc = add_byte(paths, '/');
@@ -173,7 +173,7 @@ static int spell_directory(struct paths *paths, uint64_t dir)
     for (uint64_t depth = 0; dir != FS_ROOT_INO; depth++) {
         size_t start = paths->text.count;
         struct inode_row row;
-        struct place place;
+        struct site site;
 
         if (dir == mark)
             return -ENOENT;
@@ -182,31 +182,31 @@ static int spell_directory(struct paths *paths, uint64_t dir)
 
         int rc = paths_load_inode(paths, dir, &row);
 
-        if (rc || (rc = paths_place_directory(paths, dir, &row, &place)) != 0 ||
-            (rc = add_step(paths, place)) != 0)
+        if (rc || (rc = paths_find_directory(paths, dir, &row, &site)) != 0 ||
+            (rc = add_step(paths, site)) != 0)
             return rc;
         reverse_from(paths, start);
-        dir = place.dir;
+        dir = site.dir;
     }
     reverse_from(paths, 0);
     return 0;
 }
 
-int paths_get(struct paths *paths, struct place place, const char **path)
+int paths_get(struct paths *paths, struct site site, const char **path)
 {
     int rc = 0;
 
     *path = "/";
-    if (place.dir == 0)
+    if (site.dir == 0)
         return 0;
-    if (place.dir != paths->dir) {
-        rc = spell_directory(paths, place.dir);
-        paths->dir = rc ? 0 : place.dir;
+    if (site.dir != paths->dir) {
+        rc = spell_directory(paths, site.dir);
+        paths->dir = rc ? 0 : site.dir;
         paths->dir_length = paths->text.count;
     }
     paths->text.count = paths->dir_length;
     if (rc == 0)
-        rc = add_step(paths, place);
+        rc = add_step(paths, site);
     if (rc == 0)
         rc = add_byte(paths, '\0');
     *path = paths->text.items;

@@ -8,7 +8,7 @@
 #include "fs/history/scene.h"
 
 /* Where an entry is. */
-struct place {
+struct site {
     uint64_t dir;
     uint64_t cookie;
 };
@@ -31,13 +31,13 @@ int paths_load_inode(const struct paths *paths, uint64_t ino, struct inode_row *
 
 /* Where an inode's hint says that it has an entry. -ENOENT unless that is true. */
 int paths_follow_hint(const struct paths *paths, uint64_t ino, const struct inode_row *row,
-                      struct place *place);
+                      struct site *site);
 
 /* The same for a directory other than the root, whatever its hint is worth. */
-int paths_place_directory(struct paths *paths, uint64_t ino, const struct inode_row *row,
-                          struct place *place);
+int paths_find_directory(struct paths *paths, uint64_t ino, const struct inode_row *row,
+                         struct site *site);
 
-/* The path lasts until the next call. A place of zeros is the root's. */
-int paths_get(struct paths *paths, struct place place, const char **path);
+/* The path lasts until the next call. A site of zeros is the root's. */
+int paths_get(struct paths *paths, struct site site, const char **path);
 
 #endif
