@@ -9,6 +9,7 @@
 #include "tests/crash/fault.h"
 #include "tests/crash/verify.h"
 #include "tests/crash/workload.h"
+#include "tests/support/leaks.h"
 #include "tests/support/volume.h"
 #include "util/macros.h"
 
@@ -61,6 +62,27 @@ static const struct operation script[] = {
     {.kind = OP_GROW, .offset = JOURNAL_MIN_SIZE + 2 * MIB},
     {.kind = OP_REMOVE, .slot = B},
     {.kind = OP_SYNC},
+};
+
+static const struct operation snapshot_script[] = {
+    {.kind = OP_CREATE, .slot = A},
+    {.kind = OP_WRITE, .slot = A, .length = 9 * PAGE + 100},
+    {.kind = OP_CREATE, .slot = B},
+    {.kind = OP_TAG, .slot = B},
+    {.kind = OP_SNAPSHOT, .slot = A},
+    {.kind = OP_CLONE, .slot = B, .other = A, .length = 5 * PAGE},
+    {.kind = OP_WRITE, .slot = A, .offset = 100, .length = 2 * PAGE},
+    {.kind = OP_TRUNCATE, .slot = A, .offset = 6 * PAGE + 5},
+    {.kind = OP_SNAPSHOT, .slot = B},
+    {.kind = OP_RENAME, .slot = B, .other = A},
+    {.kind = OP_SNAPSHOT, .slot = C},
+    {.kind = OP_SEND, .slot = A},
+    {.kind = OP_SEND_CHANGES, .slot = B, .other = A},
+    {.kind = OP_DELETE_SNAPSHOT, .slot = B},
+    {.kind = OP_CHECKPOINT},
+    {.kind = OP_DELETE_SNAPSHOT, .slot = A},
+    {.kind = OP_RECEIVE, .slot = A},
+    {.kind = OP_RECEIVE, .slot = B},
 };
 
 enum duration {
@@ -131,6 +153,12 @@ static void require_read_only(struct sweep *sweep)
     sweep->failed_volumes++;
 }
 
+/* A volume's first snapshot sets a feature bit. */
+static bool writes_superblock(const struct operation *operation)
+{
+    return operation->kind == OP_GROW || (operation->kind == OP_SNAPSHOT && operation->slot == A);
+}
+
 /* Returns false if the script cannot go on. */
 static bool run_until_done(struct sweep *sweep, const struct operation *operation)
 {
@@ -138,7 +166,7 @@ static bool run_until_done(struct sweep *sweep, const struct operation *operatio
         return true;
     if (volume_has_failed(sweep)) {
         /* Every write to the log but the superblock's can be tried again. */
-        assert_true(sweep->fault.site != FAULT_LOG_WRITE || operation->kind == OP_GROW);
+        assert_true(sweep->fault.site != FAULT_LOG_WRITE || writes_superblock(operation));
         return false;
     }
     if (sweep->duration == FOR_EVER)
@@ -174,7 +202,7 @@ static void unmount_and_verify(struct sweep *sweep)
     workload_require(workload, rig_explore_now(rig), "after the unmount");
 }
 
-static void run_script(struct sweep *sweep)
+static void run_operations(struct sweep *sweep, const struct operation *operations, size_t count)
 {
     struct workload *workload = sweep->workload;
     struct rig *rig = workload->rig;
@@ -182,8 +210,8 @@ static void run_script(struct sweep *sweep)
 
     workload_begin(workload, sweep->fault.spared);
     fault_plan(&sweep->fault);
-    for (size_t i = 0; i < ARRAY_COUNT(script) && alive; i++)
-        alive = run_until_done(sweep, &script[i]);
+    for (size_t i = 0; i < count && alive; i++)
+        alive = run_until_done(sweep, &operations[i]);
     if (sweep->fault.site == FAULT_LOG_FLUSH && sweep->fault.struck)
         assert_true(volume_has_failed(sweep));
     if (volume_has_failed(sweep))
@@ -191,6 +219,44 @@ static void run_script(struct sweep *sweep)
     else if (alive)
         workload_require(workload, verify_visible(&workload->model, rig->fs, &rig->error), "read");
     unmount_and_verify(sweep);
+}
+
+static void run_script(struct sweep *sweep)
+{
+    run_operations(sweep, script, ARRAY_COUNT(script));
+}
+
+static void run_snapshot_script(struct sweep *sweep)
+{
+    run_operations(sweep, snapshot_script, ARRAY_COUNT(snapshot_script));
+}
+
+/* Fails a rollback that has a snapshot to drop and a line to leave. The next one must work. */
+static void run_rollback(struct sweep *sweep)
+{
+    struct workload *workload = sweep->workload;
+    struct rig *rig = workload->rig;
+
+    rig->tries = 0;
+    workload_begin(workload, sweep->fault.spared);
+    for (size_t i = 0; i < ARRAY_COUNT(snapshot_script); i++)
+        workload_run(workload, &snapshot_script[i]);
+    workload_run(workload, &(struct operation){.kind = OP_WRITE, .slot = A, .length = PAGE});
+    workload_unmount(workload);
+    fault_plan(&sweep->fault);
+    fault_enter();
+    int rc = workload_roll_back(workload, A);
+    if (rc < 0 && !sweep->fault.struck)
+        workload_require(workload, rc, "rollback");
+    rig->tries = 2;
+    workload_require(workload, rig_explore_now(rig), "after the rollback");
+    /* What a failed flush dropped, no later one saves. */
+    if (rc < 0 && !rig->index_fails && sweep->fault.site != FAULT_LOG_FLUSH) {
+        rig->tries = 0;
+        workload_roll_back(workload, A);
+        workload_recover(workload);
+        workload_kill(workload);
+    }
 }
 
 /* Fails a mount that has a log to replay and an orphan to reclaim. The next mount must work. */
@@ -266,6 +332,15 @@ static void no_fault_in_recovery_loses_anything(void **state)
     sweep_sites(*state, run_recovery);
 }
 
+static void no_fault_with_snapshots_loses_or_leaks_anything(void **state)
+{
+    struct workload *workload = *state;
+
+    workload->rig->dismantle = leaks_find;
+    sweep_sites(workload, run_snapshot_script);
+    sweep_sites(workload, run_rollback);
+}
+
 static void a_failed_write_leaves_its_pages_awaiting_clean(void **state)
 {
     const struct operation fsync_a = {.kind = OP_FSYNC, .slot = A};
@@ -294,6 +369,7 @@ int main(void)
         workload_test(a_failed_write_leaves_its_pages_awaiting_clean),
         workload_test(no_fault_in_use_loses_anything),
         workload_test(no_fault_in_recovery_loses_anything),
+        workload_test(no_fault_with_snapshots_loses_or_leaks_anything),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

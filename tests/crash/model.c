@@ -11,7 +11,7 @@ struct allocation {
     uint64_t bytes[];
 };
 
-static void *allocate(struct model *model, size_t size)
+void *model_allocate(struct model *model, size_t size)
 {
     struct allocation *allocation = must_have(calloc(1, sizeof(*allocation) + size));
 
@@ -54,7 +54,7 @@ const char *model_name(unsigned slot)
 
 struct names *model_change_names(struct model *model)
 {
-    struct names *names = allocate(model, sizeof(*names));
+    struct names *names = model_allocate(model, sizeof(*names));
 
     *names = *model->names;
     names->older = model->names;
@@ -67,7 +67,7 @@ struct names *model_change_names(struct model *model)
 struct model_file *model_add_file(struct model *model, uint64_t ino, mode_t type)
 {
     static const struct version empty;
-    struct model_file *file = allocate(model, sizeof(*file));
+    struct model_file *file = model_allocate(model, sizeof(*file));
 
     file->next = model->files;
     file->ino = ino;
@@ -79,13 +79,13 @@ struct model_file *model_add_file(struct model *model, uint64_t ino, mode_t type
 
 struct version *model_change_file(struct model *model, struct model_file *file)
 {
-    struct version *version = allocate(model, sizeof(*version));
+    struct version *version = model_allocate(model, sizeof(*version));
 
     *version = *file->visible;
     version->older = file->history;
     version->time = ++model->time;
     file->visible = version;
-    if (!file->atomic)
+    if (!file->atomic && !file->begun)
         file->history = version;
     return version;
 }
@@ -108,7 +108,7 @@ void version_write(struct model *model, struct version *version, const uint8_t *
             *page = NULL;
             continue;
         }
-        uint8_t *copy = allocate(model, FS_PAGE_SIZE);
+        uint8_t *copy = model_allocate(model, FS_PAGE_SIZE);
         if (*page)
             memcpy(copy, *page, FS_PAGE_SIZE);
         if (data)
@@ -131,6 +131,49 @@ void version_read(const struct version *version, uint8_t *data, uint64_t length,
         else
             memset(data + done, 0, part);
     }
+}
+
+const struct picture *model_take_picture(struct model *model)
+{
+    struct picture *picture = model_allocate(model, sizeof(*picture));
+
+    picture->names = model->names;
+    for (unsigned slot = 0; slot < MODEL_SLOTS; slot++) {
+        const struct model_file *file = model->names->slots[slot].file;
+
+        picture->contents[slot] = file ? file->history : NULL;
+        picture->atomic[slot] = file && file->atomic;
+    }
+    return picture;
+}
+
+bool model_is_later(const struct model_snapshot *snapshot, const struct model_snapshot *aim)
+{
+    return snapshot->picture && snapshot->line == aim->line && snapshot->time > aim->time;
+}
+
+void model_roll_back(struct model *model)
+{
+    const struct model_snapshot *aim = model->rolling_back;
+    struct names *names = model_change_names(model);
+
+    memcpy(names->slots, aim->picture->names->slots, sizeof(names->slots));
+    for (unsigned slot = 0; slot < MODEL_SLOTS; slot++) {
+        struct model_file *file = names->slots[slot].file;
+
+        if (!file)
+            continue;
+        file->atomic = aim->picture->atomic[slot];
+        file->visible = aim->picture->contents[slot];
+        file->history = model_change_file(model, file);
+    }
+    for (unsigned slot = 0; slot < MODEL_SNAPSHOTS; slot++) {
+        if (model_is_later(&model->snapshots[slot], aim))
+            model->snapshots[slot].picture = NULL;
+    }
+    model->live_line = aim->line;
+    model->rolling_back = NULL;
+    model_synced_all(model);
 }
 
 void model_synced_names(struct model *model)

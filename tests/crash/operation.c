@@ -1,5 +1,6 @@
 #include "tests/crash/operation.h"
 
+#include "tests/crash/snapshots.h"
 #include "tests/crash/verify.h"
 #include "tests/support/test.h"
 #include "util/macros.h"
@@ -18,6 +19,7 @@ enum trait {
     CHANGES_NAMES = 1 << 5,
     TAKES_SPACE = 1 << 6,
     SYNCS = 1 << 7,
+    ON_SNAPSHOTS = 1 << 8,
 };
 
 static const struct {
@@ -50,6 +52,13 @@ static const struct {
     [OP_CLEAN] = {"clean", 0},
     [OP_GROW] = {"grow", 0},
     [OP_SHRINK] = {"shrink", 0},
+    [OP_BEGIN] = {"begin", SLOT_FILE},
+    [OP_SNAPSHOT] = {"snapshot", ON_SNAPSHOTS | SYNCS | TAKES_SPACE},
+    [OP_DELETE_SNAPSHOT] = {"delete-snapshot", ON_SNAPSHOTS | SYNCS},
+    [OP_SEND] = {"send", ON_SNAPSHOTS},
+    [OP_SEND_CHANGES] = {"send-changes", ON_SNAPSHOTS},
+    [OP_RECEIVE] = {"receive", ON_SNAPSHOTS | SYNCS | TAKES_SPACE},
+    [OP_RECEIVE_PART] = {"receive-part", ON_SNAPSHOTS | TAKES_SPACE},
 };
 
 static uint8_t buffer[MODEL_FILE_SIZE];
@@ -84,9 +93,11 @@ enum operation_kind operation_pick(uint64_t *random, const unsigned weights[OPER
 
 bool operation_takes_space(const struct operation *operation, const struct model *model)
 {
-    /* An atomic file keeps the old bytes of a page that is partly punched. */
+    const struct model_file *file = file_at(model, operation->slot);
+
+    /* A transaction keeps the old bytes of a page that is partly punched. */
     return has(operation, TAKES_SPACE) ||
-           (operation->kind == OP_PUNCH && file_at(model, operation->slot)->atomic);
+           (operation->kind == OP_PUNCH && (file->atomic || file->begun));
 }
 
 bool operation_is_sync(const struct operation *operation)
@@ -104,6 +115,8 @@ bool operation_applies(const struct operation *operation, const struct model *mo
     const struct model_file *file = file_at(model, operation->slot);
     const struct model_file *other = file_at(model, operation->other);
 
+    if (has(operation, ON_SNAPSHOTS))
+        return snapshots_apply(operation, model);
     if ((has(operation, SLOT_FREE) && file) || (has(operation, SLOT_USED) && !file) ||
         (has(operation, SLOT_FILE) && !is_regular(file)) ||
         (has(operation, OTHER_USED) && !other) ||
@@ -117,9 +130,13 @@ bool operation_applies(const struct operation *operation, const struct model *mo
     case OP_CLONE:
         return other && file != other && operation->source < other->visible->size;
     case OP_DISCARD:
-        return file && file->atomic;
+        return file && (file->atomic || file->begun);
+    case OP_BEGIN:
+        return file && !file->atomic && !file->begun;
+    case OP_TOGGLE_ATOMIC:
+        return file && !file->begun;
     case OP_SYNC_RANGE:
-        return file && !file->atomic &&
+        return file && !file->atomic && !file->begun &&
                operation->offset + operation->length <= file->visible->size;
     default:
         return true;
@@ -255,6 +272,8 @@ static int64_t perform_on_file(const struct operation *operation, struct model *
         return change_flags(fs, file->ino, 0, FS_COMPRESS);
     case OP_TOGGLE_ATOMIC:
         return toggle_atomic(fs, file);
+    case OP_BEGIN:
+        return fs_begin(file->handle, FS_BEGIN_NOWAIT, NULL, NULL);
     case OP_DISCARD:
         return fs_discard(file->handle, 0, UINT64_MAX);
     case OP_FSYNC:
@@ -291,6 +310,8 @@ int64_t operation_perform(const struct operation *operation, struct model *model
 
     if (rc < 0)
         return rc;
+    if (has(operation, ON_SNAPSHOTS))
+        return snapshots_perform(operation, model, fs);
     if (has(operation, CHANGES_NAMES))
         return perform_on_names(operation, model, fs);
     if (has(operation, SLOT_FILE))
@@ -386,6 +407,7 @@ static void expect_file(const struct operation *operation, struct model *model, 
     case OP_DISCARD:
     case OP_CLOSE:
         file->visible = file->history;
+        file->begun = false;
         break;
     case OP_TOGGLE_ATOMIC:
     case OP_FSYNC:
@@ -398,7 +420,11 @@ static void expect_file(const struct operation *operation, struct model *model, 
 
 void operation_expect(const struct operation *operation, struct model *model, int64_t result)
 {
-    if (has(operation, CHANGES_NAMES)) {
+    if (has(operation, ON_SNAPSHOTS)) {
+        snapshots_expect(operation, model, result);
+    } else if (operation->kind == OP_BEGIN) {
+        file_at(model, operation->slot)->begun = result == 0;
+    } else if (has(operation, CHANGES_NAMES)) {
         if (result >= 0)
             expect_names(operation, model, (uint64_t)result);
     } else if (has(operation, SLOT_FILE) && result != -ENOSPC) {
@@ -421,7 +447,11 @@ void operation_acknowledge(const struct operation *operation, struct model *mode
         return;
     }
     model_synced_names(model);
-    if (operation->kind == OP_SYNC)
+    if (has(operation, ON_SNAPSHOTS))
+        snapshots_acknowledge(operation, model);
+    if (operation->kind == OP_FSYNC)
+        file->begun = false;
+    if (operation->kind == OP_SYNC || operation->kind == OP_SNAPSHOT)
         model_synced_all(model);
     else if (has(operation, SLOT_FILE))
         model_synced_pages(file, 0, MODEL_FILE_SIZE);

@@ -34,6 +34,15 @@ enum operation_kind {
     OP_CLEAN,
     OP_GROW,   /* to `offset` */
     OP_SHRINK, /* as far as it can */
+    OP_BEGIN,  /* a transaction, which the next fsync, discard or close ends */
+
+    /* In these, `slot` and `other` name snapshots. */
+    OP_SNAPSHOT,
+    OP_DELETE_SNAPSHOT,
+    OP_SEND,         /* into the model */
+    OP_SEND_CHANGES, /* since `other` */
+    OP_RECEIVE,      /* what was last sent under that name */
+    OP_RECEIVE_PART, /* all of it but the last `length` bytes, which must be refused */
     OPERATION_KINDS,
 };
 
@@ -61,8 +70,8 @@ bool operation_takes_space(const struct operation *operation, const struct model
 bool operation_is_sync(const struct operation *operation);
 
 /*
- * Does it to the filesystem, allocating nothing itself. Returns a negative errno, or else the
- * length of a write or a clone, or the inode that was made.
+ * Does it to the filesystem, allocating nothing that a fault can fail. Returns a negative errno, or
+ * else the length of a write or a clone, or the inode that was made.
  */
 int64_t operation_perform(const struct operation *operation, struct model *model, struct fs *fs);
 

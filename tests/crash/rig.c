@@ -84,13 +84,16 @@ void rig_destroy(struct rig *rig)
 
 void rig_print_counts(const struct rig *rig)
 {
-    static const char *const names[ACTIVITIES] = {"use",     "recovery", "rebuild",
-                                                  "upgrade", "shrink",   "renewal"};
+    static const char *const names[ACTIVITIES] = {"use",     "recovery", "rebuild",  "upgrade",
+                                                  "shrink",  "renewal",  "snapshot", "delete",
+                                                  "receive", "rollback"};
 
     print_message("%" PRIu64 " crash states, %" PRIu64 " mounted both ways", rig->states,
                   rig->bare_states);
-    for (enum activity activity = 0; activity < ACTIVITIES; activity++)
-        print_message(", %" PRIu64 " in %s", rig->states_in[activity], names[activity]);
+    for (enum activity activity = 0; activity < ACTIVITIES; activity++) {
+        if (rig->states_in[activity])
+            print_message(", %" PRIu64 " in %s", rig->states_in[activity], names[activity]);
+    }
     print_message("\n");
 }
 

@@ -30,6 +30,10 @@ enum activity {
     IN_UPGRADE,
     IN_SHRINK,
     IN_RENEWAL, /* of the archive */
+    IN_SNAPSHOT,
+    IN_DELETE, /* of a snapshot */
+    IN_RECEIVE,
+    IN_ROLLBACK,
     ACTIVITIES,
 };
 
@@ -37,11 +41,13 @@ struct rig {
     /* The test may change these at any time. */
     struct fs_options options; /* of the next mount */
     rig_verifier *verify;
+    rig_verifier *dismantle; /* or NULL: follows `verify`, where it is free to change the volume */
     void *context;
     uint64_t random;
     unsigned tries;       /* crash states for each moment, of which the repeats are left out */
     unsigned one_in;      /* tries only this share of the moments */
     unsigned fsck_one_in; /* the states that are checked in full before they are recovered, too */
+    bool reads_first;     /* those states are mounted read-only too, with their index and without */
     bool settles; /* forgets the events that are durable, so a long workload's trials stay cheap */
     bool flushes_fail_silently; /* the log's flushes do nothing: every test must then fail */
     bool archive_damaged;       /* so a state may refuse to mount without its index */

@@ -21,8 +21,9 @@ struct state {
 
 /* One mount of a state. */
 struct outcome {
-    bool judged;   /* by the checker and the test's verifier */
-    bool unmounts; /* or else it is killed */
+    bool judged;     /* by the checker and the test's verifier */
+    bool read_first; /* by a read-only mount */
+    bool unmounts;   /* or else it is killed */
     struct trace trace;
     unsigned format;
     uint64_t digest; /* of every row */
@@ -82,6 +83,29 @@ static int check_recovered(struct rig *rig, struct fs *fs)
     return rc < 0 ? rc : rig->verify(rig->context, fs, &rig->error);
 }
 
+/* What a read-only mount shows, before any other has recovered the volume. */
+static int check_read_only(struct rig *rig, struct disk *disk)
+{
+    struct fs_options options = rig->options;
+    struct trace trace = {0};
+    struct watch watch;
+    struct fs *fs;
+
+    options.journal.manual = options.journal.read_only = true;
+    watch_start(&watch, disk);
+    int rc = fs_open(disk->path, &options, &fs, &rig->error);
+    if (rc == 0) {
+        rc = rig->verify(rig->context, fs, &rig->error);
+        if (fs_close(fs) < 0 && rc == 0)
+            rc = error_set(&rig->error, -EPROTO, "the unmount failed");
+    }
+    watch_stop(&watch, &trace);
+    if (rc == 0 && trace.count > 0)
+        rc = error_set(&rig->error, -EPROTO, "it changed the volume");
+    trace_clear(&trace);
+    return rc < 0 ? error_wrap(&rig->error, rc, "read-only") : 0;
+}
+
 static int digest_row(void *context, const struct journal_row *row)
 {
     uint64_t *digest = context;
@@ -114,14 +138,19 @@ static int recover(struct rig *rig, struct disk *disk, struct outcome *outcome)
     struct fs_options options = rig->options;
     struct watch watch;
     struct fs *fs;
+    int rc = outcome->read_first ? check_read_only(rig, disk) : 0;
 
+    if (rc < 0)
+        return rc;
     options.journal.manual = true;
     watch_start(&watch, disk);
-    int rc = fs_open(disk->path, &options, &fs, &rig->error);
+    rc = fs_open(disk->path, &options, &fs, &rig->error);
     if (rc == 0) {
         rc = take_digest(rig, fs_journal(fs), outcome);
         if (rc == 0 && outcome->judged)
             rc = check_recovered(rig, fs);
+        if (rc == 0 && outcome->judged && !outcome->unmounts && rig->dismantle)
+            rc = rig->dismantle(rig->context, fs, &rig->error);
         if (rc < 0 || !outcome->unmounts)
             fs_abandon(fs);
         else if ((rc = fs_close(fs)) < 0)
@@ -158,6 +187,7 @@ static int judge_state(struct rig *rig, const struct state *state, enum activity
     rig->states_in[activity]++;
     whole->judged = true;
     bare->judged = random_one_in(&rig->random, rig->fsck_one_in);
+    whole->read_first = bare->read_first = bare->judged && rig->reads_first;
     build(rig, &rig->trial, state);
     rc = random_one_in(&rig->random, rig->fsck_one_in) ? check_unrecovered(rig, state) : 0;
     if (rc == 0)

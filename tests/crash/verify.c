@@ -1,6 +1,7 @@
 #include "tests/crash/verify.h"
 
-#include "tests/support/test.h"
+#include "fs/format/format.h"
+#include "tests/support/volume.h"
 #include "util/macros.h"
 
 #include <errno.h>
@@ -61,19 +62,19 @@ static int note_entry(void *context, const struct fs_entry *entry)
     if (entry->name[0] == '.' || strcmp(entry->name, MODEL_DIRECTORY) == 0)
         return 0;
     if (slot >= MODEL_SLOTS || strcmp(entry->name, model_name(slot)) != 0 ||
-        model_parent(listing->model, slot) != listing->parent || listing->slots[slot].ino)
+        model_parent(listing->model, slot) != ino_own(listing->parent) || listing->slots[slot].ino)
         return error_set(listing->error, MISMATCH, "stray entry %s", entry->name);
     listing->slots[slot].ino = entry->ino;
     listing->slots[slot].type = entry->type;
     return 0;
 }
 
-static int list_names(const struct model *model, struct fs *fs, struct listing *listing,
-                      struct error *error)
+static int list_names(const struct model *model, struct fs *fs, uint64_t root,
+                      struct listing *listing, struct error *error)
 {
     *listing = (struct listing){.model = model, .error = error};
     for (unsigned slot = 0; slot < 2; slot++) {
-        listing->parent = model_parent(model, slot);
+        listing->parent = ino_beside(root, model_parent(model, slot));
         int rc = fs_readdir(fs, listing->parent, 0, note_entry, listing);
         if (rc < 0)
             return rc == MISMATCH ? rc : error_errno(error, rc, "readdir");
@@ -89,14 +90,14 @@ static int list_names(const struct model *model, struct fs *fs, struct listing *
 }
 
 /* Fills `found`. */
-static int read_file(struct fs *fs, const struct model_file *file, struct error *error)
+static int read_file(struct fs *fs, uint64_t ino, struct error *error)
 {
     struct fs_file *handle = NULL;
     struct stat attr;
-    int rc = fs_getattr(fs, file->ino, &attr);
+    int rc = fs_getattr(fs, ino, &attr);
 
     if (rc == 0)
-        rc = fs_file_open(fs, file->ino, O_RDONLY, 0, &handle);
+        rc = fs_file_open(fs, ino, O_RDONLY, 0, &handle);
     if (rc < 0)
         return error_errno(error, rc, "open");
     ssize_t length = fs_read(handle, found.bytes, sizeof(found.bytes), 0);
@@ -202,7 +203,7 @@ static bool names_are(const struct names *names, const struct listing *listing)
     for (unsigned slot = 0; slot < MODEL_SLOTS; slot++) {
         const struct model_file *file = names->slots[slot].file;
 
-        if (listing->slots[slot].ino != (file ? file->ino : 0) ||
+        if (ino_own(listing->slots[slot].ino) != (file ? file->ino : 0) ||
             listing->slots[slot].type != (file ? file->type : 0) ||
             listing->slots[slot].tag != names->slots[slot].tag)
             return false;
@@ -231,7 +232,7 @@ static int judge_files(const struct names *names, struct fs *fs, struct error *e
 
         if (!file)
             continue;
-        int rc = read_file(fs, file, error);
+        int rc = read_file(fs, file->ino, error);
         if (rc == 0)
             rc = file->atomic ? judge_atomic(file, error)
                               : judge_plain(file, time_moved(names, file), error);
@@ -246,7 +247,7 @@ static int find_names(const struct model *model, struct fs *fs, const struct nam
                       struct error *error)
 {
     struct listing listing;
-    int rc = list_names(model, fs, &listing, error);
+    int rc = list_names(model, fs, FS_ROOT_INO, &listing, error);
 
     if (rc < 0)
         return rc;
@@ -259,11 +260,71 @@ static int find_names(const struct model *model, struct fs *fs, const struct nam
     return rc;
 }
 
+/* ---- Snapshots ---- */
+
+static int judge_picture(const struct model *model, const struct picture *picture, struct fs *fs,
+                         uint64_t root, struct error *error)
+{
+    struct listing listing;
+    int rc = list_names(model, fs, root, &listing, error);
+
+    if (rc == 0 && !names_are(picture->names, &listing))
+        return error_set(error, MISMATCH, "the names are wrong");
+    for (unsigned slot = 0; slot < MODEL_SLOTS && rc == 0; slot++) {
+        uint64_t ino = listing.slots[slot].ino;
+
+        if (!regular_file(picture->names, slot) || (rc = read_file(fs, ino, error)) < 0)
+            continue;
+        if (!file_is(picture->contents[slot]) ||
+            fs_has_flag(fs, ino, FS_ATOMIC) != picture->atomic[slot])
+            return error_set(error, MISMATCH, "file %s is wrong", model_name(slot));
+    }
+    return rc;
+}
+
+/* `aim` is that of a rollback that has been done, or NULL. */
+static int judge_snapshots(const struct model *model, const struct model_snapshot *aim,
+                           struct fs *fs, struct error *error)
+{
+    for (unsigned slot = 0; slot < MODEL_SNAPSHOTS; slot++) {
+        const struct model_snapshot *snapshot = &model->snapshots[slot];
+        bool may_exist = snapshot->picture && !(aim && model_is_later(snapshot, aim));
+        uint64_t root;
+        int rc = test_find_snapshot(fs, model_name(slot), &root);
+
+        if (rc == -ENOENT)
+            rc = may_exist && !snapshot->in_doubt ? error_set(error, MISMATCH, "it is lost") : 0;
+        else if (rc < 0)
+            error_errno(error, rc, "lookup");
+        else if (!may_exist)
+            rc = error_set(error, MISMATCH, "it should not exist");
+        else
+            rc = judge_picture(model, snapshot->picture, fs, root, error);
+        if (rc < 0)
+            return error_wrap(error, rc, "snapshot %s", model_name(slot));
+    }
+    return 0;
+}
+
+/* ---- The whole ---- */
+
 int verify_recovered(void *context, struct fs *fs, struct error *error)
 {
+    const struct model *model = context;
+    const struct model_snapshot *aim = model->rolling_back;
     const struct names *match;
+    int rc = find_names(model, fs, &match, error);
 
-    return find_names(context, fs, &match, error);
+    if (rc == 0)
+        rc = judge_snapshots(model, NULL, fs, error);
+    if (rc != MISMATCH || !aim)
+        return rc;
+
+    struct error as_old = *error;
+    rc = judge_picture(model, aim->picture, fs, FS_ROOT_INO, error);
+    if (rc == 0)
+        rc = judge_snapshots(model, aim, fs, error);
+    return rc < 0 ? error_wrap(error, rc, "not as before (%s), nor rolled back", as_old.text) : 0;
 }
 
 static void adopt_found(struct model *model, struct model_file *file)
@@ -284,11 +345,14 @@ int verify_and_adopt(struct model *model, struct fs *fs, struct error *error)
     const struct names *match;
     int rc = find_names(model, fs, &match, error);
 
+    if (rc == 0)
+        rc = judge_snapshots(model, NULL, fs, error);
     if (rc < 0)
         return rc;
     model->names = match; /* the later ones are gone for good */
     for (unsigned slot = 0; slot < MODEL_SLOTS && rc == 0; slot++) {
-        if (regular_file(match, slot) && (rc = read_file(fs, match->slots[slot].file, error)) == 0)
+        if (regular_file(match, slot) &&
+            (rc = read_file(fs, match->slots[slot].file->ino, error)) == 0)
             adopt_found(model, match->slots[slot].file);
     }
     return rc;
@@ -297,15 +361,15 @@ int verify_and_adopt(struct model *model, struct fs *fs, struct error *error)
 int verify_visible(const struct model *model, struct fs *fs, struct error *error)
 {
     struct listing listing;
-    int rc = list_names(model, fs, &listing, error);
+    int rc = list_names(model, fs, FS_ROOT_INO, &listing, error);
 
     if (rc == 0 && !names_are(model->names, &listing))
         return error_set(error, MISMATCH, "the live volume has the wrong names");
     for (unsigned slot = 0; slot < MODEL_SLOTS && rc == 0; slot++) {
         const struct model_file *file = regular_file(model->names, slot);
 
-        if (file && (rc = read_file(fs, file, error)) == 0 && !file_is(file->visible))
+        if (file && (rc = read_file(fs, file->ino, error)) == 0 && !file_is(file->visible))
             return error_set(error, MISMATCH, "live file %s reads wrongly", model_name(slot));
     }
-    return rc;
+    return rc < 0 ? rc : judge_snapshots(model, NULL, fs, error);
 }

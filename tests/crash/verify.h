@@ -16,7 +16,7 @@ int verify_recovered(void *context, struct fs *fs, struct error *error);
 /* Does that, and then makes what survived the model's visible state. It is not yet acknowledged. */
 int verify_and_adopt(struct model *model, struct fs *fs, struct error *error);
 
-/* Whether a live filesystem shows exactly the newest names and the visible contents. */
+/* Whether a live filesystem shows exactly the newest names, contents and snapshots. */
 int verify_visible(const struct model *model, struct fs *fs, struct error *error);
 
 #endif

@@ -1,5 +1,7 @@
 #include "tests/crash/workload.h"
 
+#include "tests/crash/fault.h"
+#include "tests/crash/snapshots.h"
 #include "tests/crash/verify.h"
 #include "tests/support/test.h"
 
@@ -64,6 +66,23 @@ void workload_begin(struct workload *workload, uint64_t seed)
     model_start(&workload->model, directory.st_ino);
 }
 
+static enum activity activity_of(const struct operation *operation, enum activity usual)
+{
+    switch (operation->kind) {
+    case OP_SHRINK:
+        return IN_SHRINK;
+    case OP_SNAPSHOT:
+        return IN_SNAPSHOT;
+    case OP_DELETE_SNAPSHOT:
+        return IN_DELETE;
+    case OP_RECEIVE:
+    case OP_RECEIVE_PART:
+        return IN_RECEIVE;
+    default:
+        return usual;
+    }
+}
+
 int workload_follow(struct workload *workload, const struct operation *operation, int64_t result)
 {
     workload->steps++;
@@ -75,8 +94,7 @@ int workload_follow(struct workload *workload, const struct operation *operation
                       operation->source, result);
     operation_expect(operation, &workload->model, result);
     enum activity activity = workload->rig->activity;
-    if (operation->kind == OP_SHRINK)
-        workload->rig->activity = IN_SHRINK;
+    workload->rig->activity = activity_of(operation, activity);
     int rc = rig_explore(workload->rig);
     workload->rig->activity = activity;
     if (rc < 0 || result < 0 || !operation_is_sync(operation))
@@ -105,7 +123,7 @@ static bool run(struct workload *workload, const struct operation *operation)
 /* As a program must, it gives up a transaction of which a part was refused. */
 void workload_run(struct workload *workload, const struct operation *operation)
 {
-    if (run(workload, operation))
+    if (run(workload, operation) && operation->kind < OP_SNAPSHOT)
         run(workload, &(struct operation){.kind = OP_DISCARD, .slot = operation->slot});
 }
 
@@ -114,6 +132,7 @@ static void forget_handles(struct workload *workload)
 {
     for (struct model_file *file = workload->model.files; file; file = file->next) {
         file->handle = NULL;
+        file->begun = false;
         file->visible = file->history;
     }
 }
@@ -154,6 +173,27 @@ struct journal_upgraded workload_upgrade(struct workload *workload)
     workload_require(workload, rig_explore_now(rig), "upgrade");
     rig->activity = IN_USE;
     return result;
+}
+
+int workload_roll_back(struct workload *workload, unsigned slot)
+{
+    struct rig *rig = workload->rig;
+    struct model *model = &workload->model;
+
+    if (test_setting("CRASH_VERBOSE", 0))
+        print_message("%u: roll back to %s\n", workload->steps, model_name(slot));
+    int rc = snapshots_roll_back(model, slot, rig->live.path, &rig->options, &rig->error);
+    bool had_entered = fault_leave();
+    rig->activity = IN_ROLLBACK;
+    workload_require(workload, rig_explore(rig), "rollback");
+    rig->activity = IN_USE;
+    if (rc == 0) {
+        model_roll_back(model);
+        workload_require(workload, rig_explore_now(rig), "after the rollback");
+    } else if (!had_entered) {
+        workload_require(workload, rc, "rollback");
+    }
+    return rc;
 }
 
 void workload_recover(struct workload *workload)

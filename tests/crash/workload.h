@@ -47,6 +47,10 @@ void workload_cut_power(struct workload *workload);
 /* Upgrades the volume, which is not mounted. */
 struct journal_upgraded workload_upgrade(struct workload *workload);
 
+/* Rolls back the volume, which is not mounted. It may fail only after fault_enter, which it ends.
+ */
+int workload_roll_back(struct workload *workload, unsigned slot);
+
 /* Mounts again, and goes on from whatever survived. */
 void workload_recover(struct workload *workload);
 

@@ -72,6 +72,18 @@ uint64_t test_create(struct fs *fs, uint64_t dir, const char *name, mode_t mode)
     return attr.st_ino;
 }
 
+int test_find_snapshot(struct fs *fs, const char *name, uint64_t *root)
+{
+    const char *const path[] = {".pagerfs", "snapshots", name};
+    struct stat attr = {.st_ino = FS_ROOT_INO};
+    int rc = 0;
+
+    for (size_t i = 0; i < ARRAY_COUNT(path) && rc == 0; i++)
+        rc = fs_lookup(fs, attr.st_ino, path[i], &attr);
+    *root = attr.st_ino;
+    return rc;
+}
+
 int test_volume_setup(void **state)
 {
     *state = test_volume_make(64 * MIB, NULL);

@@ -25,6 +25,9 @@ void test_volume_crash(struct test_volume *volume); /* abandons it, and opens it
 /* Makes an inode of any type but a symlink, owned by root, and returns its number. */
 uint64_t test_create(struct fs *fs, uint64_t dir, const char *name, mode_t mode);
 
+/* Looks up the root of a snapshot as a program would. This one returns its error. */
+int test_find_snapshot(struct fs *fs, const char *name, uint64_t *root);
+
 /* A fixture whose state is a struct test_volume of 64 MiB with the default options. */
 int test_volume_setup(void **state);
 int test_volume_teardown(void **state);
