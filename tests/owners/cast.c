@@ -75,6 +75,21 @@ int64_t require(int64_t result, const char *what)
     return result;
 }
 
+void ask_for(const char *format, ...)
+{
+    char line[ORDER_MAX];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(line, sizeof(line), format, arguments);
+    va_end(arguments);
+    trace("asking for: %s", line);
+    puts(line);
+    fflush(stdout);
+    if (!fgets(line, sizeof(line), stdin))
+        give_up("the last request got no answer");
+}
+
 /* Returns our end, and gives the actor's. */
 static int make_channel(int *theirs)
 {

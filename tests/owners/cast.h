@@ -31,6 +31,9 @@ void trace_at_failure(void (*describe)(unsigned files));
 /* Returns the result of a system call, unless that is negative. */
 int64_t require(int64_t result, const char *what);
 
+/* Has test_model.py do something, and waits until it has. */
+void ask_for(const char *format, ...) PRINTF_LIKE(1);
+
 struct actor actor_start(const char *program);
 struct actor actor_fork(const struct actor *parent);
 

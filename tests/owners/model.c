@@ -6,14 +6,16 @@
  * Making a view gives the daemon time to catch up, so a run with fewer of them meets more races.
  *
  * test_model.py runs it, and does what it asks for on standard output: "cut" the power and kill the
- * daemon, or "mount" again. A line on standard input says that it is done. The seed fixes the
- * steps, except where they follow a choice that the manual leaves to the daemon.
+ * daemon, "mount" again, or one of the things in snapshots.h. A line on standard input says that it
+ * is done. The seed fixes the steps, except where they follow a choice that the manual leaves to
+ * the daemon.
  */
 #include "tests/owners/ends.h"
 #include "tests/owners/moves.h"
 #include "tests/owners/observer.h"
 #include "tests/owners/results.h"
 #include "tests/owners/rules.h"
+#include "tests/owners/snapshots.h"
 #include "tests/owners/waiter.h"
 #include "tests/support/test.h"
 #include "util/macros.h"
@@ -297,16 +299,6 @@ static void check_committed(void)
 
 /* ---- Power ---- */
 
-static void ask_for(const char *service)
-{
-    char line[16];
-
-    puts(service);
-    fflush(stdout);
-    if (!fgets(line, sizeof(line), stdin))
-        give_up("no answer to \"%s\"", service);
-}
-
 static void arrive(void)
 {
     require(chdir(mount_point), mount_point);
@@ -360,9 +352,21 @@ static void cut_power(void)
             image_trace("last synced", &file->durable);
             give_up("%s is in a state that no commit left", file->name);
         }
-        *file = (struct file){file->name,   file->is_flagged,   file->is_dax,
-                              .now = found, .committed = found, .durable = found};
+        file_restart(file, &found);
     }
+    snapshots_check_all();
+}
+
+static void roll_back(void)
+{
+    leave();
+    snapshots_roll_back();
+    arrive();
+    FOR_EACH_IN (file, world.files) {
+        trace_concern(bit_of_file(file));
+        observer_check_now(file);
+    }
+    snapshots_check_all();
 }
 
 static void describe(unsigned files)
@@ -390,6 +394,7 @@ int main(int argc, char **argv)
     signal(SIGCHLD, SIG_IGN);
     trace_at_failure(describe);
     world.stamp = 2;
+    snapshots_start(~seed);
     arrive();
     FOR_EACH_IN (file, world.files) {
         observer_create(file);
@@ -404,14 +409,18 @@ int main(int argc, char **argv)
         require_still_waiting();
         if (step % steps_per_view == 0)
             check_committed();
+        snapshots_step();
         if ((step + 1) % steps_per_cut == 0)
             cut_power();
+        if ((step + 1) % (2 * steps_per_cut) == 0)
+            roll_back();
     }
     leave();
     printf("{\"commits\": %" PRIu64 ", \"forced_commits\": %" PRIu64
            ", \"failed_commits\": %" PRIu64 ", \"refusals\": %" PRIu64 ", \"aborts\": %" PRIu64
-           ", \"undecided\": %" PRIu64 ", \"waits\": %" PRIu64 "}\n",
+           ", \"undecided\": %" PRIu64 ", \"waits\": %" PRIu64
+           ", \"snapshots_in_transactions\": %" PRIu64 "}\n",
            tally.commits, tally.forced_commits, tally.failed_commits, tally.refusals, tally.aborts,
-           tally.undecided, tally.waits);
+           tally.undecided, tally.waits, tally.snapshots_in_transactions);
     return EXIT_SUCCESS;
 }

@@ -111,6 +111,17 @@ void observer_check_now(const struct file *file)
     compare(file, &found, &file->now, "present");
 }
 
+void observer_check_copy(const struct file *file, const char *directory, const struct image *right)
+{
+    int parent = (int)require(open(directory, O_PATH | O_CLOEXEC), directory);
+    int fd = (int)require(openat(parent, file->name, O_RDONLY | O_CLOEXEC), file->name);
+    struct image found = read_image(fd);
+
+    close(fd);
+    close(parent);
+    compare(file, &found, right, directory);
+}
+
 void observer_settle(struct file *file)
 {
     if (!file->is_unsettled)

@@ -18,6 +18,9 @@ struct image observer_read(const struct file *file);
 void observer_check_committed(const struct file *file);
 void observer_check_now(const struct file *file);
 
+/* The file as the snapshot at `directory` has it. */
+void observer_check_copy(const struct file *file, const char *directory, const struct image *right);
+
 /* Closes its descriptor, so that the file can become idle. */
 void observer_let_go(const struct file *file);
 

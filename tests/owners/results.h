@@ -16,6 +16,7 @@ extern struct tally {
     uint64_t aborts;
     uint64_t undecided; /* ends at which the manual let a transaction be kept or undone */
     uint64_t waits;
+    uint64_t snapshots_in_transactions; /* that had changes */
 } tally;
 
 /* A bit for each file whose committed state is due to be checked. */

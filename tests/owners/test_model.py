@@ -1,5 +1,6 @@
 """Runs model.c on a volume whose power it can have cut."""
 
+import collections
 import contextlib
 import json
 import subprocess
@@ -25,6 +26,49 @@ def describe(mount):
     return "\n".join([*sorted(stacks), *mount.log().splitlines()[-10:]])
 
 
+class Services:
+    """What the model can ask for."""
+
+    def __init__(self, test, disk, mount):
+        self.test, self.disk, self.mounted = test, disk, mount
+        self.counts = collections.Counter()
+
+    def cut(self):
+        self.disk.cut_power()
+        self.mounted.kill()
+
+    def mount(self):
+        self.disk.power_on()
+        self.test.fsck(self.mounted.volume)
+        self.mounted.start()
+
+    def create(self, name):
+        self._run("create", "snapshot", "create", self.mounted.dir, name)
+
+    def delete(self, name):
+        self._run("delete", "snapshot", "delete", self.mounted.dir, name)
+
+    def resend(self, name, base=None):
+        """Replaces a snapshot with a copy that is received."""
+        stream = self.test.tmp / "stream"
+        options = ["--from", base] if base else []
+        with open(stream, "wb") as output:
+            self.test.pagerfs("send", *options, self.mounted.dir, name, stdout=output)
+        self.delete(name)
+        with open(stream, "rb") as source:
+            self._run("receive", "receive", self.mounted.dir, stdin=source)
+
+    def rollback(self, name):
+        self.mounted.unmount()
+        self._run("rollback", "snapshot", "rollback", "--force", self.mounted.volume, name)
+        self.test.fsck(self.mounted.volume)
+        self.mounted.start()
+
+    def _run(self, kind, *words, **arguments):
+        self.test.pagerfs(*words, **arguments)
+        self.counts[kind] += 1
+
+
 class Model(harness.TestCase):
     def test_every_step_of_several_processes_gives_what_the_manual_says(self):
         need_direct()
@@ -33,14 +77,10 @@ class Model(harness.TestCase):
         model = self.spawn(MODEL, ACTOR, mount.dir, SEED, STEPS, STEPS_PER_CUT, STEPS_PER_VIEW,
                            text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self.addCleanup(model.stdin.close)
-        while (request := model.stdout.readline()) in ("cut\n", "mount\n"):
-            if request == "cut\n":
-                disk.cut_power()
-                mount.kill()
-            else:
-                disk.power_on()
-                self.fsck(mount.volume)
-                mount.start()
+        services = Services(self, disk, mount)
+        while (request := model.stdout.readline())[:1].isalpha():
+            service, *words = request.split()
+            getattr(services, service)(*words)
             print("done", file=model.stdin, flush=True)
         if model.wait() != 0:
             report = describe(mount)
@@ -48,7 +88,8 @@ class Model(harness.TestCase):
             self.fail(f"with seed {SEED}\n{report}")
 
         tally = json.loads(request)
-        print(f"{STEPS} steps, {STEPS // STEPS_PER_CUT} cuts: {tally}")
+        print(f"{STEPS} steps, {STEPS // STEPS_PER_CUT} cuts: {tally}, {dict(services.counts)}")
+        self.assertEqual(set(services.counts), {"create", "delete", "receive", "rollback"})
         for name, count in tally.items():
             self.assertGreater(count, STEPS // 5000, name)
 

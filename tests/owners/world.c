@@ -129,6 +129,12 @@ void image_copy(struct image *to, const struct image *from, unsigned pages)
     }
 }
 
+void file_restart(struct file *file, const struct image *image)
+{
+    *file = (struct file){file->name,    file->is_flagged,    file->is_dax,
+                          .now = *image, .committed = *image, .durable = *image};
+}
+
 static int pid_of(const struct process *process)
 {
     return process ? process->actor.pid : 0;

@@ -168,6 +168,7 @@ bool images_equal(const struct image *a, const struct image *b);
 void image_resize(struct image *image, unsigned size);
 void image_fill(struct image *image, struct span span, uint32_t stamp);      /* within its size */
 void image_copy(struct image *to, const struct image *from, unsigned pages); /* likewise */
+void file_restart(struct file *file, const struct image *image); /* as a new mount has it */
 void file_trace(const struct file *file);
 void image_trace(const char *label, const struct image *image);
 
