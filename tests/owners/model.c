@@ -412,7 +412,7 @@ int main(int argc, char **argv)
         snapshots_step();
         if ((step + 1) % steps_per_cut == 0)
             cut_power();
-        if ((step + 1) % (2 * steps_per_cut) == 0)
+        if ((step + 1) % (2 * steps_per_cut) == steps_per_cut)
             roll_back();
     }
     leave();
