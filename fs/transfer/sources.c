@@ -1,5 +1,6 @@
 #include "fs/transfer/sources.h"
 
+#include "fs/check/rows.h"
 #include "fs/history/extent.h"
 #include "fs/transfer/linked.h"
 #include "journal/inspect.h"
@@ -69,25 +70,33 @@ int sources_note(struct sources *sources, uint64_t ino, const struct extent *ext
     return 0;
 }
 
-static int note_change(void *context, const struct journal_key *key, const struct journal_row *old,
-                       const struct journal_row *new)
+static int note_row(void *context, const struct journal_row *row)
 {
     struct sources *sources = context;
     struct journal_chunk_info chunk;
     struct extent extent;
 
-    (void)new;
-    if (!old || key->bytes[KEY_INODE_PREFIX] != ROW_EXTENT)
+    if (!row_is_data(row, &extent))
         return 0;
 
-    int rc = extent_decode(old, &extent);
+    int rc = journal_get_chunk(sources->base->history->journal, extent.chunk, &chunk);
 
-    if (rc || extent.kind != EXTENT_DATA)
-        return rc;
-    rc = journal_get_chunk(sources->base->history->journal, extent.chunk, &chunk);
     if (rc) /* the rows of an inode with no links promise nothing */
         return rc == -ENOENT ? 0 : rc;
-    return sources_note(sources, key_own_ino(key), &extent, &chunk);
+    return sources_note(sources, key_own_ino(&row->key), &extent, &chunk);
+}
+
+/* A file that has lost its last name while it is open keeps its extents, yet is gone. */
+static int note_change(void *context, const struct journal_key *key, const struct journal_row *old,
+                       const struct journal_row *new)
+{
+    const struct sources *sources = context;
+    struct inode_row inode;
+
+    if (old && new && key->bytes[KEY_INODE_PREFIX] == ROW_INODE &&
+        inode_row_decode(new, &inode) == 0 && inode.links == 0)
+        return scan_rows(sources->base, key_own_ino(key), ROW_EXTENT, note_row, context);
+    return old ? note_row(context, old) : 0;
 }
 
 unsigned pages_in_common(const struct extent *had, const struct extent *wanted)

@@ -5,6 +5,7 @@
 #include "journal/format/run.h"
 #include "journal/index/check_lmdb.h"
 #include "journal/index/tree_private.h"
+#include "tests/fuzz/stream.h"
 #include "util/bytes.h"
 #include "util/hash.h"
 #include "util/macros.h"
@@ -385,6 +386,6 @@ static unsigned fuzz_head(const uint8_t *data, size_t size)
 }
 
 const struct fuzz_target fuzz_targets[FUZZ_TARGETS] = {
-    {"record", fuzz_record}, {"block", fuzz_block},   {"index", fuzz_index},
-    {"run", fuzz_run},       {"anchor", fuzz_anchor}, {"head", fuzz_head},
+    {"record", fuzz_record}, {"block", fuzz_block}, {"index", fuzz_index},   {"run", fuzz_run},
+    {"anchor", fuzz_anchor}, {"head", fuzz_head},   {"stream", fuzz_stream},
 };

@@ -16,7 +16,7 @@ struct fuzz_target {
     unsigned (*run)(const uint8_t *data, size_t size);
 };
 
-#define FUZZ_TARGETS 6
+#define FUZZ_TARGETS 7
 
 extern const struct fuzz_target fuzz_targets[FUZZ_TARGETS];
 
