@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from filesystems import FILESYSTEMS, OURS, Filesystem, Pagerfs, clear_scratch
 from results import Plan, Results
@@ -20,6 +21,8 @@ TIMED_TURNS = 3  # in each repeat: short turns see more nearly the same disk
 VOLUME_MIB = 2048
 
 SERIALS = itertools.count()
+
+Kind = TypeVar("Kind", bound=Filesystem)
 
 
 class Trial:
@@ -111,13 +114,14 @@ TURNS = [
 ]
 
 
-def mount_apart(plan: Plan, name: str, kind: type[Filesystem], undo: ExitStack) -> Filesystem:
+def mount_apart(plan: Plan, name: str, kind: type[Kind], undo: ExitStack,
+                mib: int = VOLUME_MIB) -> Kind:
     """A new volume, in a directory of its own."""
     directory = plan.site.scratch / name
     directory.mkdir()
     undo.callback(clear_scratch, directory)
     fs = kind(replace(plan.site, scratch=directory))
-    undo.enter_context(fs.fresh(plan.volume_mib(VOLUME_MIB)))
+    undo.enter_context(fs.fresh(plan.volume_mib(mib)))
     return fs
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import select
 import shutil
 import subprocess
 import time
@@ -36,6 +37,37 @@ def run(*command: Word) -> str:
         words = " ".join(map(str, command))
         raise Failure(f"{words}: status {done.returncode}: {(done.stderr or done.stdout).strip()}")
     return done.stdout
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How long a command took, and what it printed."""
+
+    ms: float
+    output: bytes
+
+
+def timed(*command: Word) -> Timing:
+    """Times a command from its start to its exit, with its output going to memory.
+
+    It waits on a pidfd: with a time limit, subprocess polls for the exit, a millisecond apart.
+    """
+    with (open(os.memfd_create("output"), "w+b") as output,
+          open(os.memfd_create("errors"), "w+", errors="replace") as errors):
+        start = time.perf_counter()
+        with subprocess.Popen(command, stdout=output, stderr=errors) as child:
+            try:
+                with open(os.pidfd_open(child.pid), "rb", buffering=0) as exited:
+                    select.select([exited], [], [], COMMAND_TIMEOUT)
+                    ms = (time.perf_counter() - start) * 1000
+            finally:
+                child.kill()
+        output.seek(0)
+        errors.seek(0)
+        if child.returncode != 0:
+            words = " ".join(map(str, command))
+            raise Failure(f"{words}: status {child.returncode}: {errors.read().strip()}")
+        return Timing(ms, output.read())
 
 
 @dataclass(frozen=True)
@@ -172,7 +204,7 @@ class Ext4(Loop):
 
 
 class Btrfs(Loop):
-    tools = ("mkfs.btrfs",)
+    tools = ("mkfs.btrfs", "btrfs")
     options = "loop,nodiscard"  # a discard would punch holes in the image
 
     def format(self, mib: int) -> None:

@@ -1,34 +1,53 @@
-"""What format 2 costs: each workload's rate on it, against the same code's on format 1."""
+"""Each workload's rate against a base: the same code on format 1, or another build."""
 
 from __future__ import annotations
 
-from collections import Counter
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
 from compare import ROWS, TURNS, Trial, mount_apart
-from filesystems import Format1, Pagerfs
+from filesystems import Format1, Pagerfs, run
+from pairs import Figures, add_ratios, sample_count
 from results import Plan, Results
 
 # The differences are smaller than the disk's drift, so the pairs are many and short.
-PAIRS = 15  # in each repeat
+PAIRS = 16  # in each repeat
 SCALE = 0.25
 
 
-def formats(plan: Plan, results: Results) -> None:
-    """A sample is the ratio within one pair."""
-    plan = replace(plan, site=replace(plan.site, written=Counter()))
+def against(plan: Plan, results: Results, study: str, base: tuple[Plan, type[Pagerfs]]) -> None:
+    """Every pair has two new volumes, which are made in the order in which they then run."""
+    sides: dict[str, tuple[Plan, type[Pagerfs]]] = {"ours": (plan, Pagerfs), "base": base}
     short = replace(plan, scale=plan.scale * SCALE)
-    for pair in range(PAIRS * plan.repeats):
+
+    def pair(order: Sequence[str]) -> Figures:
+        rates: Figures = {side: {} for side in order}
         with ExitStack() as undo:
-            kinds = [Pagerfs, Format1] if pair % 2 else [Format1, Pagerfs]
-            volumes = {kind: mount_apart(plan, kind.__name__, kind, undo) for kind in kinds}
+            volumes = {side: mount_apart(sides[side][0], side, sides[side][1], undo)
+                       for side in order}
             for keys in dict.fromkeys(tuple(turn) for turn in TURNS):
-                rates = {}
-                for kind, fs in volumes.items():
+                for side, fs in volumes.items():
                     for key in keys:
-                        rates[key, kind] = ROWS[key].measure(Trial(short, fs))
+                        rates[side][f"{study}-{key}"] = ROWS[key].measure(Trial(short, fs))
                         fs.settle()
-                for key in keys:
-                    ratio = rates[key, Pagerfs] / rates[key, Format1]
-                    results.add(f"formats-{key}", "ratio", ratio)
+        return rates
+
+    for _ in range(sample_count(plan, PAIRS)):
+        add_ratios(results, "ratio", pair, "ours", "base")
+
+
+def formats(plan: Plan, results: Results) -> None:
+    """What format 2 costs."""
+    plan = plan.uncounted()
+    against(plan, results, "formats", (plan, Format1))
+
+
+def release(plan: Plan, results: Results) -> None:
+    """The other build makes, serves and syncs its own volumes. The load program is this one's."""
+    assert plan.against
+    version = run(plan.against, "--version").partition("\n")[0]
+    results.notes.append(f"The other build calls itself `{version}`.")
+    plan = plan.uncounted()
+    other = replace(plan, site=replace(plan.site, pagerfs=plan.against))
+    against(plan, results, "release", (other, Pagerfs))

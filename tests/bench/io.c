@@ -16,10 +16,10 @@ static uint64_t random_page(const struct load *load)
     return random_below(load->size / PAGE) * PAGE;
 }
 
-void write_file(const struct load *load)
+static void write_stream(const struct load *load, int flags)
 {
     char *buffer = noise(MIB);
-    int fd = open_file(load->path, O_WRONLY | O_CREAT | O_EXCL);
+    int fd = open_file(load->path, O_WRONLY | flags);
     uint64_t start = clock_now();
 
     for (uint64_t offset = 0; offset < load->size; offset += MIB)
@@ -28,6 +28,16 @@ void write_file(const struct load *load)
     report_rate("rate", load->size / MIB, start);
     close_file(fd);
     free(buffer);
+}
+
+void write_file(const struct load *load)
+{
+    write_stream(load, O_CREAT | O_EXCL);
+}
+
+void overwrite_file(const struct load *load)
+{
+    write_stream(load, 0);
 }
 
 void read_file(const struct load *load)

@@ -1,9 +1,10 @@
-/* The slowest calls of a writer that keeps the cleaner busy, and of a reader beside it. */
+/* The slowest calls of a steady writer, of one that keeps the cleaner busy, and of a reader. */
 #include "tests/bench/load.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <poll.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,6 +13,8 @@
 #define WRITE_SIZE (16 * KIB)
 #define WRITES_PER_SYNC 16
 #define READ_PAUSE_US 200
+#define STEADY_PAGES 16
+#define STEADY_PAUSE_US 200
 #define SAMPLES_MAX (UINT64_C(4) << 20)
 
 struct samples {
@@ -134,4 +137,49 @@ void overwrite_with_reader(const struct load *load)
     report_samples("read", &reader.reads);
     close_file(reader.fd);
     free(buffer);
+}
+
+static bool input_has_ended(void)
+{
+    struct pollfd input = {.fd = STDIN_FILENO, .events = POLLIN};
+
+    return poll(&input, 1, 0) > 0;
+}
+
+/*
+ * Rewrites a few pages in turn, so that little is ever dirty. It prints a line once they are
+ * flushed and it begins, and stops at the end of its input.
+ */
+static void rewrite_until_told(const struct load *load, bool sync_each)
+{
+    char *buffer = noise(STEADY_PAGES * PAGE);
+    struct samples writes = new_samples();
+    int fd = open_file(load->path, O_WRONLY | O_CREAT);
+
+    write_pages(fd, buffer, STEADY_PAGES * PAGE, 0);
+    sync_file(fd);
+    report("begun", 1);
+    require(fflush(stdout) == 0, "print");
+    do {
+        uint64_t start = clock_now();
+
+        write_pages(fd, buffer, PAGE, writes.count % STEADY_PAGES * PAGE);
+        if (sync_each)
+            sync_file(fd);
+        add_sample(&writes, start);
+        usleep(STEADY_PAUSE_US);
+    } while (!input_has_ended());
+    close_file(fd);
+    report_samples("write", &writes);
+    free(buffer);
+}
+
+void write_steadily(const struct load *load)
+{
+    rewrite_until_told(load, false);
+}
+
+void sync_steadily(const struct load *load)
+{
+    rewrite_until_told(load, true);
 }

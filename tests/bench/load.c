@@ -12,6 +12,7 @@ static const struct {
     workload *run;
 } workloads[] = {
     {"write", write_file},
+    {"overwrite", overwrite_file},
     {"read", read_file},
     {"random-read", read_random},
     {"random-write", write_random},
@@ -29,13 +30,17 @@ static const struct {
     {"populate", populate},
     {"probe", probe_population},
     {"touch", touch_population},
+    {"change", change_population},
     {"latency", overwrite_with_reader},
+    {"steady", write_steadily},
+    {"steady-sync", sync_steadily},
     {"bare", commit_bare},
 };
 
 static int usage(void)
 {
-    fputs("usage: load WORKLOAD PATH [mib=N] [count=N] [first=N] [fanout=N] [ms=N]\nworkloads:",
+    fputs("usage: load WORKLOAD PATH [mib=N] [count=N] [first=N] [fanout=N] [ms=N] [seed=N]\n"
+          "workloads:",
           stderr);
     for (size_t i = 0; i < ARRAY_COUNT(workloads); i++)
         fprintf(stderr, " %s", workloads[i].name);
@@ -61,6 +66,7 @@ static bool parse_word(const char *word, struct load *load)
            parse_setting(word, "count=", 1, &load->count) ||
            parse_setting(word, "first=", 1, &load->first) ||
            parse_setting(word, "fanout=", 1, &load->fanout) ||
+           parse_setting(word, "seed=", 1, &load->seed) ||
            parse_setting(word, "ms=", MILLISECOND, &load->duration);
 }
 
@@ -75,6 +81,7 @@ int main(int argc, char **argv)
         if (!parse_word(argv[i], &load) || load.size == 0)
             errx(EXIT_FAILURE, "bad setting: %s", argv[i]);
     }
+    random_seed(load.seed);
     for (size_t i = 0; i < ARRAY_COUNT(workloads); i++) {
         if (strcmp(argv[1], workloads[i].name) == 0) {
             workloads[i].run(&load);

@@ -23,22 +23,24 @@ struct load {
     uint64_t first;    /* the number of the first file */
     uint64_t fanout;   /* files in each directory; 0 puts all in one */
     uint64_t duration; /* in nanoseconds, for the workloads that run against the clock */
+    uint64_t seed;     /* chooses the random pages and bytes */
 };
 
 typedef void workload(const struct load *load);
 
 /* io.c */
 workload write_file, read_file, read_random, write_random, append_and_sync, sync_in_threads;
-workload read_warm, write_warm, commit_bare;
+workload overwrite_file, read_warm, write_warm, commit_bare;
 
 /* mapped.c */
 workload store_and_sync, store_one_and_sync, fill_mapping, verify_mapping, copy_warm;
 
 /* names.c */
 workload create_files, unlink_files, populate, probe_population, touch_population;
+workload change_population;
 
 /* latency.c */
-workload overwrite_with_reader;
+workload overwrite_with_reader, write_steadily, sync_steadily;
 
 /* ---- support.c ---- */
 
@@ -54,7 +56,10 @@ void report(const char *name, double value);
 /* Reports `amount` for each second since `start`. */
 void report_rate(const char *name, uint64_t amount, uint64_t start);
 
-/* The same sequence in every run and every thread. */
+/* Gives the calling thread another sequence. A thread begins with that of seed 0. */
+void random_seed(uint64_t seed);
+
+/* The same sequence in every run and every thread that has the same seed. */
 uint64_t random_below(uint64_t limit);
 
 /* Page-aligned bytes that do not compress. The caller frees them. */

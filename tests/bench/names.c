@@ -121,3 +121,20 @@ void touch_population(const struct load *load)
     }
     report_rate("rate", load->count, start);
 }
+
+/* Writes the first page of files spread evenly among the `first` that populate has made. */
+void change_population(const struct load *load)
+{
+    uint64_t start = clock_now();
+
+    enter_directory(load);
+    for (uint64_t i = 0; i < load->count; i++) {
+        char *buffer = noise(PAGE);
+        int fd = open_file(file_name(load, 'f', i * load->first / load->count).text, O_WRONLY);
+
+        write_pages(fd, buffer, PAGE, 0);
+        close_file(fd);
+        free(buffer);
+    }
+    report_rate("rate", load->count, start);
+}

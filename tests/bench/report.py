@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 from compare import ROWS
 from filesystems import FILESYSTEMS
+from pairs import interval
 from results import Results, show
+from snapshots import LIVE_ROWS
 from targets import TARGETS
 
 BEGIN = "<!-- Written by make bench, from here to the matching comment. -->"
@@ -19,6 +21,7 @@ class Table:
     heading: str
     rows: dict[str, str]  # titles by figure
     columns: dict[str, str]  # titles by subject
+    ratios: tuple[str, ...] = ()  # the subjects whose samples are paired ratios
 
 
 TABLES = [
@@ -53,6 +56,25 @@ TABLES = [
            "growth-rebuild-memory": "Its peak memory (MiB)"},
           {"tree-small": "100,000 in a tree", "tree-large": "1,000,000 in a tree",
            "flat-small": "100,000 in one directory", "flat-large": "1,000,000 in one directory"}),
+    Table("Snapshots: the commands, after the same small change",
+          {"snapshot-take": "Take (ms)", "snapshot-delete": "Delete (ms)",
+           "snapshot-diff": "Diff (ms)", "snapshot-send": "Incremental send (ms)",
+           "snapshot-start": "Of each, starting the command (ms)"},
+          {"pagerfs-small": "pagerfs, 1,000 files", "pagerfs-large": "pagerfs, 1,000,000",
+           "pagerfs-ratio": "Ratio", "btrfs-small": "btrfs, 1,000 files",
+           "btrfs-large": "btrfs, 1,000,000", "btrfs-ratio": "Ratio"},
+          ratios=("pagerfs-ratio", "btrfs-ratio")),
+    Table("Snapshots: a steady writer's longest pause",
+          {"pause-write": "4 KiB write (ms)", "pause-sync": "4 KiB write and fsync (ms)"},
+          {"pagerfs": "pagerfs, during snapshots", "pagerfs-alone": "pagerfs, alone",
+           "btrfs": "btrfs, during snapshots", "btrfs-alone": "btrfs, alone"}),
+    Table("Snapshots: the live tree's rates with 1,000, against none",
+          {f"live-{key}": title for key, title in LIVE_ROWS.items()},
+          {"pagerfs": "pagerfs", "btrfs": "btrfs"}, ratios=("pagerfs", "btrfs")),
+    *(Table(heading, {f"{study}-{key}": row.title for key, row in ROWS.items()},
+            {"ratio": "Ratio of rates"}, ratios=("ratio",))
+      for study, heading in [("formats", "Format 2 against format 1"),
+                             ("release", "This build against another")]),
     Table("Written to the logs in the whole run", {"written": "MiB"},
           {"archive": "The archive", "rest": "All else"}),
 ]
@@ -68,6 +90,15 @@ def cell(samples: list[float]) -> str:
     return f"{show(median)} ±{(max(samples) - min(samples)) / 2 / median:.0%}"
 
 
+def ratio_cell(samples: list[float]) -> str:
+    """The median, and the interval that holds the true one."""
+    if not samples:
+        return ""
+    bounds = interval(samples)
+    spread = f"95%: {show(bounds[0])} to {show(bounds[1])}" if bounds else "too few pairs"
+    return f"{show(statistics.median(samples))} ({spread})"
+
+
 def grid(heading: str, header: list[str], rows: list[list[str]]) -> list[str]:
     """A section that holds one table; nothing if it has no rows."""
     if not rows:
@@ -79,7 +110,8 @@ def grid(heading: str, header: list[str], rows: list[list[str]]) -> list[str]:
 def figures(results: Results, table: Table) -> list[str]:
     """A table, less the rows and columns that the run left empty."""
     columns = [name for name in table.columns if any(results.of(row, name) for row in table.rows)]
-    rows = [[title, *(cell(results.of(figure, name)) for name in columns)]
+    writers = {name: ratio_cell if name in table.ratios else cell for name in columns}
+    rows = [[title, *(writers[name](results.of(figure, name)) for name in columns)]
             for figure, title in table.rows.items() if figure in results.samples]
     return grid(table.heading, ["", *(table.columns[name] for name in columns)], rows)
 
@@ -103,6 +135,8 @@ def verdicts(results: Results) -> list[str]:
 def markdown(results: Results) -> str:
     """The whole report."""
     lines = [results.setting, ""]
+    for note in results.notes:
+        lines += [note, ""]
     for table in TABLES:
         lines += figures(results, table)
     lines += verdicts(results)

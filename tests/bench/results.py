@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import json
 import statistics
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from filesystems import Failure, Site
@@ -26,6 +26,7 @@ class Results:
     setting: str = ""  # the machine and the options, as a sentence
     samples: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     gaps: list[str] = field(default_factory=list)  # what was skipped or failed, and why
+    notes: list[str] = field(default_factory=list)  # what else a reader needs, as sentences
 
     def add(self, figure: str, subject: str, value: float) -> None:
         """Records a sample, and shows it as progress."""
@@ -54,15 +55,6 @@ class Results:
         samples = self.of(figure, subject)
         return statistics.median(samples) if samples else None
 
-    def save(self, path: Path) -> None:
-        """Writes every sample as JSON."""
-        path.write_text(json.dumps(asdict(self), indent=1) + "\n", encoding="utf-8")
-
-    @classmethod
-    def read(cls, path: Path) -> Results:
-        """The inverse of save."""
-        return cls(**json.loads(path.read_text(encoding="utf-8")))
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -73,6 +65,12 @@ class Plan:
     filesystems: list[str]
     repeats: int
     scale: float
+    pairs: int | None  # for each paired ratio; None leaves it to the study
+    against: Path | None  # the pagerfs command of another build
+
+    def uncounted(self) -> Plan:
+        """The same plan, with its volumes left out of the total of bytes written."""
+        return replace(self, site=replace(self.site, written=Counter()))
 
     def scaled(self, amount: int, least: int = 1) -> int:
         """A size, count or time of the full run, as this run should use it."""

@@ -12,8 +12,9 @@ from pathlib import Path
 import memory
 from compare import TIMED_MS, TIMED_TURNS
 from filesystems import FILESYSTEMS, MIB, OURS, Direct, Failure, Filesystem, Pagerfs
-from formats import formats
+from formats import formats, release
 from results import Plan, Results
+from snapshots import snapshots
 
 POPULATIONS = {"small": 100_000, "large": 1_000_000}
 GROWTH_VOLUME_MIB = 1024
@@ -248,5 +249,7 @@ STUDIES: dict[str, Callable[[Plan, Results], None]] = {
     "sparse": sparse,
     "memory": footprint,
     "growth": growth,
+    "snapshots": snapshots,
     "formats": formats,
+    "release": release,
 }

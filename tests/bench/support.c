@@ -19,10 +19,18 @@ void report_rate(const char *name, uint64_t amount, uint64_t start)
     report(name, (double)amount * SECOND / (double)(clock_now() - start));
 }
 
+#define FIRST_STATE UINT64_C(0x9e3779b97f4a7c15)
+
+static thread_local uint64_t state = FIRST_STATE;
+
+/* A product of odd numbers is never 0, where the sequence would stay. */
+void random_seed(uint64_t seed)
+{
+    state = FIRST_STATE * (2 * seed + 1);
+}
+
 uint64_t random_below(uint64_t limit)
 {
-    static thread_local uint64_t state = UINT64_C(0x9e3779b97f4a7c15);
-
     state ^= state << 13;
     state ^= state >> 7;
     state ^= state << 17;

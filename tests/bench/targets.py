@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from compare import ROWS
 from filesystems import FUSE_PEERS
 from results import Results
+from snapshots import LIVE_ROWS
 
 BEST_FUSE = "the best FUSE peer"
 
@@ -61,6 +62,21 @@ def growth_targets(shape: str, where: str) -> list[Target]:
     ]
 
 
+def snapshot_targets() -> list[Target]:
+    """A snapshot costs what changed, and the live tree hardly notices it."""
+    commands = {"take": "taking a snapshot", "delete": "deleting one", "diff": "a diff",
+                "send": "an incremental send"}
+    return [
+        *(Target(f"Cost of {title}, 1,000,000 files against 1,000",
+                 (f"snapshot-{key}", "pagerfs-ratio"), None, 1.5, at_most=True)
+          for key, title in commands.items()),
+        Target("A writer's longest pause while snapshots are taken", ("pause-write", "pagerfs"),
+               None, 10, True, " ms"),
+        *(Target(f"{title}, 1,000 snapshots against none", (f"live-{key}", "pagerfs"), None, 0.9)
+          for key, title in LIVE_ROWS.items()),
+    ]
+
+
 TARGETS = [
     against("write", BEST_FUSE, 2),
     against("read", BEST_FUSE, 1.5),
@@ -103,4 +119,5 @@ TARGETS = [
       for key, row in ROWS.items()),
     *growth_targets("tree", "in a tree"),
     *growth_targets("flat", "in one directory"),
+    *snapshot_targets(),
 ]
