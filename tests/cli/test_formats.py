@@ -19,6 +19,7 @@ import harness
 import release
 
 SAMPLES = harness.SOURCE / "tests/cli/formats"
+SHELF = ".pagerfs/snapshots"
 PAGE = 4096
 
 
@@ -143,6 +144,27 @@ class Formats(harness.TestCase):
             self.assertEqual(self.view(volume, "file", name)["extents"][0]["address"], 0)
         self.check_sample(volume, expected, 2)
 
+    def test_snapshots(self):
+        harness.need_root()
+        volume, expected = self.unpack("snapshots")
+        self.assertEqual(self.view(volume)["snapshots"], len(expected["snapshots"]))
+        self.fsck(volume)
+        mount = self.mount(volume, "ro")
+        self.assertEqual(self.trees(mount), expected)
+        mount.remount("rw")
+        self.assertEqual(self.trees(mount), expected)
+        mount.unmount()
+
+        self.pagerfs("snapshot", "rollback", "--force", volume, "first")
+        mount.start()
+        del expected["snapshots"]["second"]
+        self.assertEqual(self.trees(mount), {**expected, "files": expected["snapshots"]["first"]})
+
+    @staticmethod
+    def trees(mount):
+        snapshots = {path.name: contents(path) for path in (mount.dir / SHELF).iterdir()}
+        return {"files": contents(mount.dir), "snapshots": snapshots}
+
     def test_the_sample_of_format_1_is_upgraded(self):
         volume, expected = self.unpack("format-1")
         self.check_upgrade(volume, expected)
@@ -255,9 +277,48 @@ class Formats(harness.TestCase):
             mount.kill()
         return mount.volume, expected
 
+    def take_two(self, top, names, noise):
+        (top / "dir").mkdir()
+        (top / "dir/file").write_bytes(noise(2 * PAGE + 5))
+        (top / "tiny").write_bytes(noise(100))
+        (top / "symlink").symlink_to("tiny")
+        os.setxattr(top / "tiny", "user.note", noise(10))
+        self.pagerfs("snapshot", "create", top, names[0])
+        with open(top / "dir/file", "r+b") as file:
+            os.pwrite(file.fileno(), noise(10), PAGE)
+        (top / "tiny").rename(top / "dir/moved")
+        os.link(top / "dir/file", top / "link")
+        self.pagerfs("snapshot", "create", top, names[1])
+        (top / "symlink").unlink()
+
+    def make_with_snapshots(self):
+        """Returns a crashed volume with two lines, of which the received one is live."""
+        noise = random.Random(1).randbytes
+        sender = self.mount(size="16M")
+        mount = self.mount(size="16M")
+        mount.check_at_end = False
+        self.take_two(mount.dir, ("first", "second"), noise)
+        self.take_two(sender.dir, ("whole", "incremental"), noise)
+        for words in ((sender.dir, "whole"), ("--from", "whole", sender.dir, "incremental")):
+            with open(self.new_path("stream"), "w+b") as stream:
+                self.pagerfs("send", *words, stdout=stream)
+                stream.seek(0)
+                self.pagerfs("receive", mount.dir, stdin=stream)
+        mount.unmount()
+        self.pagerfs("snapshot", "rollback", mount.volume, "incremental")
+        mount.start()
+        (mount.dir / "late").write_bytes(noise(PAGE))
+        self.pagerfs("snapshot", "create", mount.dir, "after the rollback")
+        os.truncate(mount.dir / "link", 7)
+        expected = self.trees(mount)
+        self.pagerfs("sync", mount.dir)
+        mount.kill()
+        return mount.volume, expected
+
     def make_sample(self):
         name = os.environ["NEW_SAMPLE"]
-        volume, expected = self.make_crashed()
+        make = self.make_with_snapshots if name.startswith("snapshots") else self.make_crashed
+        volume, expected = make()
         with open(SAMPLES / f"{name}.json", "x") as file:
             print(json.dumps(expected, indent=1), file=file)
         with tarfile.open(SAMPLES / f"{name}.tar.xz", "x:xz") as archive:
