@@ -569,6 +569,32 @@ static void test_extract_of_a_received_line(void **)
     assert_extracts_as_copy(NULL);
 }
 
+static void loosen_received_page(struct rows *rows)
+{
+    uint64_t owner = (uint64_t)rows_scene(rows, COPY).line << INO_BITS | ino_of("/large");
+    struct journal_key key;
+
+    assert_ok(journal_unswap(rows->update, large_extent(rows, LIVE, 70, &key).chunk, owner));
+    erase(rows, key);
+}
+
+static void test_loose_pages_of_a_stream_stay_apart(void **)
+{
+    char *directory = temp_dir_make();
+    struct extract_summary summary;
+    char path[PATH_MAX];
+    struct stat attr;
+
+    do_damage(loosen_received_page);
+    assert_ok(
+        extract_volume(sample->path, NULL, directory, &(struct check_options){}, &summary, NULL));
+    snprintf(path, sizeof(path), "%s/lost+found/#%" PRIu64 ".received-1.pages", directory,
+             ino_of("/large"));
+    assert_ok(stat(path, &attr));
+    assert_int_equal(attr.st_size, 71 * FS_PAGE_SIZE);
+    temp_dir_remove(directory);
+}
+
 static void do_several(struct rows *rows)
 {
     lose_past(rows);
@@ -717,6 +743,7 @@ int main(void)
         cmocka_unit_test(test_inode_number_of_a_failed_create),
         cmocka_unit_test(test_check_scene),
         cmocka_unit_test(test_extract_of_a_received_line),
+        cmocka_unit_test(test_loose_pages_of_a_stream_stay_apart),
         cmocka_unit_test(test_found_without_data),
         cmocka_unit_test(test_repair_after_rollback_to_received),
         cmocka_unit_test(test_rollback_to_a_damaged_snapshot),
