@@ -51,11 +51,12 @@ class Moment(ways.TestCase, shelves.TestCase):
         self.assert_filled(self.take(mount, "one") / "file", b"a", SIZE)
 
     def test_a_store_that_is_refused_fails_it(self):
-        mount = self.mount(size="16M")
-        program = self.puppet(self.make_file(mount, 16 * MIB, sparse=True))
-        program("m.put(0, b'a' * m.size)")
-        self.refused(os.strerror(errno.ENOSPC), "create", mount.dir, "one")
-        self.assertEqual(self.listed(mount.dir), {})
+        for user in (False, True):
+            mount = self.mount(size="16M", user=user, options="allow_other" * user)
+            program = self.puppet(self.make_file(mount, 8 * MIB, sparse=True), user=user)
+            program("m.put(0, b'a' * m.size)")
+            self.refused(os.strerror(errno.ENOSPC), "create", mount.dir, "one")
+            self.assertEqual(self.listed(mount.dir), {})
 
     def test_its_files_can_be_mapped(self):
         self.start()
@@ -121,6 +122,7 @@ class Moment(ways.TestCase, shelves.TestCase):
         paths = [mount.dir / str(number) for number in range(200)]
         for path in paths:
             path.write_bytes(b"o" * PAGE)
+        program(f"fds = [os.open(path, os.O_RDWR) for path in {list(map(str, paths[::2]))}]")
         program(f"mappings = [Mapping(path) for path in {list(map(str, paths))}]")
         self.pagerfs("sync", mount.dir)
         program("for m in mappings: m.put(0, b'n' * m.size)")

@@ -38,6 +38,7 @@ struct handle {
     _Atomic bool opened;     /* `reply_flags` and the way of mapping are set, for good */
     _Atomic bool flushed;    /* a descriptor of it has been closed */
     _Atomic int close_error; /* for the next FLUSH to report */
+    _Atomic int refusal;     /* for the next stores_pull_all to report */
     _Atomic bool refusal_logged;
     struct dax_open dax;
     LIST_ENTRY(handle) link;

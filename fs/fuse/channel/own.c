@@ -2,7 +2,7 @@
 
 #include "fs/fuse/channel/wire.h"
 #include "fs/process/proc.h"
-#include "util/macros.h"
+#include "util/array.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -99,14 +99,19 @@ static struct own_file recall(struct own_files *own, uint64_t ino)
 
 /* ---- Reaching the file ---- */
 
-/* This asks no daemon, ours or another's. */
-static bool is_inode(const struct server *server, int directory, const char *path, uint64_t ino)
+/* 0 unless it is on our mount. This asks no daemon, ours or another's. */
+static uint64_t inode_at(const struct server *server, int directory, const char *path)
 {
     struct statx attr;
 
-    return statx(directory, path, AT_STATX_DONT_SYNC | AT_EMPTY_PATH, STATX_INO, &attr) == 0 &&
-           makedev(attr.stx_dev_major, attr.stx_dev_minor) == server->mounted_as &&
-           attr.stx_ino == ino;
+    if (statx(directory, path, AT_STATX_DONT_SYNC | AT_EMPTY_PATH, STATX_INO, &attr) != 0)
+        return 0;
+    return makedev(attr.stx_dev_major, attr.stx_dev_minor) == server->mounted_as ? attr.stx_ino : 0;
+}
+
+static bool is_inode(const struct server *server, int directory, const char *path, uint64_t ino)
+{
+    return inode_at(server, directory, path) == ino;
 }
 
 /* The path is a program's to change, so nothing is opened until it is known to be the file. */
@@ -265,4 +270,119 @@ void own_end_flushes(struct server *server, uint64_t ino)
     own_close(&server->own, ino);
     if (fd >= 0)
         close(fd);
+}
+
+/* ---- Many files at once ---- */
+
+struct number {
+    uint64_t value;
+    bool visited;
+};
+
+typedef ARRAY(struct number) number_set;
+
+struct tour {
+    struct server *server;
+    own_visitor *visit;
+    number_set inos;
+    number_set openers;
+    pid_t process; /* whose descriptors are being gone through */
+};
+
+static int add_number(number_set *set, uint64_t value)
+{
+    struct number *added = ARRAY_ADD(set);
+
+    if (!added)
+        return -ENOMEM;
+    added->value = value;
+    return 0;
+}
+
+static void sort_numbers(number_set *set)
+{
+    size_t kept = 0;
+
+    if (set->count > 0)
+        qsort(set->items, set->count, sizeof(*set->items), array_compare);
+    for (size_t i = 0; i < set->count; i++) {
+        if (kept == 0 || set->items[kept - 1].value != set->items[i].value)
+            set->items[kept++] = set->items[i];
+    }
+    set->count = kept;
+}
+
+static int plan_tour(struct tour *tour)
+{
+    const struct handle *handle;
+    int rc = 0;
+
+    pthread_mutex_lock(&tour->server->handles_lock);
+    LIST_FOREACH (handle, &tour->server->handles, link) {
+        if (rc == 0 && (handle->flags & O_ACCMODE) == O_RDWR)
+            rc = add_number(&tour->inos, handle->ino)
+                     ?: add_number(&tour->openers, (uint64_t)handle->dax.process);
+    }
+    pthread_mutex_unlock(&tour->server->handles_lock);
+    sort_numbers(&tour->inos);
+    sort_numbers(&tour->openers);
+
+    /* A file that is on its VMO has nothing in the kernel's cache. */
+    for (size_t i = 0; i < tour->inos.count; i++)
+        tour->inos.items[i].visited =
+            !dax_kernel_may_store(tour->server->dax, tour->inos.items[i].value);
+    return rc;
+}
+
+static void visit_file(struct tour *tour, struct number *ino, int fd)
+{
+    ino->visited = true;
+    tour->visit(tour->server, ino->value, fd);
+    if (fd >= 0)
+        close(fd);
+}
+
+static bool visit_descriptor(void *context, int number)
+{
+    struct tour *tour = context;
+    char path[PROC_PATH_SIZE];
+
+    snprintf(path, sizeof(path), "/proc/%d/fd/%d", tour->process, number);
+
+    struct number *ino = ARRAY_FIND(&tour->inos, inode_at(tour->server, AT_FDCWD, path));
+
+    if (!ino || ino->visited)
+        return false;
+    tour->server->own.opening++;
+
+    int fd = open_if_inode(tour->server, path, ino->value);
+
+    tour->server->own.opening--;
+    if (fd >= 0)
+        visit_file(tour, ino, fd);
+    return order_has_ended(&tour->server->order);
+}
+
+int own_visit_stored(struct server *server, own_visitor *visit)
+{
+    struct tour tour = {.server = server, .visit = visit};
+    int rc = plan_tour(&tour);
+
+    for (size_t i = 0; rc == 0 && i < tour.openers.count; i++) {
+        tour.process = (pid_t)tour.openers.items[i].value;
+        proc_each_number(tour.process, "fd", visit_descriptor, &tour);
+    }
+    for (size_t i = 0; rc == 0 && i < tour.inos.count; i++) {
+        if (tour.inos.items[i].visited)
+            continue;
+        server->own.opening++;
+
+        int fd = open_by_handle(server, tour.inos.items[i].value);
+
+        server->own.opening--;
+        visit_file(&tour, &tour.inos.items[i], fd);
+    }
+    free(tour.inos.items);
+    free(tour.openers.items);
+    return rc;
 }

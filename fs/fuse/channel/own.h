@@ -45,6 +45,15 @@ void own_destroy(struct own_files *own);
  */
 int own_open(struct server *server, uint64_t ino, pid_t thread);
 
+/* `fd` is lent for the call, and is -1 if the file cannot be reached. */
+typedef void own_visitor(struct server *server, uint64_t ino, int fd);
+
+/*
+ * Visits once each file of which the kernel's cache may hold stores. Unlike a call of own_open for
+ * each, it goes through a program's descriptors only once. The caller holds no inode's lock.
+ */
+int own_visit_stored(struct server *server, own_visitor *visit);
+
 /* Says that a program's descriptor of the file is being closed. */
 void own_close(struct own_files *own, uint64_t ino);
 

@@ -40,21 +40,24 @@ static int write_back_and_keep(struct server *server, uint64_t ino, int fd)
     return rc;
 }
 
+int cache_pull_through(struct server *server, uint64_t ino, int fd)
+{
+    if (fd >= 0)
+        return write_back_and_keep(server, ino, fd);
+    notify_contents(server, ino, 0, 0);
+    order_await_writebacks(server, ino);
+    return 0;
+}
+
 int cache_pull(struct server *server, uint64_t ino)
 {
     loop_step_aside();
 
     int fd = own_open(server, ino, wire_caller());
+    int rc = cache_pull_through(server, ino, fd);
 
-    if (fd < 0) {
-        notify_contents(server, ino, 0, 0);
-        order_await_writebacks(server, ino);
-        return 0;
-    }
-
-    int rc = write_back_and_keep(server, ino, fd);
-
-    close(fd);
+    if (fd >= 0)
+        close(fd);
     return rc;
 }
 

@@ -13,4 +13,7 @@ struct fs_kernel cache_operations(struct server *server);
  */
 int cache_pull(struct server *server, uint64_t ino);
 
+/* The same, for a caller that has stepped aside, and has a descriptor (own.h) or else -1. */
+int cache_pull_through(struct server *server, uint64_t ino, int fd);
+
 #endif

@@ -1,8 +1,8 @@
 #include "fs/fuse/handlers/stores.h"
 
+#include "fs/fuse/channel/loop.h"
 #include "fs/fuse/handlers/cache.h"
 #include "fs/process/proc.h"
-#include "util/array.h"
 #include "util/log.h"
 
 #include <fcntl.h>
@@ -11,20 +11,23 @@
 #include <string.h>
 
 /* The kernel gives a close only an error that nobody has been given, and now the daemon has. */
-static int pull(struct server *server, uint64_t ino)
+static void keep_for_close(struct server *server, uint64_t ino, int rc)
 {
-    int rc = cache_pull(server, ino);
     struct handle *handle;
 
     if (rc == 0)
-        return 0;
+        return;
     pthread_mutex_lock(&server->handles_lock);
     LIST_FOREACH (handle, &server->handles, link) {
         if (handle->ino == ino && (handle->flags & O_ACCMODE) == O_RDWR)
             handle->close_error = rc;
     }
     pthread_mutex_unlock(&server->handles_lock);
-    return rc;
+}
+
+static void pull(struct server *server, uint64_t ino)
+{
+    keep_for_close(server, ino, cache_pull(server, ino));
 }
 
 /* The daemon's own threads ask while they open a file for a pull, among other things. */
@@ -57,40 +60,24 @@ void stores_before_setting_time(struct server *server, uint64_t ino)
         pull(server, ino);
 }
 
+static void pull_through(struct server *server, uint64_t ino, int fd)
+{
+    keep_for_close(server, ino, cache_pull_through(server, ino, fd));
+}
+
 int stores_pull_all(struct server *server, int *refused)
 {
-    ARRAY(uint64_t) inos = {};
-    const struct handle *handle;
-    int rc = 0;
+    struct handle *handle;
+
+    loop_step_aside();
+
+    int rc = own_visit_stored(server, pull_through);
 
     *refused = 0;
     pthread_mutex_lock(&server->handles_lock);
-    LIST_FOREACH (handle, &server->handles, link) {
-        if ((handle->flags & O_ACCMODE) != O_RDWR)
-            continue;
-
-        uint64_t *ino = ARRAY_ADD(&inos);
-
-        if (ino)
-            *ino = handle->ino;
-        else
-            rc = -ENOMEM;
-    }
+    LIST_FOREACH (handle, &server->handles, link)
+        *refused = atomic_exchange(&handle->refusal, 0) ?: *refused;
     pthread_mutex_unlock(&server->handles_lock);
-    if (inos.count > 0)
-        qsort(inos.items, inos.count, sizeof(*inos.items), array_compare);
-    for (size_t i = 0; i < inos.count; i++) {
-        uint64_t ino = inos.items[i];
-
-        if ((i > 0 && ino == inos.items[i - 1]) || !dax_kernel_may_store(server->dax, ino))
-            continue;
-
-        int pulled = pull(server, ino);
-
-        if (pulled && !fs_is_transactional(server->fs, ino))
-            *refused = pulled;
-    }
-    free(inos.items);
     return rc;
 }
 
@@ -103,6 +90,8 @@ int stores_sync_all(struct server *server)
 
 void stores_log_refusal(struct handle *handle, int error)
 {
+    if (!fs_file_is_transactional(handle->file))
+        handle->refusal = error;
     if (!atomic_exchange(&handle->refusal_logged, true))
         log_line(LOG_WARNING, "inode %" PRIu64 ": stores through the page cache were lost: %s",
                  handle->ino, strerror(-error));

@@ -17,7 +17,8 @@ void stores_before_setting_time(struct server *server, uint64_t ino);
 
 /*
  * Returns once the kernel's dirty pages of every file have arrived, which syncfs does not wait for
- * on every kernel. `refused` gets 0, or the error of a writeback outside a transaction.
+ * on every kernel. `refused` gets 0, or an error with which the volume has refused such a page
+ * since the last call, outside a transaction.
  */
 int stores_pull_all(struct server *server, int *refused);
 
