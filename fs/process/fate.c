@@ -1,5 +1,7 @@
 #include "fs/process/fate.h"
 
+#include "util/clock.h"
+
 #include <errno.h>
 #include <poll.h>
 #include <pthread.h>
@@ -21,7 +23,9 @@
 #define TASK_EXITING 0x4
 #define TASK_FORKED_NO_EXEC 0x40
 
-#define FORKS_MAX 256 /* looked at in one search */
+/* One of its threads may be waiting for the kernel's lock on the very file that is being synced. */
+#define DYING_PATIENCE SECOND
+#define DYING_LOOK_MICROSECONDS 200
 
 /* PIDFD_GET_INFO, which from Linux 6.15 gives the status of a process that has been reaped. */
 struct exit_info {
@@ -130,6 +134,30 @@ enum fate fate_of_caller(pid_t thread)
     return may_know_status(thread) ? read_thread_ending(thread).fate : FATE_UNKNOWN;
 }
 
+/* The status is that of the whole process. While it is stopped, that is the signal to blame. */
+static bool is_dying(pid_t process)
+{
+    char stat[1024];
+    const char *status = proc_read_whole(process, "stat", stat, sizeof(stat))
+                             ? proc_stat_field(stat, STATUS_FIELD)
+                             : NULL;
+
+    return status && strtol(status, NULL, 10) != 0 &&
+           !strchr("Tt", *proc_stat_field(stat, STATE_FIELD));
+}
+
+bool fate_await_if_dying(pid_t process)
+{
+    uint64_t deadline = clock_now() + DYING_PATIENCE;
+
+    while (is_dying(process) && process_has_memory(process)) {
+        if (clock_now() > deadline)
+            return false;
+        usleep(DYING_LOOK_MICROSECONDS);
+    }
+    return true;
+}
+
 struct fork_search {
     fate_visitor *visit;
     void *context;
@@ -143,12 +171,13 @@ static bool examine_fork(void *context, int process)
 
     if (--search->left == 0)
         return true;
-    if (ending.forked && !ending.zombie && search->visit(search->context, process, ending.fate))
+    if ((ending.fate == FATE_ALIVE || (ending.forked && !ending.zombie)) &&
+        search->visit(search->context, process, ending.fate))
         return true;
     return proc_each_child(process, examine_fork, search);
 }
 
-void fate_each_ending_fork(pid_t process, fate_visitor *visit, void *context)
+void fate_each_fork(pid_t process, fate_visitor *visit, void *context)
 {
     proc_each_child(process, examine_fork, &(struct fork_search){visit, context, FORKS_MAX});
 }

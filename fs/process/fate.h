@@ -1,7 +1,7 @@
 /*
  * Whether another process has ended, and how. A process counts as ended from the moment that its
- * last thread has lost the address space, before it closes its files. Thread-safe, and no call
- * waits for the process that it asks about, so each may be made under any lock.
+ * last thread has lost the address space, before it closes its files. Thread-safe. Only
+ * fate_await_if_dying waits for the process that it asks about: the rest may run under any lock.
  */
 #ifndef FS_PROCESS_FATE_H
 #define FS_PROCESS_FATE_H
@@ -19,11 +19,20 @@ enum fate {
 /* Of a thread that is blocked in a request, as it is in the FLUSH of its last close. */
 enum fate fate_of_caller(pid_t thread);
 
-/* A child, or a later descendant, that is ending now and has run no other program. */
+/*
+ * Linux hands a dying process's robust mutexes on while it still has its address space. If a signal
+ * or an error is ending this one, waits until it counts as ended. False if that takes over a
+ * second. Unlocked (proc.h).
+ */
+bool fate_await_if_dying(pid_t process);
+
+#define FORKS_MAX 256 /* looked at in one search */
+
+/* A child, or a later descendant, that is alive, or is ending now and has run no other program. */
 typedef bool fate_visitor(void *context, pid_t process, enum fate fate);
 
 /* Visits those, until `visit` returns true. */
-void fate_each_ending_fork(pid_t process, fate_visitor *visit, void *context);
+void fate_each_fork(pid_t process, fate_visitor *visit, void *context);
 
 /* Stays with one process, even when its number is used again. */
 struct watch;

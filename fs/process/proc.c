@@ -30,13 +30,9 @@ static bool can_see(pid_t thread)
     return is_ours && thread > 0;
 }
 
-bool proc_read(pid_t thread, const char *name, char *text, size_t size)
+static bool read_text(const char *path, char *text, size_t size)
 {
-    char path[PROC_PATH_SIZE];
-
-    snprintf(path, sizeof(path), "/proc/%d/task/%d/%s", thread, thread, name);
-
-    int fd = can_see(thread) ? open(path, O_RDONLY | O_CLOEXEC) : -1;
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
 
     if (fd < 0)
         return false;
@@ -46,6 +42,31 @@ bool proc_read(pid_t thread, const char *name, char *text, size_t size)
     close(fd);
     text[length > 0 ? length : 0] = '\0';
     return length > 0;
+}
+
+bool proc_read(pid_t thread, const char *name, char *text, size_t size)
+{
+    char path[PROC_PATH_SIZE];
+
+    snprintf(path, sizeof(path), "/proc/%d/task/%d/%s", thread, thread, name);
+    return can_see(thread) && read_text(path, text, size);
+}
+
+bool proc_read_whole(pid_t process, const char *name, char *text, size_t size)
+{
+    char path[PROC_PATH_SIZE];
+
+    snprintf(path, sizeof(path), "/proc/%d/%s", process, name);
+    return can_see(process) && read_text(path, text, size);
+}
+
+pid_t proc_last_pid(void)
+{
+    char text[16];
+
+    if (!read_text("/proc/sys/kernel/ns_last_pid", text, sizeof(text)))
+        return 0;
+    return (pid_t)strtol(text, NULL, 10);
 }
 
 /* The second field is a name in parentheses, which may hold anything. */

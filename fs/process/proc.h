@@ -27,6 +27,12 @@
 /* Reads as much of a thread's file `name` as fits, as a string. False if there is none to read. */
 bool proc_read(pid_t thread, const char *name, char *text, size_t size);
 
+/* The same for a file that speaks for all the threads of a process. */
+bool proc_read_whole(pid_t process, const char *name, char *text, size_t size);
+
+/* The pid that was given out last, or 0. While it stays the same, no process is born. */
+pid_t proc_last_pid(void);
+
 /*
  * Where field `number` of a `stat` starts, counting from 1. It must be 3 or more. NULL if absent.
  */

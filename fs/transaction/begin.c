@@ -16,19 +16,11 @@ enum verdict {
     VERDICT_WAIT,
 };
 
-static int join_command(const struct caller *caller, unsigned flags)
-{
-    caller->party->member = true;
-    caller->party->joined |= (flags & FS_BEGIN_COMMAND) != 0;
-    return VERDICT_JOINED;
-}
-
 /* Nesting would let the inner commit end the outer transaction, half-way. */
-static int begin_again(struct transaction *transaction, const struct caller *caller, unsigned flags)
+static int begin_again(const struct owner *owner, const struct party *begun_on,
+                       const struct caller *caller, unsigned flags)
 {
-    const struct owner *owner = &transaction->owner;
-
-    if (owner->process ? caller->process != owner->process : caller->party != transaction->founder)
+    if (owner->process ? caller->process != owner->process : caller->party != begun_on)
         return VERDICT_WAIT;
     if (owner->process && caller->thread != owner->thread)
         return VERDICT_WAIT;
@@ -41,12 +33,15 @@ static int begin_again(struct transaction *transaction, const struct caller *cal
 static int judge(struct transaction *transaction, const struct place *place, unsigned flags)
 {
     const struct caller *caller = &place->caller;
+    const struct guest *guest = state_begun_guest(transaction);
 
+    if (guest)
+        return begin_again(&guest->owner, guest->party, caller, flags);
     switch (transaction->owner.kind) {
     case OWNER_COMMAND:
-        return owner_includes(transaction, caller) ? join_command(caller, flags) : VERDICT_WAIT;
+        return queue_is_next_guest(place) ? VERDICT_FREE : VERDICT_WAIT;
     case OWNER_BEGUN:
-        return begin_again(transaction, caller, flags);
+        return begin_again(&transaction->owner, transaction->founder, caller, flags);
     case OWNER_WRITER:
         return owner_includes(transaction, caller) ? VERDICT_FREE : VERDICT_WAIT;
     case OWNER_STORES:
@@ -94,6 +89,10 @@ static int take(struct transaction *transaction, const struct caller *caller, un
 {
     struct owner owner = {flags & FS_BEGIN_COMMAND ? OWNER_COMMAND : OWNER_BEGUN, caller->process,
                           caller->thread};
+
+    if (transaction->owner.kind == OWNER_COMMAND)
+        return state_add_guest(transaction, owner, caller->party) ? -ENOMEM : VERDICT_JOINED;
+
     bool continues = state_is_owned(transaction) && owner_has_lost(transaction, caller);
     int rc = transaction->state == TRANSACTION_OWNERLESS ? -EIO : check_flags(transaction->content);
 

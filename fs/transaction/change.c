@@ -11,7 +11,10 @@
 
 #include <errno.h>
 
-/* The writebacks of a process that is ending come in one burst, so one look for each is enough. */
+/*
+ * The writebacks of a process that is ending come in one burst, so one look for each is enough,
+ * unless it was born since the last.
+ */
 #define WRITEBACK_REVIEW_INTERVAL MILLISECOND
 
 /* ---- Changes that can be traced ---- */
@@ -190,7 +193,8 @@ static bool is_review_due(struct transaction *transaction)
 {
     FOR_EACH_PARTY (party, transaction) {
         if (party->closing && party->cached)
-            return clock_now() > transaction->review + WRITEBACK_REVIEW_INTERVAL;
+            return clock_now() > transaction->review + WRITEBACK_REVIEW_INTERVAL ||
+                   proc_last_pid() != transaction->last_pid;
     }
     return false;
 }

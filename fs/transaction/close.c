@@ -1,6 +1,7 @@
 /* Opens that begin and end, and what their end takes with it. */
 #include "fs/transaction/abort.h"
 #include "fs/transaction/death.h"
+#include "fs/transaction/forks.h"
 #include "fs/transaction/hub.h"
 #include "fs/transaction/owner.h"
 #include "fs/transaction/purge.h"
@@ -109,7 +110,7 @@ static bool has_heirs(struct transaction *transaction, const struct party *ended
 static bool is_abandoned(struct transaction *transaction, const struct party *ended)
 {
     if (state_has_founder(transaction))
-        return ended == transaction->founder || ended->joined;
+        return ended == transaction->founder || state_find_guest(transaction, ended, 0);
     if (transaction->owner.kind == OWNER_WRITER)
         return ended->member;
     return party_may_store(ended) && !has_heirs(transaction, ended);
@@ -204,6 +205,8 @@ void party_flush(struct party *party)
 
     if (writer && fate == FATE_ALIVE)
         writer->active = writer->mapped;
+    if (fate == FATE_ALIVE)
+        death_watch_closer(transaction, &caller);
     if (fate == FATE_ALIVE || !death_judge_closer(transaction, &caller, fate))
         note_lock(transaction, &caller, fate);
     list_endangered(transaction, party, &endangered);
@@ -238,6 +241,8 @@ static void leave(struct transaction *transaction, struct party *party)
         closer.process = watch_process(transaction->writers.items[0].watch);
         abort.name = watch_name(transaction->writers.items[0].watch);
     }
+    for (const struct guest *guest; (guest = state_find_guest(transaction, party, 0));)
+        state_drop_guest(transaction, guest);
     abort.held_lock = transaction->locker != 0;
     FOR_EACH_PARTY (other, transaction)
         abort.unflushed |= party->silent && other->cached && other->opener == party->opener;
@@ -272,6 +277,7 @@ void party_free(struct party *party)
 {
     queue_drop_store(party, 0);
     watch_put(party->watch);
+    forks_free(party);
     free(party->unexcused.items);
     hub_put(party->transaction);
 }

@@ -59,6 +59,7 @@ void transaction_prepare_commit(struct party *party, bool pull, struct caller *c
     purge_await(transaction);
     if (pull && transaction->content->transactional)
         transaction_pull(party);
+    caller->meets_dying = !death_await_dying(transaction, caller);
 }
 
 /* A program that knows nothing of transactions hears of a loss once, as it would from Linux. */
@@ -95,8 +96,12 @@ static int judge_implicit(struct transaction *transaction, const struct caller *
 
 static int judge(struct transaction *transaction, const struct caller *caller, bool anyones)
 {
-    if (state_has_founder(transaction) && owner_includes(transaction, caller))
-        return transaction->state == TRANSACTION_SPOILED ? -EIO : 1;
+    if (state_has_founder(transaction) && owner_includes(transaction, caller)) {
+        if (transaction->state == TRANSACTION_SPOILED)
+            return -EIO;
+        if (!owner_is_out_of_turn(transaction, caller))
+            return 1;
+    }
     if (state_is_owned(transaction) && !state_has_founder(transaction))
         return judge_implicit(transaction, caller, anyones);
     if (transaction->content->changed)
@@ -115,7 +120,7 @@ int transaction_judge_commit(const struct caller *caller, bool anyones)
     if (owner_outlived(transaction, caller))
         return -ESRCH;
 
-    int rc = judge(transaction, caller, anyones);
+    int rc = caller->meets_dying ? -EBUSY : judge(transaction, caller, anyones);
 
     transaction->hub->counters.refused_commits += rc < 0;
     state_check(transaction);
@@ -128,7 +133,7 @@ void transaction_committed(const struct caller *caller)
 
     undo_retire(transaction->content);
     transaction->hub->counters.committed++;
-    caller->party->joined = false;
+    owner_end_turn(transaction, caller);
     if (transaction->owner.kind == OWNER_COMMAND && caller->party != transaction->founder) {
         state_restart(transaction, TRANSACTION_OPEN);
         transaction->hub->counters.begun++;

@@ -1,8 +1,10 @@
 #include "fs/transaction/death.h"
 
 #include "fs/transaction/abort.h"
+#include "fs/transaction/forks.h"
 #include "fs/transaction/hub.h"
 #include "fs/transaction/owner.h"
+#include "fs/transaction/purge.h"
 #include "util/clock.h"
 
 struct death {
@@ -56,10 +58,14 @@ static bool judge(struct transaction *transaction, const struct death *death)
     struct abort abort = {ABORT_DIED, dead, death->name, .unflushed = !death->flushed};
     enum holder holder = HOLDER_NOBODY;
     bool wrote = state_find_writer(transaction, dead->process);
+    const struct guest *guest = state_find_guest(transaction, NULL, dead->process);
+    bool had_turn = guest;
 
+    if (guest)
+        state_drop_guest(transaction, guest);
     abort.owner_leaves = state_has_founder(transaction) && dead->process &&
                          dead->process == transaction->owner.process;
-    if (!abort.owner_leaves &&
+    if (!abort.owner_leaves && !had_turn &&
         !(is_violent(transaction, death->fate) && (wrote || may_have_stored(transaction, dead))))
         return false;
     if (!state_has_founder(transaction) && owner_has_company(transaction, dead))
@@ -86,6 +92,7 @@ bool death_judge_closer(struct transaction *transaction, const struct caller *ca
     FOR_EACH_PARTY (party, transaction) {
         if (watch_process(party->watch) == caller->process)
             party_forget_opener(party);
+        forks_dismiss(party, caller->process);
     }
     return aborted;
 }
@@ -134,6 +141,15 @@ static void look_at_writers(struct search *search)
     }
 }
 
+static bool watch_fork(void *context, pid_t process, enum fate fate)
+{
+    struct party *party = context;
+
+    if (fate == FATE_ALIVE && party->closing && party->cached)
+        forks_add(party, process);
+    return false;
+}
+
 static bool look_at_fork(void *context, pid_t process, enum fate fate)
 {
     struct search *search = context;
@@ -143,8 +159,30 @@ static bool look_at_fork(void *context, pid_t process, enum fate fate)
         .locks_intact = search->review == REVIEW_WRITEBACK,
     };
 
+    if (fate == FATE_ALIVE)
+        return watch_fork(search->party, process, fate);
+    forks_dismiss(search->party, process);
     search->aborted = judge(search->transaction, &death);
     return search->aborted;
+}
+
+/* The programs that an opener runs often fail. So of one that may be such, only a signal counts. */
+static void look_at_watched_forks(struct search *search)
+{
+    struct party *party = search->party;
+
+    for (size_t i = 0; !search->aborted && i < party->forks.count; i++) {
+        struct fork *fork = &party->forks.items[i];
+
+        if (fork->role == FORK_BYSTANDER)
+            continue;
+
+        bool sure = fork->role == FORK_SHARER && !fork->closed;
+        enum fate fate = sure ? FATE_ALIVE : watch_fate(fork->watch);
+
+        if (sure || fate == FATE_KILLED ? look_at(search, fork->watch) : fate != FATE_ALIVE)
+            fork->role = FORK_BYSTANDER;
+    }
 }
 
 /*
@@ -153,6 +191,8 @@ static bool look_at_fork(void *context, pid_t process, enum fate fate)
  */
 static void look_at_mappers(struct search *search)
 {
+    if (search->review == REVIEW_WRITEBACK)
+        search->transaction->last_pid = proc_last_pid();
     FOR_EACH_PARTY (party, search->transaction) {
         if (search->aborted || !(party->closing || search->review == REVIEW_THOROUGH))
             continue;
@@ -163,8 +203,26 @@ static void look_at_mappers(struct search *search)
         if (owners ? look_at(search, party->watch) : watch_is_over(party->watch))
             party_forget_opener(party);
         if (owners && !search->aborted && party->watch)
-            fate_each_ending_fork(party->opener, look_at_fork, search);
+            fate_each_fork(party->opener, look_at_fork, search);
+        if (owners)
+            look_at_watched_forks(search);
+        forks_prune(party, !owners);
     }
+    purge_owe_for_forks(search->transaction);
+}
+
+void death_watch_closer(struct transaction *transaction, const struct caller *caller)
+{
+    struct party *party = caller->party;
+
+    if (!party->cached || !caller->process || !stores_for_owner(transaction, party, 0))
+        return;
+    if (transaction->untraced && party->watch)
+        fate_each_fork(party->opener, watch_fork, party);
+    if (transaction->untraced && caller->process != party->opener)
+        forks_add(party, caller->process);
+    forks_note_close(party, caller->process);
+    purge_owe_for_forks(transaction);
 }
 
 void death_notice_stores(struct transaction *transaction)
@@ -200,6 +258,8 @@ bool death_review(struct transaction *transaction, pid_t alive, enum review revi
     if (state_has_founder(transaction))
         look_at(&search, transaction->watch);
     search.party = NULL;
+    for (size_t i = 0; !search.aborted && i < transaction->guests.count; i++)
+        look_at(&search, transaction->guests.items[i].watch);
     look_at_writers(&search);
     if (!search.aborted && transaction->untraced)
         look_at_mappers(&search);
@@ -208,14 +268,71 @@ bool death_review(struct transaction *transaction, pid_t alive, enum review revi
     return search.aborted;
 }
 
+/* ---- Deaths that have begun ---- */
+
+struct suspects {
+    pid_t caller;
+    ARRAY(pid_t) list;
+};
+
+static bool suspect(void *context, pid_t process, enum fate fate)
+{
+    struct suspects *suspects = context;
+    bool wanted = process && process != suspects->caller && fate == FATE_ALIVE;
+    pid_t *slot = wanted ? ARRAY_ADD(&suspects->list) : NULL;
+
+    if (slot)
+        *slot = process;
+    return false;
+}
+
+/* All whose death could undo the transaction. */
+static void list_suspects(struct transaction *transaction, struct suspects *suspects)
+{
+    for (size_t i = 0; i < transaction->writers.count; i++)
+        suspect(suspects, watch_process(transaction->writers.items[i].watch), FATE_ALIVE);
+    if (state_has_founder(transaction))
+        suspect(suspects, transaction->owner.process, FATE_ALIVE);
+    for (size_t i = 0; i < transaction->guests.count; i++)
+        suspect(suspects, transaction->guests.items[i].owner.process, FATE_ALIVE);
+    FOR_EACH_PARTY (party, transaction) {
+        if (!(transaction->untraced || party->holding) || !party->watch || !party_may_store(party))
+            continue;
+        if (state_is_owned(transaction) && !stores_for_owner(transaction, party, 0))
+            continue;
+        suspect(suspects, party->opener, FATE_ALIVE);
+        fate_each_fork(party->opener, suspect, suspects);
+    }
+}
+
+/* On an older kernel an exec's close waits for a sync, so a sync must not wait for an exec. */
+bool death_await_dying(struct transaction *transaction, const struct caller *caller)
+{
+    struct suspects suspects = {.caller = caller->process};
+    bool settled = true;
+
+    if (!transaction->guarded || !transaction->hub->kernel.awaits_writebacks)
+        return true;
+    pthread_rwlock_rdlock(&transaction->content->change);
+    if (transaction->content->transactional)
+        list_suspects(transaction, &suspects);
+    pthread_rwlock_unlock(&transaction->content->change);
+    if (suspects.list.count)
+        hub_step_aside(transaction->hub);
+    for (size_t i = 0; settled && i < suspects.list.count; i++)
+        settled = fate_await_if_dying(suspects.list.items[i]);
+    free(suspects.list.items);
+    return settled;
+}
+
 /* ---- Ends of opens ---- */
 
-static bool depends_on(const struct transaction *transaction, const struct party *party)
+static bool depends_on(struct transaction *transaction, const struct party *party)
 {
     if (transaction->state == TRANSACTION_OWNERLESS || transaction->owner.kind == OWNER_STORES)
         return party_may_store(party);
     if (state_has_founder(transaction))
-        return party == transaction->founder || party->joined;
+        return party == transaction->founder || state_find_guest(transaction, party, 0);
     return party->member;
 }
 

@@ -25,8 +25,18 @@ bool death_review(struct transaction *transaction, pid_t alive, enum review revi
 bool death_judge_closer(struct transaction *transaction, const struct caller *caller,
                         enum fate fate);
 
+/* Watches a living process in the FLUSH of its party, which may keep a mapping. It aborts nothing.
+ */
+void death_watch_closer(struct transaction *transaction, const struct caller *caller);
+
 /* Finds the stores to direct mappings that no trap reported. It aborts nothing. */
 void death_notice_stores(struct transaction *transaction);
+
+/*
+ * Waits until each process of the transaction that has begun to die counts as ended, since the
+ * caller may have its mutex already. False if one is slow to. The caller holds no lock.
+ */
+bool death_await_dying(struct transaction *transaction, const struct caller *caller);
 
 /* Whether an open on which the transaction depends, other than `except`, may have ended unheard. */
 bool death_may_be_unheard(struct transaction *transaction, const struct party *except);

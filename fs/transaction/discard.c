@@ -18,9 +18,16 @@ static enum abort_cause cause_of(struct transaction *transaction, const struct c
 {
     bool commands =
         transaction->owner.kind == OWNER_COMMAND && caller->party == transaction->founder;
+    const struct guest *guest = state_find_guest(transaction, caller->party, 0);
 
-    if (commands || caller->party->joined)
+    if (commands || (guest && guest->owner.kind == OWNER_COMMAND))
         return ABORT_COMMAND_FAILED;
+
+    /* A guest knows of its own changes alone, and the command must hear if more than those go. */
+    guest = state_begun_guest(transaction);
+    if (guest && (guest->found_changes || transaction->state == TRANSACTION_SPOILED ||
+                  owner_is_out_of_turn(transaction, caller)))
+        return ABORT_DISCARDED;
     return is_stranger(transaction, caller) ? ABORT_DISCARDED : ABORT_REQUESTED;
 }
 
@@ -40,7 +47,7 @@ static int discard_all(struct transaction *transaction, const struct caller *cal
         abort.owner_leaves = caller->party == transaction->founder;
     else
         abort.owner_leaves = abort.cause == ABORT_REQUESTED;
-    caller->party->joined = false;
+    owner_end_turn(transaction, caller);
     return abort_transaction(transaction, &abort);
 }
 

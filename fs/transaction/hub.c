@@ -81,7 +81,10 @@ static void destroy(struct transaction *transaction)
         watch_put(transaction->writers.items[i].watch);
     for (size_t i = 0; i < transaction->beginners.count; i++)
         watch_put(transaction->beginners.items[i]);
+    for (size_t i = 0; i < transaction->guests.count; i++)
+        watch_put(transaction->guests.items[i].watch);
     watch_put(transaction->watch);
+    free(transaction->guests.items);
     free(transaction->writers.items);
     free(transaction->beginners.items);
     ranges_clear(&transaction->unlisted);

@@ -69,6 +69,36 @@ int owner_add_beginner(struct transaction *transaction, pid_t process)
     return 0;
 }
 
+/* Workers that were forked with one open, and each call begin, are strangers in turn. */
+static bool shares_turn(struct transaction *transaction, const struct caller *caller, pid_t process,
+                        const struct party *begun_on)
+{
+    const struct party *party = caller->party;
+
+    return (process && caller->process == process) ||
+           ((party == begun_on || (process && party->opener == process)) &&
+            !is_beginner(transaction, caller->process));
+}
+
+bool owner_is_out_of_turn(struct transaction *transaction, const struct caller *caller)
+{
+    const struct guest *guest = state_begun_guest(transaction);
+
+    return guest && !shares_turn(transaction, caller, guest->owner.process, guest->party);
+}
+
+void owner_end_turn(struct transaction *transaction, const struct caller *caller)
+{
+    const struct guest *guest = state_begun_guest(transaction);
+
+    if (!guest || owner_is_out_of_turn(transaction, caller)) {
+        guest = state_find_guest(transaction, caller->party, 0);
+        if (!guest || guest->owner.kind != OWNER_COMMAND)
+            return;
+    }
+    state_drop_guest(transaction, guest);
+}
+
 bool owner_includes(struct transaction *transaction, const struct caller *caller)
 {
     const struct party *party = caller->party;
@@ -81,9 +111,7 @@ bool owner_includes(struct transaction *transaction, const struct caller *caller
         return party->member || same_process || owners_open ||
                state_find_writer(transaction, caller->process);
     case OWNER_BEGUN:
-        /* Workers that were forked with one open, and each call begin, are strangers in turn. */
-        return same_process || ((party == transaction->founder || owners_open) &&
-                                !is_beginner(transaction, caller->process));
+        return shares_turn(transaction, caller, owner, transaction->founder);
     case OWNER_COMMAND:
         return party->member || caller->command == owner;
     default:

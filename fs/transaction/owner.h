@@ -10,6 +10,12 @@ void owner_identify(struct party *party, pid_t process, struct caller *caller);
 /* Whether the caller is the owner or shares its open. False for OWNER_STORES. */
 bool owner_includes(struct transaction *transaction, const struct caller *caller);
 
+/* Whether a guest that called begin has its turn, and the caller is no part of it. */
+bool owner_is_out_of_turn(struct transaction *transaction, const struct caller *caller);
+
+/* Ends the caller's turn as a guest, if it has one. It needs `change` exclusively. */
+void owner_end_turn(struct transaction *transaction, const struct caller *caller);
+
 /*
  * Whether the caller has ended, and was not the owner. A fault, or a request by the control socket,
  * can outlive its sender, and must not act on what those who shared its open have done since.

@@ -1,6 +1,7 @@
 #include "fs/transaction/purge.h"
 
 #include "fs/core/state.h"
+#include "fs/transaction/forks.h"
 #include "fs/transaction/hub.h"
 #include "util/log.h"
 
@@ -12,15 +13,10 @@ static void list_locked(struct transaction *transaction)
     transaction->hub->owing_count++;
 }
 
-void purge_owe(struct transaction *transaction, struct ranges *ranges)
+static void owe(struct transaction *transaction)
 {
     struct hub *hub = transaction->hub;
 
-    if (!hub->kernel.drop || ranges_empty(ranges)) {
-        ranges_clear(ranges);
-        return;
-    }
-    ranges_move(&transaction->stale, ranges);
     pthread_mutex_lock(&hub->lock);
     if (!transaction->purge_owed && !transaction->purge_running) {
         transaction->references++;
@@ -28,6 +24,22 @@ void purge_owe(struct transaction *transaction, struct ranges *ranges)
     }
     transaction->purge_owed = true;
     pthread_mutex_unlock(&hub->lock);
+}
+
+void purge_owe(struct transaction *transaction, struct ranges *ranges)
+{
+    if (!transaction->hub->kernel.drop || ranges_empty(ranges)) {
+        ranges_clear(ranges);
+        return;
+    }
+    ranges_move(&transaction->stale, ranges);
+    owe(transaction);
+}
+
+void purge_owe_for_forks(struct transaction *transaction)
+{
+    if (transaction->has_new_forks)
+        owe(transaction);
 }
 
 void purge_owe_range(struct transaction *transaction, uint64_t offset, uint64_t end)
@@ -117,6 +129,7 @@ static void run(struct transaction *transaction)
     pthread_rwlock_wrlock(&transaction->content->change);
 
     bool resized = transaction->resized;
+    bool has_new_forks = transaction->has_new_forks;
     bool unseen = has_unseen_suspects(transaction);
 
     ranges_move(&transaction->purging, &transaction->stale);
@@ -147,6 +160,8 @@ static void run(struct transaction *transaction)
     /* Such a page may have been dropped, read again and stored to, and now pass for clean. */
     purge_ranges(transaction, &refused);
     ranges_clear(&refused);
+    if (has_new_forks)
+        forks_sort(transaction);
 }
 
 /* Takes a listed transaction, with the list's reference. It lets go of the hub's lock meanwhile. */

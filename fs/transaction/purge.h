@@ -16,6 +16,9 @@ void purge_owe(struct transaction *transaction, struct ranges *ranges);
 /* The same for the pages that one range touches. */
 void purge_owe_range(struct transaction *transaction, uint64_t offset, uint64_t end);
 
+/* Owes one if there are forks to sort, which waits as long. Under `change`, exclusively. */
+void purge_owe_for_forks(struct transaction *transaction);
+
 /* Says that a writeback of stale pages is being left out. Under `change`, exclusively. */
 void purge_note_refusal(struct transaction *transaction, uint64_t offset, uint64_t end);
 

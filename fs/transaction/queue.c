@@ -61,7 +61,7 @@ int queue_join(struct place *place, const struct caller *caller)
 
     place->expires = 0;
     place->waits = false;
-    place->lineage_count = 0;
+    place->lineage_count = caller->command ? proc_lineage(caller->process, place->lineage) : 0;
     pthread_mutex_lock(&hub->lock);
 
     int rc = hub->place_count < FS_WAITERS_MAX ? 0 : -EAGAIN;
@@ -109,7 +109,7 @@ bool queue_has_earlier(const struct caller *caller, const struct place *place)
     return earlier;
 }
 
-/* ---- Deadlock ---- */
+/* ---- Guests, and deadlock ---- */
 
 static bool is_part_of(const struct place *place, const struct owner *owner)
 {
@@ -120,27 +120,60 @@ static bool is_part_of(const struct place *place, const struct owner *owner)
     return owner->process && place->caller.process == owner->process;
 }
 
+/* The owner or guest that a place must wait for. NULL if it is inside them all. */
+static const struct owner *blocker_of(const struct place *place)
+{
+    const struct transaction *transaction = wanted_by(place);
+    const struct owner *owner = &transaction->owner;
+
+    if (owner->kind != OWNER_COMMAND || place->caller.command != owner->process)
+        return owner;
+    for (size_t i = 0; i < transaction->guests.count; i++) {
+        owner = &transaction->guests.items[i].owner;
+        if (owner->kind != OWNER_COMMAND || !is_part_of(place, owner))
+            return owner;
+    }
+    return NULL;
+}
+
+bool queue_is_next_guest(const struct place *place)
+{
+    struct hub *hub = wanted_by(place)->hub;
+    const struct place *first;
+
+    pthread_mutex_lock(&hub->lock);
+    TAILQ_FOREACH (first, &hub->places, link) {
+        if (wanted_by(first) == wanted_by(place) && !first->expires && !blocker_of(first))
+            break;
+    }
+    pthread_mutex_unlock(&hub->lock);
+    return first == place;
+}
+
 /*
- * Whether the file's owner waits, in the end, for `me`. As with POSIX locks, a process counts as
+ * Whether `waiter`'s blocker waits, in the end, for `me`. As with POSIX locks, a process counts as
  * waiting if any of its threads is. But the threads of my own process, which take
  * turns, count singly.
  */
-static bool leads_to(struct transaction *transaction, const struct place *me, bool went_abroad)
+static bool leads_to(const struct place *waiter, const struct place *me, bool went_abroad)
 {
-    const struct owner *owner = &transaction->owner;
+    struct transaction *transaction = wanted_by(waiter);
+    const struct owner *owner = blocker_of(waiter);
     struct hub *hub = transaction->hub;
-    bool mine = is_part_of(me, owner);
     const struct place *place;
 
-    if (transaction->visit == hub->visits)
+    if (!owner || transaction->visit == hub->visits)
         return false;
+
+    bool mine = is_part_of(me, owner);
+
     transaction->visit = hub->visits;
     if (mine && (went_abroad || owner->kind != OWNER_BEGUN || owner->thread == me->caller.thread))
         return true;
     TAILQ_FOREACH (place, &hub->places, link) {
         if (place != me && place->waits && is_part_of(place, owner) &&
             (!mine || place->caller.thread == owner->thread) &&
-            leads_to(wanted_by(place), me, went_abroad || !mine))
+            leads_to(place, me, went_abroad || !mine))
             return true;
     }
     return false;
@@ -149,7 +182,7 @@ static bool leads_to(struct transaction *transaction, const struct place *me, bo
 static bool is_deadlocked_locked(const struct place *place)
 {
     wanted_by(place)->hub->visits++;
-    return leads_to(wanted_by(place), place, false);
+    return leads_to(place, place, false);
 }
 
 /* Takes the hub's lock, having read the place's lineage if it lacks one. */

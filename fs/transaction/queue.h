@@ -26,6 +26,9 @@ void queue_leave(struct place *place);
 /* Whether anybody but the caller's own trapped store is before `place`, or waits at all if NULL. */
 bool queue_has_earlier(const struct caller *caller, const struct place *place);
 
+/* Whether the place is inside the command that owns the file, and the turn there is its own. */
+bool queue_is_next_guest(const struct place *place);
+
 /*
  * Waits until the queue or the owner has changed, or for a moment. -EDEADLK at once if the wait
  * could never end. The caller holds no lock.

@@ -1,6 +1,7 @@
 #include "fs/transaction/state.h"
 
 #include "fs/core/space.h"
+#include "fs/transaction/forks.h"
 #include "fs/transaction/hub.h"
 #include "util/clock.h"
 #include "util/invariant.h"
@@ -53,6 +54,58 @@ void state_open(struct transaction *transaction, struct owner owner, struct part
         party->member = true;
 }
 
+int state_add_guest(struct transaction *transaction, struct owner owner, struct party *party)
+{
+    struct watch *watch = watch_get(owner.process);
+
+    pthread_mutex_lock(&transaction->hub->lock);
+
+    struct guest *guest = ARRAY_ADD(&transaction->guests);
+
+    if (guest)
+        *guest = (struct guest){owner, party, watch, transaction->content->changed};
+    pthread_mutex_unlock(&transaction->hub->lock);
+    if (!guest) {
+        watch_put(watch);
+        return -ENOMEM;
+    }
+    party->member = true;
+    return 0;
+}
+
+void state_drop_guest(struct transaction *transaction, const struct guest *guest)
+{
+    struct guest *items = transaction->guests.items;
+    size_t index = (size_t)(guest - items);
+
+    watch_put(guest->watch);
+    pthread_mutex_lock(&transaction->hub->lock);
+    transaction->guests.count--;
+    memmove(&items[index], &items[index + 1], (transaction->guests.count - index) * sizeof(*items));
+    hub_wake_locked(transaction);
+    pthread_mutex_unlock(&transaction->hub->lock);
+}
+
+struct guest *state_find_guest(struct transaction *transaction, const struct party *party,
+                               pid_t process)
+{
+    for (size_t i = 0; i < transaction->guests.count; i++) {
+        struct guest *guest = &transaction->guests.items[i];
+
+        if (guest->party == party || (process && guest->owner.process == process))
+            return guest;
+    }
+    return NULL;
+}
+
+struct guest *state_begun_guest(struct transaction *transaction)
+{
+    size_t count = transaction->guests.count;
+    struct guest *guest = count ? &transaction->guests.items[count - 1] : NULL;
+
+    return guest && guest->owner.kind == OWNER_BEGUN ? guest : NULL;
+}
+
 struct writer *state_find_writer(struct transaction *transaction, pid_t process)
 {
     for (size_t i = 0; i < transaction->writers.count; i++) {
@@ -90,12 +143,13 @@ void state_drop_writer(struct transaction *transaction, struct writer *writer)
     *writer = transaction->writers.items[--transaction->writers.count];
 }
 
-/* An opener that ended before the first of the stores came has made none of them. */
+/* An opener or a fork that ended before the first of the stores came has made none of them. */
 static void acquit_ended_openers(struct transaction *transaction)
 {
     FOR_EACH_PARTY (party, transaction) {
         if (party->closing && !party->mapped && watch_is_over(party->watch))
             party_forget_opener(party);
+        forks_prune(party, true);
     }
 }
 
@@ -128,6 +182,7 @@ void state_restart(struct transaction *transaction, enum transaction_state state
     transaction->lock_file = false;
     transaction->mutex = false;
     transaction->review = 0;
+    transaction->last_pid = 0;
     transaction->content->changed = false;
     space_release_splits(transaction->content);
 }
@@ -136,7 +191,9 @@ void state_end(struct transaction *transaction, enum transaction_state state)
 {
     state_restart(transaction, state);
     FOR_EACH_PARTY (party, transaction)
-        party->member = party->joined = false;
+        party->member = false;
+    while (transaction->guests.count)
+        state_drop_guest(transaction, transaction->guests.items);
     transaction->founder = NULL;
     transaction->content->transactional =
         state != TRANSACTION_IDLE || state_is_flagged(transaction);
@@ -174,6 +231,7 @@ void state_check(struct transaction *transaction)
     INVARIANT(!transaction->founder ||
               (transaction->founder->member && !transaction->founder->ended));
     INVARIANT(content->inode->names_fixed == (kind == OWNER_COMMAND));
+    INVARIANT(kind == OWNER_COMMAND || transaction->guests.count == 0);
 
     /* S4 */
     INVARIANT(kind != OWNER_WRITER || members > 0);

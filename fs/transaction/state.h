@@ -12,12 +12,14 @@
  *           |
  *        OWNERLESS  in place of IDLE after the owner's end, while only its survivors can store
  *
- * A command's commit or discard leads to OPEN again, unless it comes through the founder.
+ * A command's commit or discard leads to OPEN again, unless it comes through the founder. Those who
+ * begin inside it are its *guests*, and take turns among themselves.
  *
  *   S1  IDLE has no owner, no changes, no members and no writers. OWNERLESS has no owner.
  *   S2  The content is `transactional`, and so is left alone by the flusher, exactly if the file is
  *       flagged or the state is not IDLE.
  *   S3  OWNER_BEGUN and OWNER_COMMAND have a founder, which is a member. No other kind has one.
+ *       Only OWNER_COMMAND has guests.
  *   S4  OWNER_WRITER has a member. It and OWNER_STORES occur only on a flagged file.
  *   S5  What is undone becomes `stale`, and stays so until the kernel has dropped it. No stale
  *       page is taken from the kernel.
@@ -59,6 +61,13 @@ struct owner {
     pid_t thread;  /* that began it */
 };
 
+struct guest {
+    struct owner owner;  /* OWNER_BEGUN or OWNER_COMMAND */
+    struct party *party; /* the open that it began on */
+    struct watch *watch;
+    bool found_changes; /* which cannot be kept if its own are undone */
+};
+
 /* A process that has made a change. */
 struct writer {
     struct watch *watch;
@@ -74,6 +83,8 @@ struct transaction {
     struct owner owner;    /* changed under the hub's lock too */
     struct party *founder; /* the open that it was begun on */
     struct watch *watch;   /* of the owner */
+    ARRAY(struct guest)
+    guests; /* each is inside the one before; changed under the hub's lock too */
     uint64_t since;
     bool untraced;       /* it has stores that cannot be traced to a process */
     pid_t locker;        /* who held the file's lock when it last closed a descriptor, or 0 */
@@ -81,11 +92,13 @@ struct transaction {
     bool lock_file;      /* the last to close a descriptor had a lock elsewhere, or was ending */
     bool mutex;          /* a writer that had not called begin held a robust mutex */
     uint64_t review;     /* when deaths were last looked for */
+    pid_t last_pid;      /* the machine's, when forks were last looked for */
     ARRAY(struct writer) writers;
     struct ranges unlisted; /* changes that neither the VMO's dirty pages nor the swap show */
 
     /* These outlast a transaction. */
     ARRAY(struct watch *) beginners; /* processes that take turns, and so share none by accident */
+    bool has_new_forks;              /* a party has some that are yet to be sorted */
     _Atomic pid_t command;           /* the owner, if it is a command */
 
     /* Once set, under both locks, `parties` is under `change`. Until then it is under the hub's. */
@@ -156,6 +169,17 @@ void state_guard(struct transaction *transaction);
 
 /* IDLE to OPEN; or gives an open transaction a more definite owner. `party` becomes a member. */
 void state_open(struct transaction *transaction, struct owner owner, struct party *party);
+
+/* Gives a guest its turn. Its open becomes a member. -ENOMEM. */
+int state_add_guest(struct transaction *transaction, struct owner owner, struct party *party);
+void state_drop_guest(struct transaction *transaction, const struct guest *guest);
+
+/* The guest that began on `party`, or whose process is `process`. NULL if there is none. */
+struct guest *state_find_guest(struct transaction *transaction, const struct party *party,
+                               pid_t process);
+
+/* The innermost guest, if that is OWNER_BEGUN. Otherwise NULL. */
+struct guest *state_begun_guest(struct transaction *transaction);
 
 /* Notes a change by a process. -ENOMEM. */
 int state_add_writer(struct transaction *transaction, pid_t process, bool mapped);

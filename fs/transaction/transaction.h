@@ -27,6 +27,19 @@ enum doubt {
     DOUBT_ALWAYS,
 };
 
+enum fork_role {
+    FORK_NEW,
+    FORK_UNKNOWN,   /* its mappings could not be read, or not in time */
+    FORK_SHARER,    /* it has had the file mapped */
+    FORK_BYSTANDER, /* it has not, or its end has been judged */
+};
+
+struct fork {
+    struct watch *watch;
+    enum fork_role role;
+    bool closed; /* a descriptor, as an exec may do while the mappings are still there */
+};
+
 struct party {
     struct transaction *transaction;
     pid_t opener; /* 0 if it cannot be seen */
@@ -34,15 +47,15 @@ struct party {
     LIST_ENTRY(party) link; /* if it is writable */
 
     /* Under `change`. */
-    struct watch *watch;    /* of the opener, until its end has been judged */
-    bool member;            /* the transaction was begun or changed through it */
-    bool spoiled;           /* its transaction was undone under it */
-    pid_t lost_owner;       /* who had begun that one, or 0 if it was not one process's */
-    enum doubt doubt;       /* stores that it could have made were undone */
-    ARRAY(pid_t) unexcused; /* whose own closes undid them, so that their locks are no excuse */
-    bool trimmed;           /* a stranger discarded a range of its transaction */
-    bool joined;            /* a command inside the owner's runs on it */
-    bool ended;             /* the program has closed it */
+    struct watch *watch;      /* of the opener, until its end has been judged */
+    ARRAY(struct fork) forks; /* of the opener (forks.h) */
+    bool member;              /* the transaction was begun or changed through it */
+    bool spoiled;             /* its transaction was undone under it */
+    pid_t lost_owner;         /* who had begun that one, or 0 if it was not one process's */
+    enum doubt doubt;         /* stores that it could have made were undone */
+    ARRAY(pid_t) unexcused;   /* whose own closes undid them, so that their locks are no excuse */
+    bool trimmed;             /* a stranger discarded a range of its transaction */
+    bool ended;               /* the program has closed it */
 
     _Atomic bool cached;  /* it may store through the kernel's page cache */
     _Atomic bool named;   /* a writeback has named it, so it has been mapped there */
@@ -57,7 +70,8 @@ struct caller {
     struct party *party;
     pid_t process; /* 0 if it cannot be seen */
     pid_t thread;
-    pid_t command; /* the file's owner, if that is a command and this descends from it */
+    pid_t command;    /* the file's owner, if that is a command and this descends from it */
+    bool meets_dying; /* of a commit's: it cannot be judged until a death is over */
 };
 
 /* ---- The volume ---- */

@@ -32,6 +32,11 @@ def need_direct():
         harness.skip("direct mappings need root and Linux 6.6")
 
 
+def need_awaited_writebacks():
+    if KERNEL < (6, 16):
+        harness.skip("needs Linux 6.16, whose munmap waits until the daemon has its stores")
+
+
 def stamp(letter):
     return ord(letter) * 0x01010101
 

@@ -1,12 +1,13 @@
 """The half that a dead writer leaves in a flagged file is never committed."""
 
 import fcntl
+import mmap
 import os
 import re
 from pathlib import Path
 
 import harness
-from owners.stage import OWN_PID_NAMESPACE, StageTest, spell, stamp
+from owners.stage import OWN_PID_NAMESPACE, PAGE, StageTest, need_awaited_writebacks, spell, stamp
 
 ROUNDS = harness.setting("OWNERS_ROUNDS", 25)
 EXCLUSIVE = {"flock": fcntl.LOCK_EX, "lockf": os.F_LOCK}
@@ -130,6 +131,77 @@ class ThroughThePageCache(AnyWay, DeathTest):
             writer.actor.kill()
 
         self.die_beside_an_idle_mapper(die)
+
+
+class ForksWithOnlyAMapping(StageTest):
+    """Each has its stores written back while it lives, so that its end sends the daemon nothing."""
+
+    way = "cache"
+
+    def setUp(self):
+        need_awaited_writebacks()
+        super().setUp()
+
+    def parent_without_a_descriptor(self, begins=False):
+        self.path = self.make(atomic=not begins)
+        parent = self.open(self.path)
+        if begins:
+            parent.begin()
+        parent.actor.close(parent.fd)
+        return parent
+
+    def assert_commit_after(self, parent, child, end, saved):
+        child.put(0, "a")
+        parent.fork().actor.exit(0)  # which writes back everyone's stores
+        self.open(self.path, way="write", flags=os.O_RDONLY)  # which waits until forks are sorted
+        end(child.actor)
+        parent.put(2, "p")
+        parent.actor.order("msync", parent.address, PAGE)
+        self.assertEqual((parent.actor.committed(), self.saved(self.path)),
+                         (saved != "oooo", saved))
+
+    def test_one_that_is_killed_fails_the_commit(self):
+        parent = self.parent_without_a_descriptor()
+        self.assert_commit_after(parent, parent.fork(), lambda actor: actor.kill(), "oooo")
+
+    def test_one_that_exits_with_an_error_fails_a_begun_transaction(self):
+        parent = self.parent_without_a_descriptor(begins=True)
+        self.assert_commit_after(parent, parent.fork(), lambda actor: actor.exit(1), "oooo")
+
+    def test_one_that_exits_with_0_is_a_part_of_the_owner(self):
+        parent = self.parent_without_a_descriptor()
+        self.assert_commit_after(parent, parent.fork(), lambda actor: actor.exit(0), "aopo")
+
+    def test_one_that_closes_its_own_descriptor_and_is_killed_fails_the_commit(self):
+        path = self.make()
+        parent = self.open(path)
+        child = parent.fork()
+        child.put(0, "a")
+        child.actor.close(child.fd)
+        child.actor.kill()
+        parent.put(2, "p")
+        self.assertFalse(parent.try_sync())
+        self.assertEqual(self.saved(path), "oooo")
+
+    def test_a_program_that_it_runs_and_that_fails_costs_the_opener_no_commit(self):
+        path = self.make()
+        with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as pages:
+            for _ in range(ROUNDS):
+                pages[0] ^= 1
+                self.assertNotEqual(os.system("exit 1"), 0)
+                pages.flush()
+
+    def test_the_death_of_a_child_that_was_born_before_the_open_fails_nothing(self):
+        path = self.make()
+        actor = self.actor()
+        bystander = actor.fork()
+        parent = self.open(path, actor)
+        parent.put(0, "p")
+        actor.close(actor.dup(parent.fd))
+        self.open(path)  # which waits until the forks are sorted
+        bystander.kill()
+        parent.sync()
+        self.assertEqual(self.saved(path), "pooo")
 
 
 class Directly(AnyWay, DeathTest):

@@ -5,14 +5,9 @@ import fcntl
 import os
 
 import harness
-from owners.stage import KERNEL, PAGE, TO_END, StageTest, stamp
+from owners.stage import KERNEL, PAGE, TO_END, StageTest, need_awaited_writebacks, stamp
 
 PAGERFS_NOWAIT = 1
-
-
-def need_awaited_writebacks():
-    if KERNEL < (6, 16):
-        harness.skip("needs Linux 6.16, whose munmap waits until the daemon has its stores")
 
 
 class AnyWay:

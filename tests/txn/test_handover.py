@@ -1,8 +1,11 @@
 """Writers of a flagged file whose lock changes hands before an abandoned change is undone."""
 
 import errno
+import signal
+from pathlib import Path
 
 import harness
+from owners.stage import need_awaited_writebacks
 from txn import callers
 
 MUTEX = """
@@ -22,6 +25,11 @@ def change_semaphore(by):
     return call("semop", {identifier}, struct.pack("Hhh", 0, by, 0x1000), ctypes.c_size_t(1))
 """  # with SEM_UNDO
 IPC_PRIVATE, IPC_RMID, GETNCNT, SETVAL = 0, 0, 14, 16
+
+
+def states_of(pid):
+    return [stat.read_text().rpartition(") ")[2][0]
+            for stat in Path(f"/proc/{pid}/task").glob("*/stat")]
 
 
 class Handover(callers.TestCase):
@@ -67,6 +75,32 @@ class Handover(callers.TestCase):
         self.write_half()
         self.writer.kill()
         self.assert_heir_commits()
+
+    def test_a_robust_mutex_that_is_handed_on_long_before_the_death_is_over(self):
+        need_awaited_writebacks()
+        self.share_a_mutex()
+        for caller in (self.writer, self.heir):
+            caller("pages = mmap.mmap(fd, 0)")
+        self.writer("pages[0:1] = b'n'")
+
+        # A thread keeps its process's address space while its close waits for a stopped daemon.
+        other = self.mount(size="64M")
+        self.writer.open(other.dir / "file", "os.O_RDWR | os.O_CREAT", name="slow")
+        other.process.send_signal(signal.SIGSTOP)
+        self.addCleanup(other.process.send_signal, signal.SIGCONT)
+        harness.wait_until(lambda: set(states_of(other.pid)) == {"T"}, "the daemon to stop")
+        self.writer("threading.Thread(target=os.close, args=(slow,)).start()")
+        slow = Path(f"/proc/{self.writer.process.pid}/fd/{self.writer('slow')}")
+        harness.wait_until(lambda: not slow.is_symlink(), "the close to begin")
+
+        self.writer.process.kill()
+        self.assertEqual(self.heir("libc.pthread_mutex_lock(mutex)"), errno.EOWNERDEAD)
+        self.heir("pages[2:3] = b'!'")
+        self.assert_errno(errno.EBUSY, self.heir, "pages.flush()")
+        other.process.send_signal(signal.SIGCONT)
+        self.writer.process.wait()
+        self.assert_errno(errno.EIO, self.heir, "pages.flush()")
+        self.assertEqual(self.path.read_bytes(), b"old")
 
     def share_a_semaphore(self):
         identifier = harness.libc.semget(IPC_PRIVATE, 1, 0o600)
