@@ -20,6 +20,13 @@
 
 #define NO_CUT UINT64_MAX
 
+/* Extents that a truncation or a transaction's punch has yet to remove. */
+enum drops {
+    DROPS_NONE,
+    DROPS_UNCOVERED, /* a new snapshot would save more of them than `splits` has room for */
+    DROPS_COVERED,
+};
+
 struct content {
     struct inode *inode;
     struct vmo *vmo;
@@ -34,7 +41,7 @@ struct content {
 
     _Atomic bool zeroing;         /* a hole is being punched, so DIRTY may borrow more freely */
     _Atomic uint64_t splits;      /* pages reserved for the rows of punches and cuts */
-    _Atomic bool drops_uncovered; /* some of those would need more, were there a snapshot */
+    _Atomic enum drops drops;     /* leaves DROPS_UNCOVERED under the inode's lock */
     _Atomic unsigned mappers;     /* opens that may store through a mapping */
     _Atomic uint64_t unflushed;   /* bytes written in sequence since the last writeback began */
     _Atomic uint64_t stream_end;  /* where the last write ended */

@@ -295,7 +295,12 @@ int space_reserve_split(struct content *content, uint64_t first, uint64_t end)
     return rc;
 }
 
-/* The caller holds `sharing`. The one page more is for the inode's row, and the edges. */
+/* The one page more is for the inode's row, and the edges. */
+static uint64_t pages_to_save(uint64_t extents)
+{
+    return extents ? extents / SAVED_ROWS_PER_PAGE + 1 : 0;
+}
+
 static int reserve_saved_rows(struct content *content, uint64_t first, uint64_t end)
 {
     struct extent_map map;
@@ -305,15 +310,15 @@ static int reserve_saved_rows(struct content *content, uint64_t first, uint64_t 
     pthread_rwlock_rdlock(&content->map);
     content_read_extents(content->inode, &row, &map);
 
-    int rc = extent_count(&map, first, end, &count);
-    uint64_t pages = count / SAVED_ROWS_PER_PAGE + 1;
+    int rc = extent_count_shared(&map, first, end, &count);
 
     pthread_rwlock_unlock(&content->map);
-    if (rc == 0 && count && (rc = reserve_for_rows(content->inode->fs, pages)) == 0)
-        content->splits += pages;
+    if (rc == 0 && (rc = reserve_for_rows(content->inode->fs, pages_to_save(count))) == 0)
+        content->splits += pages_to_save(count);
     return rc;
 }
 
+/* A snapshot that comes before the extents have gone will share those that none does now. */
 static int try_reserving_drop(struct content *content, uint64_t first, uint64_t end)
 {
     struct fs *fs = content->inode->fs;
@@ -322,8 +327,8 @@ static int try_reserving_drop(struct content *content, uint64_t first, uint64_t 
     pthread_rwlock_rdlock(&fs->pool.sharing);
     if (history_sees(&fs->history, content->inode->ino))
         rc = reserve_saved_rows(content, first, end);
-    else if (content->transactional)
-        content->drops_uncovered = true;
+    if (rc == 0 && content->drops == DROPS_NONE)
+        content->drops = DROPS_UNCOVERED;
     pthread_rwlock_unlock(&fs->pool.sharing);
     return rc;
 }
@@ -338,19 +343,44 @@ int space_reserve_drop(struct content *content, uint64_t first, uint64_t end)
     return try_reserving_drop(content, first, end);
 }
 
-/* It is not known which extents will go, so it reserves for all. */
+/* It is not known which extents will go, so it reserves for all. They may be gone meanwhile. */
 int space_cover_drops(struct content *content)
 {
-    int rc = reserve_saved_rows(content, 0, EXTENT_PAGES_MAX);
+    struct inode *inode = content->inode;
+    struct extent_map map;
+    struct inode_row row;
+    uint64_t count;
 
-    if (rc == 0)
-        content->drops_uncovered = false;
-    return rc;
+    pthread_rwlock_rdlock(&content->map);
+    content_read_extents(inode, &row, &map);
+
+    int rc = extent_count(&map, 0, EXTENT_PAGES_MAX, &count);
+    uint64_t pages = pages_to_save(count);
+
+    pthread_rwlock_unlock(&content->map);
+    if (rc || (rc = reserve_for_rows(inode->fs, pages)) != 0)
+        return rc;
+    pthread_mutex_lock(&inode->lock);
+
+    bool wanted = content->drops == DROPS_UNCOVERED;
+
+    if (wanted) {
+        content->splits += pages;
+        content->drops = DROPS_COVERED;
+    }
+    pthread_mutex_unlock(&inode->lock);
+    if (!wanted)
+        journal_release(inode->fs->journal, pages);
+    return 0;
 }
 
 void space_release_splits(struct content *content)
 {
-    content->drops_uncovered = false;
+    if (content->drops != DROPS_NONE) {
+        pthread_mutex_lock(&content->inode->lock);
+        content->drops = DROPS_NONE;
+        pthread_mutex_unlock(&content->inode->lock);
+    }
 
     uint64_t pages = atomic_exchange(&content->splits, 0);
 

@@ -53,7 +53,7 @@ int space_reserve_split(struct content *content, uint64_t first, uint64_t end);
  */
 int space_reserve_drop(struct content *content, uint64_t first, uint64_t end);
 
-/* For a new snapshot, with `sharing` held: reserves for the drops that needed nothing before. */
+/* For a new snapshot, with `sharing` held: reserves for a content with DROPS_UNCOVERED. */
 int space_cover_drops(struct content *content);
 
 void space_release_splits(struct content *content);

@@ -71,13 +71,15 @@ ssize_t file_store(struct fs_file *file, const void *buffer, size_t length, uint
 }
 
 /* The kernel ignores a short count here, so it is all or an error. */
-static int store_all(struct fs_file *file, const uint8_t *bytes, uint64_t offset, uint64_t end)
+static int store_all(struct fs_file *file, const uint8_t *bytes, uint64_t offset, uint64_t end,
+                     bool *stored)
 {
     while (offset < end) {
         ssize_t put = file_store(file, bytes, end - offset, offset);
 
         if (put <= 0)
             return put ? (int)put : -EIO;
+        *stored = true;
         bytes += put;
         offset += (uint64_t)put;
     }
@@ -85,7 +87,8 @@ static int store_all(struct fs_file *file, const uint8_t *bytes, uint64_t offset
 }
 
 /* Leaves out the pages that an abort has cut off, and those that it has made stale. */
-static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length, uint64_t offset)
+static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length, uint64_t offset,
+                       bool *stored)
 {
     uint64_t end = min_u64(offset + length, vmo_stream_size(file->vmo));
     uint64_t stop;
@@ -98,7 +101,7 @@ static int store_pages(struct fs_file *file, const uint8_t *bytes, size_t length
         while (stop < end && transaction_is_stale(&file->party, stop) == stale)
             stop = min_u64(align_down(stop, FS_PAGE_SIZE) + FS_PAGE_SIZE, end);
         if (!stale)
-            rc = store_all(file, bytes + (start - offset), start, stop);
+            rc = store_all(file, bytes + (start - offset), start, stop, stored);
     }
     return rc;
 }
@@ -123,10 +126,11 @@ static ssize_t take_writeback(struct fs_file *file, const void *buffer, size_t l
 
     flush_note_taking(file->content);
 
-    int rc = store_pages(file, buffer, length, offset);
+    bool stored = false;
+    int rc = store_pages(file, buffer, length, offset, &stored);
 
     flush_note_taking(NULL);
-    file_end_change(file, true); /* one that failed may have stored a part */
+    file_end_change(file, stored || rc != -ENOSPC); /* a new time would take room too */
     if (rc)
         transaction_lose_writeback(&file->party, offset, offset + length);
     return rc ? rc : (ssize_t)length;

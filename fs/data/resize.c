@@ -20,7 +20,10 @@ static int touch(struct update *update, void *context)
     return rc;
 }
 
-/* A new size is stored by a flush, which cannot refuse to save the inode's row. This can. */
+/*
+ * A new size or time is stored by a flush, which cannot refuse to save the inode's row. This can,
+ * so it comes first in a change that reserves no page. If it fails, no time may move.
+ */
 static int unshare_row(struct inode *inode)
 {
     struct journal_key key;
@@ -43,9 +46,7 @@ static int resize_grow(struct content *content, uint64_t size)
 
     if (size <= vmo_stream_size(content->vmo))
         return 0;
-    rc = unshare_row(content->inode);
-    if (rc == 0)
-        rc = vmo_untrapped_prepare(content->vmo, size);
+    rc = vmo_untrapped_prepare(content->vmo, size);
     if (rc)
         return rc;
     pthread_mutex_lock(&content->writeback);
@@ -61,9 +62,9 @@ static int resize_grow(struct content *content, uint64_t size)
 static int shrink(struct fs_file *file, uint64_t size)
 {
     struct content *content = file->content;
-    int rc = unshare_row(content->inode);
+    int rc = space_reserve_drop(content, size / FS_PAGE_SIZE, EXTENT_PAGES_MAX);
 
-    if (rc || (rc = space_reserve_drop(content, size / FS_PAGE_SIZE, EXTENT_PAGES_MAX)) != 0)
+    if (rc)
         return rc;
     pthread_mutex_lock(&content->writeback);
     pthread_rwlock_wrlock(&content->map);
@@ -102,6 +103,8 @@ static int change_size(struct fs_file *file, uint64_t size, enum change_kind kin
 
     if (rc == 0)
         rc = protect_check(file->content, PROTECT_REWRITE);
+    if (rc == 0)
+        rc = unshare_row(file->inode);
     if (rc || keeps_size(file, size) || (rc = file_enter(file, kind, PROTECT_REWRITE)) != 0)
         return rc;
     rc = size > vmo_stream_size(file->vmo) ? resize_grow(file->content, size) : shrink(file, size);
@@ -286,6 +289,11 @@ int fs_fallocate(struct fs_file *file, int mode, uint64_t offset, uint64_t lengt
     rc = file_begin_change(file, mode & ~FALLOC_FL_KEEP_SIZE ? PROTECT_REWRITE : FS_SIZE_MAX);
     if (rc)
         return rc;
+    rc = unshare_row(file->inode);
+    if (rc) {
+        file_end_change(file, false);
+        return rc;
+    }
     if (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
         rc = punch(file, offset, end);
     if (rc == 0 && !(mode & FALLOC_FL_PUNCH_HOLE))

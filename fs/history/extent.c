@@ -79,16 +79,31 @@ int extent_count(const struct extent_map *map, uint64_t start, uint64_t end, uin
     return rc;
 }
 
-bool extent_is_shared(const struct extent_map *map, uint64_t page)
+static bool is_shared(const struct extent_map *map, const struct extent *whole)
 {
     struct journal_key key;
-    struct extent whole;
     bool shared;
 
-    if (extent_find(map, page, &whole))
-        return true;
-    key_numbered(&key, map->ino, ROW_EXTENT, whole.end);
+    key_numbered(&key, map->ino, ROW_EXTENT, whole->end);
     return scene_is_shared(map->scene, &key, &shared) || shared;
+}
+
+int extent_count_shared(const struct extent_map *map, uint64_t start, uint64_t end, uint64_t *count)
+{
+    struct extent whole;
+    int rc = 0;
+
+    end = min_u64(end, map->row->extent_end);
+    for (*count = 0; start < end && (rc = extent_find(map, start, &whole)) == 0; start = whole.end)
+        *count += is_shared(map, &whole);
+    return rc;
+}
+
+bool extent_is_shared(const struct extent_map *map, uint64_t page)
+{
+    struct extent whole;
+
+    return extent_find(map, page, &whole) || is_shared(map, &whole);
 }
 
 static int put_row(const struct extent_map *map, const struct extent *extent)

@@ -41,6 +41,10 @@ int extent_step(const struct extent_map *map, uint64_t start, uint64_t end, uint
 /* How many rows have a part of [start, end). */
 int extent_count(const struct extent_map *map, uint64_t start, uint64_t end, uint64_t *count);
 
+/* How many of those a snapshot would save. */
+int extent_count_shared(const struct extent_map *map, uint64_t start, uint64_t end,
+                        uint64_t *count);
+
 /* Whether a snapshot sees the extent that holds `page`, and has yet to take its references. */
 bool extent_is_shared(const struct extent_map *map, uint64_t page);
 

@@ -85,10 +85,13 @@ static bool can_continue(struct history *history, const struct snapshot *base)
     return newest && base->received && base->line != history->lineage.live_line;
 }
 
-/* There are far more lines than snapshots, and after a prune one with no snapshot is empty. */
+/*
+ * There are far more lines than snapshots, and after a prune one with no snapshot is empty. Line 0
+ * would give its chunks the owners of live files (arrival_owner).
+ */
 static uint32_t unused_line(struct history *history)
 {
-    uint32_t line = 0;
+    uint32_t line = 1;
 
     while (history_has_line(history, line))
         line++;

@@ -36,7 +36,7 @@ static struct inode *next_uncovered(struct fs *fs)
 
     pthread_mutex_lock(&fs->files_lock);
     LIST_FOREACH (file, &fs->files, link) {
-        if (file->content->drops_uncovered) {
+        if (file->content->drops == DROPS_UNCOVERED) {
             inode = inode_ref(file->inode);
             break;
         }

@@ -1,6 +1,6 @@
 /* The space promise, on volumes whose pages and rows a snapshot shares. */
 #include "fs/check/check.h"
-#include "fs/snapshot/snapshot.h"
+#include "fs/snapshot/arrival.h"
 #include "pager/mapping.h"
 #include "tests/support/volume.h"
 #include "util/macros.h"
@@ -310,15 +310,123 @@ static void growing_shared_files_is_refused_at_the_call(void **state)
     assert_int_equal(rc, -ENOSPC);
 }
 
-/* A file of many rows and one page: saving its rows takes more than the standing pool lends. */
-static struct fs_file *make_splintered(struct fs *fs)
-{
-    struct fs_file *file = new_file(fs, "file");
+typedef int file_change(struct fs_file *file);
 
+static int grow(struct fs_file *file)
+{
+    return fs_truncate(file, GIB);
+}
+
+static int punch_nothing(struct fs_file *file)
+{
+    return fs_fallocate(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, PAGE);
+}
+
+static int keep_size_in_a_transaction(struct fs_file *file)
+{
+    assert_ok(fs_begin(file, 0, NULL, NULL));
+
+    int rc = fs_truncate(file, 0);
+
+    assert_ok(fs_fsync(file));
+    return rc;
+}
+
+/* A time that has moved is stored by a flush, which saves the inode's row whatever the room. */
+static void refusals_save_no_rows(void **state)
+{
+    file_change *changes[] = {grow, punch_nothing, keep_size_in_a_transaction};
+    struct fs *fs = fs_in(state);
+    int count = share_small_files(fs);
+    size_t refused = 0;
+    struct journal_space before = {};
+
+    for (int i = 0; i < count && refused < 300 * ARRAY_COUNT(changes); i++) {
+        struct fs_file *file;
+        struct stat attr;
+
+        assert_ok(fs_lookup(fs, FS_ROOT_INO, small_name(i), &attr));
+        assert_ok(fs_file_open(fs, attr.st_ino, O_RDWR, 1, &file));
+
+        int rc = changes[refused / 300](file);
+
+        fs_file_close(file);
+        if (rc && !refused)
+            before = space_of(fs);
+        if (rc || refused) {
+            assert_int_equal(rc, -ENOSPC);
+            refused++;
+        }
+    }
+    assert_int_equal(refused, 300 * ARRAY_COUNT(changes));
+    assert_in_range(space_of(fs).metadata, 0, before.metadata);
+}
+
+static void a_refused_store_moves_no_time(void **state)
+{
+    static const uint8_t bytes[PAGE] = {2};
+    struct fs *fs = fs_in(state);
+    struct fs_file *file = new_file(fs, "file");
+    struct fs_file *last = new_file(fs, "last");
+    struct stat before;
+    struct stat after;
+
+    pour(file, PAGE, 1);
+    take(fs);
+    fill_with(new_file(fs, "ballast"));
+    fill_with(last);
+    assert_ok(fs_getattr(fs, fs_file_ino(file), &before));
+    assert_int_equal(fs_write(file, bytes, PAGE, 0, FS_WRITEPAGE), -ENOSPC);
+    assert_ok(fs_getattr(fs, fs_file_ino(file), &after));
+    assert_memory_equal(&before.st_mtim, &after.st_mtim, sizeof(after.st_mtim));
+    fs_file_close(file);
+}
+
+/* A file of many rows and one page: saving its rows takes more than the standing pool lends. */
+static struct fs_file *splinter(struct fs_file *file)
+{
     pour(file, PAGE, 1);
     for (uint64_t size = PAGE; size < 32768 * PAGE; size *= 2)
         assert_int_equal(fs_copy(file, 0, file, size, size), size);
     return file;
+}
+
+static struct fs_file *make_splintered(struct fs *fs)
+{
+    return splinter(new_file(fs, "file"));
+}
+
+/* As a log that has filled the volume since the snapshot. */
+static void a_full_volume_truncates_what_no_snapshot_shares(void **state)
+{
+    struct fs *fs = fs_in(state);
+    struct fs_file *file = new_file(fs, "file");
+
+    take(fs);
+    splinter(file);
+    fill_with(new_file(fs, "ballast"));
+    assert_ok(fs_truncate(file, 0));
+    assert_true(space_of(fs).available > 512);
+    fs_file_close(file);
+}
+
+static void a_second_snapshot_reserves_for_an_open_truncation_too(void **state)
+{
+    struct fs *fs = fs_in(state);
+    struct fs_file *file = new_file(fs, "file");
+
+    assert_ok(snapshot_create(fs, "first", NULL, NULL));
+    splinter(file);
+    assert_ok(fs_begin(file, 0, NULL, NULL));
+    assert_ok(fs_truncate(file, 0));
+    take(fs);
+    fill_with(new_file(fs, "ballast"));
+    assert_ok(fs_fsync(file));
+
+    struct journal_space space = space_of(fs);
+
+    assert_in_range(space.live + space.metadata, 0, space.capacity);
+    fs_file_close(file);
 }
 
 static void a_truncation_is_refused_whole(void **state)
@@ -401,6 +509,26 @@ static void a_snapshot_keeps_no_swapped_page(void **state)
     assert_snapshot_holds(fs, "file", 0, 0);
 }
 
+/* After a rollback to a received tree, the first line can be unused. */
+static void received_pages_never_pass_for_those_of_a_live_file(void **state)
+{
+    struct snapshot first;
+    struct arrival arrival;
+
+    assert_ok(snapshot_create(fs_in(state), "first", &first, NULL));
+
+    struct snapshot coming = {.name = "s", .next_ino = first.next_ino};
+
+    assert_ok(arrival_begin(fs_in(state), &coming, first.id, &arrival, NULL));
+    assert_ok(arrival_finish(&arrival, NULL));
+    assert_ok(snapshot_delete(fs_in(state), "first", false, NULL));
+    roll_back(*state);
+    coming.name[0] = 't';
+    assert_ok(arrival_begin(fs_in(state), &coming, NULL, &arrival, NULL));
+    assert_true(arrival_owner(&arrival, FS_ROOT_INO) >= INO_LIMIT);
+    arrival_abort(&arrival);
+}
+
 #define space_test(function) cmocka_unit_test_setup_teardown(function, set_up, tear_down)
 
 int main(void)
@@ -414,11 +542,16 @@ int main(void)
         space_test(a_snapshot_needs_room_for_lasting_reservations),
         space_test(deleting_shared_files_stops_in_time_and_the_snapshot_still_goes),
         space_test(growing_shared_files_is_refused_at_the_call),
+        space_test(refusals_save_no_rows),
+        space_test(a_refused_store_moves_no_time),
+        space_test(a_full_volume_truncates_what_no_snapshot_shares),
+        space_test(a_second_snapshot_reserves_for_an_open_truncation_too),
         space_test(a_truncation_is_refused_whole),
         space_test(a_deleted_file_waits_for_the_snapshot_to_go),
         space_test(a_snapshot_reserves_for_the_truncation_of_an_open_transaction),
         space_test(temporary_files_leave_no_rows),
         space_test(a_snapshot_keeps_no_swapped_page),
+        space_test(received_pages_never_pass_for_those_of_a_live_file),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
