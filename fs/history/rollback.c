@@ -100,7 +100,10 @@ static int hold(struct journal_update *update, void *context)
     return journal_hold(update, (int64_t)extent_pages(&rollback->held));
 }
 
-/* The punch gives the hold back, so it takes one first. */
+/*
+ * The punch gives back a hold that was never taken, so that is put right afterwards. A received
+ * extent may be longer than any volume, and then could not be held even for a moment.
+ */
 static int turn_to_hole(struct journal_update *update, void *context)
 {
     struct rollback *rollback = context;
@@ -108,7 +111,9 @@ static int turn_to_hole(struct journal_update *update, void *context)
     struct journal_row row = {.value = value, .capacity = sizeof(value)};
     struct inode_row inode;
     struct extent_map map = {&rollback->tip, update, rollback->ino, &inode};
+    struct journal_space before;
 
+    journal_get_space(rollback->history->journal, &before);
     key_file(&row.key, rollback->ino, ROW_INODE);
 
     int rc = scene_get(&rollback->tip, update, &row);
@@ -116,9 +121,9 @@ static int turn_to_hole(struct journal_update *update, void *context)
     if (rc == 0)
         rc = inode_row_decode(&row, &inode);
     if (rc == 0)
-        rc = hold(update, rollback);
-    if (rc == 0)
         rc = extent_punch(&map, rollback->held.start, rollback->held.end);
+    if (rc == 0)
+        rc = journal_hold(update, (int64_t)min_u64(before.held, extent_pages(&rollback->held)));
     if (rc)
         return rc;
     inode_row_encode(&inode, value);

@@ -65,7 +65,7 @@ static int check_tip(const struct arrival *arrival, struct error *error)
 static int receive(struct fs *fs, struct stream_in *in, struct transfer_receipt *receipt,
                    struct error *error)
 {
-    struct arrival arrival;
+    struct arrival arrival = {};
     struct applier applier = {.arrival = &arrival};
     struct record first;
     int rc = stream_get(in, &first);

@@ -7,12 +7,16 @@
 
 /* Far above any that counting reaches, and it leaves a directory as many again. */
 #define COOKIE_LIMIT (UINT64_C(1) << 62)
+#define YEAR_10000 UINT64_C(253402300800)
 
 /* ---- The layouts. One description serves both directions, so the two cannot disagree. ---- */
 
 struct cursor {
-    uint8_t *to; /* one of these two is NULL */
-    const uint8_t *from;
+    bool encoding;
+    union {
+        uint8_t *to;
+        const uint8_t *from;
+    };
     size_t used;
     size_t length;
     bool bad;
@@ -24,7 +28,7 @@ static void bytes(struct cursor *cursor, void *field, size_t length)
         cursor->bad = true;
         return;
     }
-    if (cursor->to)
+    if (cursor->encoding)
         memcpy(cursor->to + cursor->used, field, length);
     else
         memcpy(field, cursor->from + cursor->used, length);
@@ -35,7 +39,7 @@ static uint64_t number(struct cursor *cursor, uint64_t value, size_t width)
 {
     uint8_t little[8];
 
-    put_le64(little, cursor->to ? value : 0);
+    put_le64(little, cursor->encoding ? value : 0);
     bytes(cursor, little, width);
     return get_le64(little);
 }
@@ -60,7 +64,7 @@ static void name_of(struct cursor *cursor, char name[FS_NAME_MAX + 1])
 
 static void the_rest(struct cursor *cursor, struct record *record)
 {
-    if (cursor->from) {
+    if (!cursor->encoding) {
         record->data = cursor->from + cursor->used;
         record->length = cursor->length - cursor->used;
     } else if (record->length) {
@@ -164,7 +168,7 @@ static void fields(struct cursor *cursor, struct record *record)
 
 size_t record_encode(const struct record *record, uint8_t body[RECORD_BODY_MAX])
 {
-    struct cursor cursor = {.length = RECORD_BODY_MAX};
+    struct cursor cursor = {.encoding = true, .length = RECORD_BODY_MAX};
     struct record copy = *record;
 
     cursor.to = body;
@@ -225,7 +229,8 @@ static bool is_sound(const struct record *record)
 
     switch (record->type) {
     case RECORD_BEGIN:
-        return is_name(record->begin.snapshot.name);
+        return is_name(record->begin.snapshot.name) &&
+               (uint64_t)record->begin.snapshot.time.tv_sec < YEAR_10000;
     case RECORD_END:
         return true;
     case RECORD_REMOVE:

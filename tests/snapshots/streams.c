@@ -466,6 +466,7 @@ static void unsound_streams_are_refused(void **)
 
     REFUSED_AS(-EPROTONOSUPPORT, [0].begin.version = 2, "version 2");
     REFUSED([0].begin.snapshot.name[1] = '/', "not well formed");
+    REFUSED([0].begin.snapshot.time.tv_sec = INT64_MAX, "not well formed");
     REFUSED([0].begin.snapshot.next_ino = 4, "past the snapshot's last");
     REFUSED([0].begin.snapshot.next_ino = INO_LIMIT + 1, "out of range");
     REFUSED([1].type = RECORD_END, "unsound");
@@ -486,6 +487,33 @@ static void unsound_streams_are_refused(void **)
     REFUSED([8].type = RECORD_REMOVE, "inode that is not there");
     REFUSED([10] = test_sample[7], "does not suit");
     REFUSED([10].type = RECORD_END, "lost its target");
+}
+
+/* A snapshot holds no space, so it can name more than a rollback can set aside. */
+static void a_rollback_gets_past_a_hold_that_no_volume_has_room_for(void **)
+{
+    struct record records[13];
+    struct journal_space space;
+    struct error error;
+    uint64_t dropped;
+
+    memcpy(records, test_sample, 6 * sizeof(records[0]));
+    memcpy(records + 8, test_sample + 7, 5 * sizeof(records[0]));
+    records[5].inode.xattrs = 0;
+    records[6] = (struct record){.type = RECORD_HOLD, .range = {.start = 4, .count = 3}};
+    records[7] =
+        (struct record){.type = RECORD_HOLD, .range = {.start = 9, .count = EXTENT_PAGES_MAX - 9}};
+
+    struct test_stream stream = test_stream_of(records);
+
+    assert_ok(test_stream_receive(backup->fs, stream, NULL, NULL));
+    free(stream.bytes);
+    test_volume_close(backup);
+    if (snapshot_rollback(backup->path, &manual, "sample", false, &dropped, &error))
+        fail_msg("%s", error.text);
+    test_volume_open(backup);
+    journal_get_space(fs_journal(backup->fs), &space);
+    assert_int_equal(space.held, 3);
 }
 
 static void a_base_must_be_an_ancestor(void **)
@@ -521,6 +549,7 @@ int main(void)
         stream_test(every_cut_and_flip_is_seen),
         stream_test(lost_repeated_and_foreign_records_are_seen),
         stream_test(unsound_streams_are_refused),
+        stream_test(a_rollback_gets_past_a_hold_that_no_volume_has_room_for),
         stream_test(a_base_must_be_an_ancestor),
     };
 

@@ -53,7 +53,7 @@ class Streams(shelves.TestCase):
         return self.backup.stats()["space"]["live_pages"]
 
     def begin_receiving(self):
-        """Returns a `receive` that has stored half of a stream and waits for more, and the stream."""
+        """Returns a `receive` that has stored half of a stream, and the stream."""
         (self.source.dir / "file").write_bytes(noise(2 * MIB))
         self.take(self.source, "one")
         stream = self.send("one")
@@ -88,6 +88,22 @@ class Copies(Streams):
         self.assert_arrived("one")
         self.assert_arrived("two")
         self.assertEqual(os.listdir(self.backup.dir), ["own"])
+
+    def test_a_stream_of_version_1(self):
+        """It was made from docs/send.md, by another writer."""
+        self.backup = self.mount()
+        self.receive(harness.SOURCE / "tests" / "fuzz" / "corpus" / "stream" / "whole")
+        top = shelf(self.backup) / "whole"
+        attr = (top / "dir" / "again").stat()
+        self.assertEqual(os.listdir(top), ["tiny", "dir", "link", "sparse", "null"])
+        self.assertEqual((attr.st_ino % 2**40, attr.st_nlink, attr.st_uid, attr.st_mtime_ns),
+                         (2, 2, 1000, 1800000000_000000005))
+        self.assertEqual((top / "link").read_bytes(), b"hello")
+        self.assertEqual(os.getxattr(top / "tiny", "user.a"), b"value")
+        self.assertEqual((top / "null").stat().st_rdev, os.makedev(1, 3))
+        self.assertEqual((top / "sparse").read_bytes(),
+                         b"abc".ljust(7 * PAGE, b"\0") + b"end".ljust(PAGE, b"\0"))
+        self.assertEqual((top / "dir" / "clone").read_bytes()[::PAGE], b"a\0a")
 
     def test_rollback_to_what_was_received_and_receiving_after_that(self):
         self.start()
