@@ -388,6 +388,14 @@ void space_release_splits(struct content *content)
         journal_release(content->inode->fs->journal, pages);
 }
 
+bool space_is_overdrawn(struct fs *fs)
+{
+    struct journal_space room;
+
+    journal_get_space(fs->journal, &room);
+    return room.live + room.held + room.reserved > room.capacity + room.standing;
+}
+
 int fs_statfs(struct fs *fs, struct statvfs *space)
 {
     struct journal_space room;

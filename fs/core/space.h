@@ -56,6 +56,12 @@ int space_reserve_drop(struct content *content, uint64_t first, uint64_t end);
 /* For a new snapshot, with `sharing` held: reserves for a content with DROPS_UNCOVERED. */
 int space_cover_drops(struct content *content);
 
+/*
+ * Whether more is reserved than the log can hold at once. A mapping's lasting reservation does that
+ * once it has filled holes or copied shared pages, so its later versions must go a batch at a time.
+ */
+bool space_is_overdrawn(struct fs *fs);
+
 void space_release_splits(struct content *content);
 
 #endif

@@ -365,6 +365,8 @@ int fs_sync_range(struct fs_file *file, uint64_t offset, uint64_t length)
 
     if (transaction_concerns(&file->party))
         return commit_file(file);
+    if (file->content->mappers && space_is_overdrawn(file->fs))
+        return fs_fsync(file);
     inode_read(file->inode, &row);
 
     struct fs_span spans[] = {{file, offset, length}, {file, row.size, UINT64_MAX}};

@@ -251,6 +251,52 @@ static void a_snapshot_needs_room_for_lasting_reservations(void **state)
     fs_file_close(file);
 }
 
+/* The first versions free nothing, so the later ones have only the standing pool. */
+static void sync_ranges_of_a_lasting_reservation(struct fs *fs, struct fs_file *file, uint64_t size)
+{
+    static uint8_t bytes[RUN];
+
+    fill_with(new_file(fs, "ballast"));
+    for (int version = 2; version < 4; version++) {
+        memset(bytes, version, sizeof(bytes));
+        for (uint64_t offset = 0; offset < size; offset += RUN)
+            assert_int_equal(vmo_stream_write(fs_file_vmo(file), bytes, offset, RUN), RUN);
+        assert_ok(fs_sync_range(file, 0, size));
+    }
+    vmo_untrapped_end(fs_file_vmo(file), true);
+    fs_file_close(file);
+}
+
+#define LASTING_SIZE (13 * MIB)
+
+static int set_up_for_lasting(void **state)
+{
+    *state = test_volume_make(48 * MIB, &(struct fs_options){.cache_size = 64 * MIB});
+    return 0;
+}
+
+static void a_mapping_of_shared_pages_syncs_again_and_again(void **state)
+{
+    struct fs_file *file = new_file(fs_in(state), "file");
+
+    pour(file, LASTING_SIZE, 1);
+    assert_ok(fs_file_map_writable(file));
+    assert_ok(vmo_untrapped_begin(fs_file_vmo(file), true));
+    take(fs_in(state));
+    sync_ranges_of_a_lasting_reservation(fs_in(state), file, LASTING_SIZE);
+    assert_snapshot_holds(fs_in(state), "file", LASTING_SIZE, 1);
+}
+
+static void a_mapping_of_holes_syncs_again_and_again(void **state)
+{
+    struct fs_file *file = new_file(fs_in(state), "file");
+
+    assert_ok(fs_truncate(file, LASTING_SIZE));
+    assert_ok(fs_file_map_writable(file));
+    assert_ok(vmo_untrapped_begin(fs_file_vmo(file), true));
+    sync_ranges_of_a_lasting_reservation(fs_in(state), file, LASTING_SIZE);
+}
+
 static const char *small_name(int number)
 {
     static char name[16];
@@ -530,6 +576,8 @@ static void received_pages_never_pass_for_those_of_a_live_file(void **state)
 }
 
 #define space_test(function) cmocka_unit_test_setup_teardown(function, set_up, tear_down)
+#define lasting_test(function)                                                                     \
+    cmocka_unit_test_setup_teardown(function, set_up_for_lasting, tear_down)
 
 int main(void)
 {
@@ -540,6 +588,8 @@ int main(void)
         space_test(a_rollback_of_a_full_volume_holds_pages_again),
         space_test(a_rollback_gives_up_holds_that_no_longer_fit),
         space_test(a_snapshot_needs_room_for_lasting_reservations),
+        lasting_test(a_mapping_of_shared_pages_syncs_again_and_again),
+        lasting_test(a_mapping_of_holes_syncs_again_and_again),
         space_test(deleting_shared_files_stops_in_time_and_the_snapshot_still_goes),
         space_test(growing_shared_files_is_refused_at_the_call),
         space_test(refusals_save_no_rows),
