@@ -2,7 +2,7 @@
  * A verb of the command. It describes itself once, here; its parsing, its --help, suggestions and
  * completion all follow from that, and a test holds the man page to it.
  *
- * To add one: define `const struct verb verb_NAME` in cli/NAME.c, list it in cli/verbs.c and
+ * To add one: define `const struct verb verb_NAME` in cli/verbs/NAME.c, list it in cli/verbs.c and
  * cli/Module.am, and describe it in man/pagerfs.1 and docs/commands.md.
  */
 #ifndef CLI_COMMON_VERB_H
