@@ -125,12 +125,15 @@ static bool stop_at_once(void *context, int child)
     return true;
 }
 
-/* Whether the changes are the closer's to leave behind, on a flagged file that others write too. */
+/*
+ * Whether the changes are the closer's to leave behind, on a flagged file that others write too.
+ * Stores would also pass to one who opens it between this close and the end of the open.
+ */
 static bool leaves_changes(struct transaction *transaction, const struct caller *caller)
 {
     return state_is_owned(transaction) && !state_has_founder(transaction) && caller->process &&
-           (transaction->owner.kind == OWNER_STORES || owner_includes(transaction, caller)) &&
-           owner_has_company(transaction, caller);
+           (transaction->owner.kind == OWNER_STORES ||
+            (owner_includes(transaction, caller) && owner_has_company(transaction, caller)));
 }
 
 static bool holds_a_lock(struct transaction *transaction, pid_t process)

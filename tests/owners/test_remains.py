@@ -127,6 +127,19 @@ class ThroughThePageCache(AnyWay, StageTest):
         own.sync()
         self.assertEqual(self.saved(path), "aaao")
 
+    def test_a_lock_counts_for_a_writer_that_opens_between_its_holders_close_and_end(self):
+        path = self.make()
+        writer = self.open(path)
+        writer.actor.lockf(writer.fd, os.F_LOCK)
+        writer.put(0, "a")
+        writer.actor.close(writer.fd)
+        heir = self.open(path)
+        heir.actor.lockf(heir.fd, os.F_LOCK)
+        writer.unmap()
+        heir.put(2, "b")
+        committed = heir.try_sync()
+        self.assertEqual(self.saved(path), "oobo" if committed else "oooo")
+
     def abandon_under_a_flock_that_only_a_mapping_holds(self, leave, heir_is_late=False):
         path = self.make()
         writer = self.open(path)
