@@ -1,9 +1,11 @@
 #include "cli/common/admin.h"
 
 #include "client/protocol.h"
+#include "fs/inspect/report.h"
 #include "fs/snapshot/snapshot.h"
 #include "journal/host.h"
 #include "util/macros.h"
+#include "util/uuid.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -155,6 +157,16 @@ int admin_report_unmounted(const char *volume, const char *index_directory,
     rc = inspect_report(fs, request, stdout, error);
     fs_close(fs);
     return rc;
+}
+
+void admin_describe_snapshot(struct json *json, const struct pagerfs_ioc_snapshot *snapshot)
+{
+    char created[TIME_TEXT_SIZE];
+    char id[UUID_TEXT_SIZE];
+
+    json_string(json, "name", snapshot->name);
+    json_string(json, "id", uuid_to_text(id, snapshot->id));
+    json_string(json, "created", time_format(created, snapshot->seconds, snapshot->nanoseconds));
 }
 
 const char *admin_inner_path(const struct target *target, const char *path)

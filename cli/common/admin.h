@@ -5,8 +5,10 @@
 #define CLI_COMMON_ADMIN_H
 
 #include "cli/common/mounts.h"
+#include "client/protocol.h"
 #include "fs/inspect/inspect.h"
 #include "fs/inspect/stats.h"
+#include "util/json.h"
 
 #include <signal.h>
 
@@ -39,6 +41,9 @@ int admin_report_unmounted(const char *volume, const char *index_directory,
 
 /* Flushes, and stores the result in `flushed`. Fails only if the mount must stay. */
 int admin_prepare_unmount(const struct mount_entry *entry, int *flushed, struct error *error);
+
+/* Adds its name, id and time to an object. */
+void admin_describe_snapshot(struct json *json, const struct pagerfs_ioc_snapshot *snapshot);
 
 /* What a verb that takes "VOLUME|DIR" was given. */
 struct target {

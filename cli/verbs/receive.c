@@ -1,24 +1,17 @@
 #include "cli/common/admin.h"
 #include "cli/common/transfer.h"
 #include "cli/common/verb.h"
-#include "fs/inspect/report.h"
 #include "util/escape.h"
 #include "util/size.h"
-#include "util/uuid.h"
 
 #include <unistd.h>
 
 static void print_json(const struct pagerfs_ioc_end_transfer *result)
 {
-    const struct pagerfs_ioc_snapshot *snapshot = &result->snapshot;
     struct json json = {.out = stdout};
-    char created[TIME_TEXT_SIZE];
-    char id[UUID_TEXT_SIZE];
 
     json_begin_object(&json, NULL);
-    json_string(&json, "name", snapshot->name);
-    json_string(&json, "id", uuid_to_text(id, snapshot->id));
-    json_string(&json, "created", time_format(created, snapshot->seconds, snapshot->nanoseconds));
+    admin_describe_snapshot(&json, &result->snapshot);
     json_string(&json, "from", result->base[0] ? result->base : NULL);
     json_uint(&json, "stream_bytes", result->stream_bytes);
     json_uint(&json, "pages_written", result->pages_written);

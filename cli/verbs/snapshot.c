@@ -3,10 +3,8 @@
 #include "cli/common/progress.h"
 #include "cli/common/verb.h"
 #include "client/protocol.h"
-#include "fs/inspect/report.h"
 #include "fs/names/shelf.h"
 #include "util/escape.h"
-#include "util/uuid.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
@@ -53,13 +51,9 @@ static int call(const struct order *order, unsigned long command, const char *ac
 static void print_json(const struct pagerfs_ioc_snapshot *snapshot)
 {
     struct json json = {.out = stdout};
-    char created[TIME_TEXT_SIZE];
-    char id[UUID_TEXT_SIZE];
 
     json_begin_object(&json, NULL);
-    json_string(&json, "name", snapshot->name);
-    json_string(&json, "id", uuid_to_text(id, snapshot->id));
-    json_string(&json, "created", time_format(created, snapshot->seconds, snapshot->nanoseconds));
+    admin_describe_snapshot(&json, snapshot);
     json_end_object(&json);
 }
 
