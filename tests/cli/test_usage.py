@@ -65,7 +65,7 @@ class Usage(harness.TestCase):
         cases = {
             "mount": [gone, self.tmp], "grow": ["-s", "1G", gone], "extract": [gone, self.tmp / "d"],
             "hint": ["willneed", gone], "clone": [gone, self.tmp / "d"], "txn": [gone, "--", "true"],
-            "snapshot": ["create", gone],
+            "snapshot": ["create", gone], "send": [gone, "name"],
         }  # fmt: skip
         for verb in self.verbs():
             status = {"fsck": 8, "run": 127, "txn": 125}.get(verb, 1)
