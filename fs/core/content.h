@@ -20,7 +20,7 @@
 
 #define NO_CUT UINT64_MAX
 
-/* Extents that a truncation or a transaction's punch has yet to remove. */
+/* Extents that a truncation, or a transaction's punches and swapped pages, have yet to remove. */
 enum drops {
     DROPS_NONE,
     DROPS_UNCOVERED, /* a new snapshot would save more of them than `splits` has room for */
@@ -47,6 +47,7 @@ struct content {
     _Atomic uint64_t stream_end;  /* where the last write ended */
     _Atomic uint64_t quiet_until; /* no failed page-in or store is logged before then */
 
+    uint64_t swap_saves; /* rows that `splits` covers for the swap's commit; under `writeback` */
     struct extent last_read; /* of a file in a snapshot; under the inode's lock */
 
     /* fs/transaction/ keeps these. */

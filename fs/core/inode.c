@@ -446,7 +446,8 @@ void inode_accessed(struct inode *inode)
         return;
     if (!inode->fs->options.strict_atime && !relatime_is_due(&current))
         return;
-    if (update_begin(inode->fs, JOURNAL_REPLACE, &update))
+    /* It takes room only if a snapshot saves the row, and then must leave that of deletes. */
+    if (update_begin(inode->fs, JOURNAL_NEW, &update))
         return;
     rc = update_edit(&update, inode->ino, &row);
     if (rc == 0)

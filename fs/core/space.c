@@ -319,6 +319,11 @@ static int reserve_saved_rows(struct content *content, uint64_t first, uint64_t 
 }
 
 /* A snapshot that comes before the extents have gone will share those that none does now. */
+static void expect_drops(struct content *content)
+{
+    atomic_compare_exchange_strong(&content->drops, &(enum drops){DROPS_NONE}, DROPS_UNCOVERED);
+}
+
 static int try_reserving_drop(struct content *content, uint64_t first, uint64_t end)
 {
     struct fs *fs = content->inode->fs;
@@ -327,8 +332,8 @@ static int try_reserving_drop(struct content *content, uint64_t first, uint64_t 
     pthread_rwlock_rdlock(&fs->pool.sharing);
     if (history_sees(&fs->history, content->inode->ino))
         rc = reserve_saved_rows(content, first, end);
-    if (rc == 0 && content->drops == DROPS_NONE)
-        content->drops = DROPS_UNCOVERED;
+    if (rc == 0)
+        expect_drops(content);
     pthread_rwlock_unlock(&fs->pool.sharing);
     return rc;
 }
@@ -343,21 +348,61 @@ int space_reserve_drop(struct content *content, uint64_t first, uint64_t end)
     return try_reserving_drop(content, first, end);
 }
 
+/* Each end of the run may be a new row. No page can need more, however often it is swapped. */
+void space_reserve_swapped(struct content *content, uint64_t first, uint64_t end)
+{
+    struct fs *fs = content->inode->fs;
+    struct extent_map map;
+    struct inode_row row;
+    struct inode_row swap;
+    uint64_t shared;
+
+    if (!history_sees(&fs->history, content->inode->ino)) {
+        content->drops = DROPS_UNCOVERED; /* even if one that then failed had covered the rest */
+        return;
+    }
+    expect_drops(content);
+    inode_read(content->swap, &swap);
+    content_read_extents(content->inode, &row, &map);
+    if (extent_count_shared(&map, first, end, &shared))
+        shared = end - first;
+
+    uint64_t rows = min_u64(content->swap_saves + shared + 2, 3 * swap.pages);
+    uint64_t had = pages_to_save(content->swap_saves);
+    uint64_t more = pages_to_save(rows) - min_u64(had, pages_to_save(rows));
+
+    if (more && reserve_for_rows(fs, more))
+        return;
+    content->splits += more;
+    content->swap_saves = max_u64(content->swap_saves, rows);
+}
+
+static int count_extents(struct inode *inode, uint64_t *count)
+{
+    struct extent_map map;
+    struct inode_row row;
+
+    content_read_extents(inode, &row, &map);
+    return extent_count(&map, 0, EXTENT_PAGES_MAX, count);
+}
+
 /* It is not known which extents will go, so it reserves for all. They may be gone meanwhile. */
 int space_cover_drops(struct content *content)
 {
     struct inode *inode = content->inode;
-    struct extent_map map;
-    struct inode_row row;
-    uint64_t count;
+    uint64_t count = 0;
+    uint64_t swapped = 0;
 
     pthread_rwlock_rdlock(&content->map);
-    content_read_extents(inode, &row, &map);
 
-    int rc = extent_count(&map, 0, EXTENT_PAGES_MAX, &count);
-    uint64_t pages = pages_to_save(count);
+    int rc = count_extents(inode, &count);
 
+    if (rc == 0 && content->swap)
+        rc = count_extents(content->swap, &swapped);
     pthread_rwlock_unlock(&content->map);
+
+    uint64_t pages = pages_to_save(count + swapped);
+
     if (rc || (rc = reserve_for_rows(inode->fs, pages)) != 0)
         return rc;
     pthread_mutex_lock(&inode->lock);

@@ -53,6 +53,12 @@ int space_reserve_split(struct content *content, uint64_t first, uint64_t end);
  */
 int space_reserve_drop(struct content *content, uint64_t first, uint64_t end);
 
+/*
+ * The same for the commit of a run of pages that has just been swapped. The write was accepted, so
+ * this takes what room there is, and later ones are refused sooner. The caller holds `writeback`.
+ */
+void space_reserve_swapped(struct content *content, uint64_t first, uint64_t end);
+
 /* For a new snapshot, with `sharing` held: reserves for a content with DROPS_UNCOVERED. */
 int space_cover_drops(struct content *content);
 

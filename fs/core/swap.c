@@ -29,6 +29,7 @@ int swap_out(struct content *content)
         if (rc || (rc = inode_get(fs, ino, &swap)) != 0)
             return rc;
         swap->scene.fleeting = true;
+        content->swap_saves = 0;
         pthread_rwlock_wrlock(&content->map);
         content->swap = swap;
         pthread_rwlock_unlock(&content->map);

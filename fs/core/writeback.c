@@ -227,6 +227,11 @@ static int write_batch(struct writeback *writeback, bool clean)
         rc = update_try(content->inode->fs, JOURNAL_REPLACE, publish, writeback);
         pthread_rwlock_unlock(&content->map);
     }
+    for (size_t i = 0; rc == 0 && writeback->to_swap && i < writeback->pieces.count; i++) {
+        const struct extent *run = &writeback->pieces.items[i].extent;
+
+        space_reserve_swapped(content, run->start, run->end);
+    }
     if (rc == 0 && clean && writeback->pieces.count)
         end_pieces(content, writeback->pieces.items, writeback->pieces.count);
     writeback_release(writeback);

@@ -408,6 +408,23 @@ static void refusals_save_no_rows(void **state)
     assert_in_range(space_of(fs).metadata, 0, before.metadata);
 }
 
+static void reading_leaves_the_room_for_deletes(void **state)
+{
+    struct fs *fs = fs_in(state);
+    int count = share_small_files(fs);
+
+    for (int i = 0; i < count / 4; i++) {
+        struct fs_file *file;
+        struct stat attr;
+
+        assert_ok(fs_lookup(fs, FS_ROOT_INO, small_name(i), &attr));
+        assert_ok(fs_file_open(fs, attr.st_ino, O_RDONLY, 1, &file));
+        fs_file_accessed(file);
+        fs_file_close(file);
+    }
+    assert_ok(remove_file(fs, "room"));
+}
+
 static void a_refused_store_moves_no_time(void **state)
 {
     static const uint8_t bytes[PAGE] = {2};
@@ -522,6 +539,45 @@ static void a_snapshot_reserves_for_the_truncation_of_an_open_transaction(void *
     fs_file_close(file);
 }
 
+/* Each page gives the file two rows that the snapshot must know it lacked. */
+static uint64_t scatter(struct fs_file *file, uint64_t offset, uint64_t end)
+{
+    static const uint8_t bytes[PAGE] = {1};
+
+    while (offset < end && fs_write(file, bytes, PAGE, offset, 0) == PAGE)
+        offset += 2 * PAGE;
+    return offset;
+}
+
+static void commit_a_volume_of_swapped_pages(struct fs *fs, uint64_t before_snapshot)
+{
+    struct fs_file *file = new_file(fs, "file");
+
+    assert_ok(fs_begin(file, 0, NULL, NULL));
+
+    uint64_t offset = scatter(file, 0, before_snapshot);
+
+    take(fs);
+    scatter(file, offset, FS_SIZE_MAX);
+    assert_ok(fs_fsync(file));
+
+    struct journal_space space = space_of(fs);
+
+    assert_in_range(space.live + space.metadata, space.capacity * 9 / 10, space.capacity + 32);
+    assert_true(space.reserved < space.capacity / 32);
+    fs_file_close(file);
+}
+
+static void a_transaction_reserves_for_what_its_commit_saves(void **state)
+{
+    commit_a_volume_of_swapped_pages(fs_in(state), 0);
+}
+
+static void a_snapshot_reserves_for_what_is_swapped(void **state)
+{
+    commit_a_volume_of_swapped_pages(fs_in(state), 16 * MIB);
+}
+
 static void temporary_files_leave_no_rows(void **state)
 {
     struct fs *fs = fs_in(state);
@@ -593,12 +649,15 @@ int main(void)
         space_test(deleting_shared_files_stops_in_time_and_the_snapshot_still_goes),
         space_test(growing_shared_files_is_refused_at_the_call),
         space_test(refusals_save_no_rows),
+        space_test(reading_leaves_the_room_for_deletes),
         space_test(a_refused_store_moves_no_time),
         space_test(a_full_volume_truncates_what_no_snapshot_shares),
         space_test(a_second_snapshot_reserves_for_an_open_truncation_too),
         space_test(a_truncation_is_refused_whole),
         space_test(a_deleted_file_waits_for_the_snapshot_to_go),
         space_test(a_snapshot_reserves_for_the_truncation_of_an_open_transaction),
+        space_test(a_transaction_reserves_for_what_its_commit_saves),
+        space_test(a_snapshot_reserves_for_what_is_swapped),
         space_test(temporary_files_leave_no_rows),
         space_test(a_snapshot_keeps_no_swapped_page),
         space_test(received_pages_never_pass_for_those_of_a_live_file),
