@@ -46,9 +46,22 @@ static bool is_last_handle(const struct handle *handle)
     return holders_of(handle->open) == bit_of_process(handle->process);
 }
 
+static void note_orphans(struct open *open, const struct process *ended)
+{
+    unsigned line = bit_of_process(ended) | ended->ancestors;
+
+    FOR_EACH_IN (other, world.processes) {
+        if ((line & (bit_of_process(open->opener) | open->orphans)) &&
+            (other->ancestors & bit_of_process(ended)))
+            open->orphans |= bit_of_process(other);
+    }
+    open->orphans &= ~bit_of_process(ended);
+}
+
 static void forget_process(struct process *process)
 {
     FOR_EACH_IN (open, world.opens) {
+        note_orphans(open, process);
         if (open->opener == process)
             open->opener = NULL;
         open->doubt.unexcused &= ~bit_of_process(process);

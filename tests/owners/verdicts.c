@@ -118,11 +118,15 @@ static enum verdict judge_end_of_process(const struct file *file, const struct e
 /* The daemon cannot tell whether these have a mapping: an opener, and those forked from one. */
 static bool may_have_mapping(const struct file *file, const struct process *process)
 {
+    unsigned line = bit_of_process(process) | process->ancestors;
+
     FOR_EACH_IN (open, world.opens) {
-        if (open->file == file && can_store(open) &&
-            (bit_of_process(open->opener) & (bit_of_process(process) | process->ancestors)))
-            return file->transaction.phase == UNOWNED ||
-                   (bit_of_process(process) | process->ancestors) & kin_of(file);
+        if (open->file == file && can_store(open) && (open->orphans & line))
+            return true;
+    }
+    FOR_EACH_IN (open, world.opens) {
+        if (open->file == file && can_store(open) && (bit_of_process(open->opener) & line))
+            return file->transaction.phase == UNOWNED || line & kin_of(file);
     }
     return false;
 }

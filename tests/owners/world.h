@@ -100,6 +100,7 @@ struct open {
     int flags;
     struct process *opener; /* NULL if it has ended */
     pid_t opener_pid;       /* even then */
+    unsigned orphans;       /* forks of the opener that a death has cut off from it */
     bool wrote;             /* in the transaction, and not through the page cache */
     unsigned stored;        /* pages of the transaction that have its page-cache stores */
     struct doubt doubt;
