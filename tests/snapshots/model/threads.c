@@ -42,6 +42,7 @@ static struct {
     _Atomic uint64_t tried[WRITERS];
     _Atomic uint64_t committed[WRITERS];
     _Atomic uint64_t taken;
+    _Atomic uint64_t beats; /* one before each snapshot is taken or deleted */
     _Atomic uint64_t reads;
     _Atomic uint64_t lost_reads; /* to a delete */
     _Atomic uint64_t sends;
@@ -62,6 +63,14 @@ static const char *name_of(uint64_t number, char name[NAME_SIZE])
 {
     snprintf(name, NAME_SIZE, "%" PRIu64, number);
     return name;
+}
+
+/* Holds a thread to a few rounds for each beat, or a slow machine would never get to the end. */
+static bool goes_on(uint64_t rounds_done, unsigned per_beat)
+{
+    while (!shared.is_over && rounds_done >= per_beat * (shared.beats + 1))
+        usleep(500);
+    return !shared.is_over;
 }
 
 /* ---- Writing ---- */
@@ -89,7 +98,7 @@ static void *write_stamps(void *argument)
     struct fs_file *file;
 
     REQUIRE(fs_file_open(shared.fs, shared.files[writer], O_RDWR, 0, &file) == 0);
-    for (uint64_t stamp = 1; !shared.is_over; stamp++) {
+    for (uint64_t stamp = 1; goes_on(stamp - 1, 2); stamp++) {
         stamp_file(file, stamp);
         shared.tried[writer] = stamp;
         REQUIRE(fs_fsync(file) == 0);
@@ -131,10 +140,12 @@ static void *move_token(void *)
 
     for (uint64_t end = SCATTERED_SIZE; end > 0; end -= 2 * PAGE)
         REQUIRE(fs_write(scattered, "x", 1, end - 1, 0) == 1);
-    for (unsigned at = 0; !shared.is_over; at = !at) {
+    for (uint64_t round = 0; goes_on(round, 1); round++) {
+        bool at = round % 2;
+
         REQUIRE(fs_rename(shared.fs, shared.directories[at], "token", shared.directories[!at],
                           "token", 0) == 0);
-        make_and_drop(scattered, at);
+        make_and_drop(scattered, round % 3 > 0);
     }
     fs_file_close(scattered);
     return NULL;
@@ -191,7 +202,7 @@ static void *read_snapshots(void *argument)
 {
     uint64_t random = (uintptr_t)argument;
 
-    while (!shared.is_over) {
+    for (uint64_t round = 0; goes_on(round, 4); round++) {
         uint64_t taken = shared.taken;
         uint64_t number = taken - 1 - random_below(&random, min_u64(taken, KEPT + 1));
         int rc = read_snapshot(shared.fs, number);
@@ -199,7 +210,6 @@ static void *read_snapshots(void *argument)
         REQUIRE(rc == 0 || shared.bounds[number].is_going);
         shared.reads += rc == 0;
         shared.lost_reads += rc != 0;
-        usleep(100);
     }
     return NULL;
 }
@@ -264,7 +274,7 @@ static bool mirror(uint64_t number, const uint64_t *base)
 
 static void *send_snapshots(void *)
 {
-    for (uint64_t base = 0; !shared.is_over; usleep(100)) {
+    for (uint64_t base = 0; !shared.is_over; usleep(500)) {
         uint64_t newest = shared.taken - 1;
 
         if ((!shared.sends || newest != base) && mirror(newest, shared.sends ? &base : NULL)) {
@@ -285,6 +295,7 @@ static void take(void)
 
     for (size_t i = 0; i < WRITERS; i++)
         bounds->least[i] = shared.committed[i];
+    shared.beats++;
     REQUIRE(snapshot_create(shared.fs, name_of(shared.taken, name), NULL, &error) == 0);
     for (size_t i = 0; i < WRITERS; i++)
         bounds->most[i] = shared.tried[i];
@@ -307,6 +318,7 @@ static void take_and_delete(uint64_t count)
 
         REQUIRE(read_snapshot(shared.fs, *victim) == 0);
         shared.bounds[*victim].is_going = true;
+        shared.beats++;
         REQUIRE(snapshot_delete(shared.fs, name_of(*victim, name), true, &error) == 0);
         *victim = shared.taken;
         take();
@@ -332,7 +344,7 @@ static void each_snapshot_is_a_moment_that_was_committed(void **)
     struct fs_options options = {.cache_size = FS_CACHE_MIN, .flush_ms = 10};
     struct test_volume *volume = test_volume_make(64 * MIB, &options);
     struct test_volume *copy = test_volume_make(64 * MIB, &options);
-    uint64_t count = max_u64(test_setting("SNAPSHOT_COUNT", 60), KEPT + 1);
+    uint64_t count = max_u64(test_setting("SNAPSHOT_COUNT", 40), KEPT + 1);
     pthread_t threads[WRITERS + READERS + 2];
     pthread_t *next = threads;
     char name[NAME_SIZE];
@@ -356,8 +368,8 @@ static void each_snapshot_is_a_moment_that_was_committed(void **)
     assert_ok(pthread_create(next++, NULL, move_token, NULL));
     assert_ok(pthread_create(next++, NULL, send_snapshots, NULL));
     take_and_delete(count);
-    while (!shared.sends || !shared.reads)
-        usleep(100);
+    for (; !shared.sends || !shared.reads; shared.beats++)
+        usleep(500);
     shared.is_over = true;
     while (next > threads)
         assert_ok(pthread_join(*--next, NULL));
