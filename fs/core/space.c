@@ -213,8 +213,9 @@ static int64_t reserve_when_short(struct content *content, uint64_t first, uint6
  * A granted page has no room kept for its rows. So as the room shrinks to what those may need,
  * flush: a volume filled past its capacity would not give back the first files deleted.
  */
-static void price_unflushed_rows(struct fs *fs)
+static void price_unflushed_rows(struct content *content)
 {
+    struct fs *fs = content->inode->fs;
     struct journal_space room;
     struct pager_stats stats;
 
@@ -224,8 +225,12 @@ static void price_unflushed_rows(struct fs *fs)
     /* A snapshot saves about twice as much again. */
     uint64_t factor = history_sees(&fs->history, FS_ROOT_INO) ? 3 : 1;
 
-    if (room.available < factor * stats.dirty_pages / PAGES_PER_PAGE_OF_ROWS)
-        flush_all(fs);
+    if (room.available >= factor * stats.dirty_pages / PAGES_PER_PAGE_OF_ROWS)
+        return;
+    /* A transaction's rows are priced, and those that it will save reserved, as it is swapped. */
+    if (content->transactional && history_sees(&fs->history, content->inode->ino))
+        flush_press(content);
+    flush_all(fs);
 }
 
 int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t count)
@@ -239,7 +244,7 @@ int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t co
         return reserve_when_short(content, first, count);
     if (rc)
         return rc;
-    price_unflushed_rows(fs);
+    price_unflushed_rows(content);
     return (int64_t)count;
 }
 

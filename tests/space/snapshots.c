@@ -549,7 +549,7 @@ static uint64_t scatter(struct fs_file *file, uint64_t offset, uint64_t end)
     return offset;
 }
 
-static void commit_a_volume_of_swapped_pages(struct fs *fs, uint64_t before_snapshot)
+static void commit_a_volume_of_pages(struct fs *fs, uint64_t before_snapshot)
 {
     struct fs_file *file = new_file(fs, "file");
 
@@ -570,12 +570,19 @@ static void commit_a_volume_of_swapped_pages(struct fs *fs, uint64_t before_snap
 
 static void a_transaction_reserves_for_what_its_commit_saves(void **state)
 {
-    commit_a_volume_of_swapped_pages(fs_in(state), 0);
+    commit_a_volume_of_pages(fs_in(state), 0);
 }
 
 static void a_snapshot_reserves_for_what_is_swapped(void **state)
 {
-    commit_a_volume_of_swapped_pages(fs_in(state), 16 * MIB);
+    commit_a_volume_of_pages(fs_in(state), 16 * MIB);
+}
+
+static void a_transaction_that_fits_the_cache_reserves_too(void **state)
+{
+    ((struct test_volume *)*state)->options.cache_size = 64 * MIB;
+    test_volume_reopen(*state);
+    commit_a_volume_of_pages(fs_in(state), 0);
 }
 
 static void temporary_files_leave_no_rows(void **state)
@@ -658,6 +665,7 @@ int main(void)
         space_test(a_snapshot_reserves_for_the_truncation_of_an_open_transaction),
         space_test(a_transaction_reserves_for_what_its_commit_saves),
         space_test(a_snapshot_reserves_for_what_is_swapped),
+        space_test(a_transaction_that_fits_the_cache_reserves_too),
         space_test(temporary_files_leave_no_rows),
         space_test(a_snapshot_keeps_no_swapped_page),
         space_test(received_pages_never_pass_for_those_of_a_live_file),
