@@ -473,13 +473,8 @@ static void a_full_volume_truncates_what_no_snapshot_shares(void **state)
     fs_file_close(file);
 }
 
-static void a_second_snapshot_reserves_for_an_open_truncation_too(void **state)
+static void truncate_across_a_snapshot(struct fs *fs, struct fs_file *file)
 {
-    struct fs *fs = fs_in(state);
-    struct fs_file *file = new_file(fs, "file");
-
-    assert_ok(snapshot_create(fs, "first", NULL, NULL));
-    splinter(file);
     assert_ok(fs_begin(file, 0, NULL, NULL));
     assert_ok(fs_truncate(file, 0));
     take(fs);
@@ -490,6 +485,16 @@ static void a_second_snapshot_reserves_for_an_open_truncation_too(void **state)
 
     assert_in_range(space.live + space.metadata, 0, space.capacity);
     fs_file_close(file);
+}
+
+static void a_second_snapshot_reserves_for_an_open_truncation_too(void **state)
+{
+    struct fs *fs = fs_in(state);
+    struct fs_file *file = new_file(fs, "file");
+
+    assert_ok(snapshot_create(fs, "first", NULL, NULL));
+    splinter(file);
+    truncate_across_a_snapshot(fs, file);
 }
 
 static void a_truncation_is_refused_whole(void **state)
@@ -527,16 +532,7 @@ static void a_snapshot_reserves_for_the_truncation_of_an_open_transaction(void *
     struct fs *fs = fs_in(state);
     struct fs_file *file = make_splintered(fs);
 
-    assert_ok(fs_begin(file, 0, NULL, NULL));
-    assert_ok(fs_truncate(file, 0));
-    take(fs);
-    fill_with(new_file(fs, "ballast"));
-    assert_ok(fs_fsync(file));
-
-    struct journal_space space = space_of(fs);
-
-    assert_in_range(space.live + space.metadata, 0, space.capacity);
-    fs_file_close(file);
+    truncate_across_a_snapshot(fs, file);
 }
 
 /* Each page gives the file two rows that the snapshot must know it lacked. */
