@@ -242,6 +242,15 @@ static void shared_pages_stay_shared(void **)
     assert_int_equal(back_up("5", NULL).pages_written, 40);
 }
 
+/* The stream has no byte that a truncation hides, so a clone that shows them needs its own page. */
+static void a_truncated_page_is_no_source_for_a_whole_one(void **)
+{
+    write_file("cut", 0, 3 * PAGE);
+    clone_file("cut", 0, "whole", 0, 3);
+    assert_ok(fs_truncate_by_name(source->fs, 2, 0, 2 * PAGE + 10));
+    assert_int_equal(back_up("1", NULL).pages_written, 4);
+}
+
 static void tiny_and_compressed_files_take_no_more_room(void **)
 {
     struct fs_file *file = open_file("compressed");
@@ -543,6 +552,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         stream_test(only_changed_pages_are_sent),
         stream_test(shared_pages_stay_shared),
+        stream_test(a_truncated_page_is_no_source_for_a_whole_one),
         stream_test(tiny_and_compressed_files_take_no_more_room),
         stream_test(a_file_with_no_name_is_not_sent),
         stream_test(random_histories_arrive),
