@@ -1,5 +1,6 @@
 #include "fs/core/content.h"
 
+#include "fs/core/row_space.h"
 #include "fs/core/state.h"
 #include "util/fair_lock.h"
 #include "util/macros.h"
@@ -60,6 +61,7 @@ struct content *content_of(struct inode *inode)
 void content_free(struct content *content)
 {
     space_release_splits(content);
+    space_release_copies(content, UINT64_MAX);
     vmo_detach(content->vmo);
     vmo_close(content->vmo);
     pthread_rwlock_destroy(&content->map);

@@ -42,6 +42,7 @@ struct content {
     _Atomic bool zeroing;         /* a hole is being punched, so DIRTY may borrow more freely */
     _Atomic uint64_t splits;      /* pages reserved for the rows of punches and cuts */
     _Atomic enum drops drops;     /* leaves DROPS_UNCOVERED under the inode's lock */
+    _Atomic uint64_t copies;      /* pages reserved by snapshots, for its mappings */
     _Atomic unsigned mappers;     /* opens that may store through a mapping */
     _Atomic uint64_t unflushed;   /* bytes written in sequence since the last writeback began */
     _Atomic uint64_t stream_end;  /* where the last write ended */

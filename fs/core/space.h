@@ -42,32 +42,22 @@ void pool_resume(struct fs *fs);
 int64_t space_reserve_dirty(struct content *content, uint64_t first, uint64_t count);
 
 /*
- * A transaction's punch adds its rows at the commit, which must not fail for them. So this reserves
- * for a punch of the pages [first, end), until the transaction ends. It may flush, as above.
+ * A mapping's lasting reservation pays for each version of a page with the one before. A snapshot
+ * keeps that one, so it reserves again for the first *copies*. Returns the pages that it added, or
+ * -ENOSPC. The caller holds no lock.
  */
-int space_reserve_split(struct content *content, uint64_t first, uint64_t end);
+int64_t space_reserve_copies(struct content *content);
+void space_release_copies(struct content *content, uint64_t pages);
 
-/*
- * The same for the rows that a snapshot saves when the extents of [first, end) go, which must not
- * fail either. Outside a transaction, release it once they have gone.
+/* For a writeback: releases those that no mapping needs now, and those that a run of pages takes.
  */
-int space_reserve_drop(struct content *content, uint64_t first, uint64_t end);
-
-/*
- * The same for the commit of a run of pages that has just been swapped. The write was accepted, so
- * this takes what room there is, and later ones are refused sooner. The caller holds `writeback`.
- */
-void space_reserve_swapped(struct content *content, uint64_t first, uint64_t end);
-
-/* For a new snapshot, with `sharing` held: reserves for a content with DROPS_UNCOVERED. */
-int space_cover_drops(struct content *content);
+void space_trim_copies(struct content *content);
+void space_spend_copies(struct content *content, uint64_t first, uint64_t end);
 
 /*
  * Whether more is reserved than the log can hold at once. A mapping's lasting reservation does that
  * once it has filled holes or copied shared pages, so its later versions must go a batch at a time.
  */
 bool space_is_overdrawn(struct fs *fs);
-
-void space_release_splits(struct content *content);
 
 #endif

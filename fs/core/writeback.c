@@ -1,5 +1,6 @@
 #include "fs/core/writeback.h"
 
+#include "fs/core/row_space.h"
 #include "fs/core/state.h"
 #include "fs/core/tiny.h"
 #include "util/macros.h"
@@ -22,6 +23,7 @@ int writeback_start(struct writeback *writeback, struct content *content, uint64
         .size = size,
     };
     writeback->offset = offset < end ? align_down(offset, FS_PAGE_SIZE) : writeback->end;
+    space_trim_copies(content);
     if (writeback->offset == writeback->end)
         return 0;
     return vmo_collect_stores(content->vmo, writeback->offset, writeback->end - writeback->offset,
@@ -80,6 +82,7 @@ static int append_chunk(struct writeback *writeback, struct journal_chunk_spec *
     rc = journal_append(fs->journal, spec, copy_out, &copy, &piece->chunk);
     if (rc)
         return rc;
+    space_spend_copies(content, piece->extent.start, piece->extent.end);
     piece->extent.kind = EXTENT_DATA;
     piece->extent.chunk = journal_chunk_id(piece->chunk);
     *(writeback->to_swap ? &fs->counters.pages_swapped : &fs->counters.pages_flushed) +=

@@ -1,4 +1,5 @@
 /* Truncation and fallocate. */
+#include "fs/core/row_space.h"
 #include "fs/core/state.h"
 #include "fs/core/tiny.h"
 #include "fs/core/update.h"

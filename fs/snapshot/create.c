@@ -2,6 +2,7 @@
  * Taking a snapshot. The extents are always the last commit of a file that is in a transaction, so
  * it only has to write the ordinary files back, and add one row.
  */
+#include "fs/core/row_space.h"
 #include "fs/core/state.h"
 #include "fs/core/update.h"
 #include "fs/data/file.h"
@@ -72,6 +73,57 @@ static int add_between_truncations(struct fs *fs, struct snapshot *snapshot)
     return rc;
 }
 
+/* A file that is mapped for writing, and the pages that this snapshot has reserved for it. */
+struct mapped {
+    struct inode *inode;
+    uint64_t added;
+};
+
+typedef ARRAY(struct mapped) mapped_files;
+
+static int list_mapped(struct fs *fs, mapped_files *list)
+{
+    struct fs_file *file;
+
+    pthread_mutex_lock(&fs->files_lock);
+    LIST_FOREACH (file, &fs->files, link) {
+        if (!file->party.mapped)
+            continue;
+
+        struct mapped *mapped = ARRAY_ADD(list);
+
+        if (!mapped)
+            break;
+        mapped->inode = inode_ref(file->inode);
+    }
+    pthread_mutex_unlock(&fs->files_lock);
+    return file ? -ENOMEM : 0;
+}
+
+static int reserve_and_add(struct fs *fs, struct snapshot *snapshot)
+{
+    mapped_files list = {};
+    int rc = list_mapped(fs, &list);
+
+    for (size_t i = 0; rc == 0 && i < list.count; i++) {
+        int64_t added = space_reserve_copies(content_of(list.items[i].inode));
+
+        if (added < 0)
+            rc = (int)added;
+        else
+            list.items[i].added = (uint64_t)added;
+    }
+    if (rc == 0)
+        rc = add_between_truncations(fs, snapshot);
+    for (size_t i = 0; i < list.count; i++) {
+        if (rc)
+            space_release_copies(content_of(list.items[i].inode), list.items[i].added);
+        inode_put(list.items[i].inode);
+    }
+    free(list.items);
+    return rc;
+}
+
 static int take(struct fs *fs, struct snapshot *snapshot)
 {
     if (getrandom(snapshot->id, sizeof(snapshot->id), 0) != sizeof(snapshot->id))
@@ -79,9 +131,9 @@ static int take(struct fs *fs, struct snapshot *snapshot)
 
     int rc = flush_all(fs);
 
-    if (rc == 0 && (rc = add_between_truncations(fs, snapshot)) == -ENOSPC) {
+    if (rc == 0 && (rc = reserve_and_add(fs, snapshot)) == -ENOSPC) {
         pool_suspend(fs);
-        rc = add_between_truncations(fs, snapshot);
+        rc = reserve_and_add(fs, snapshot);
         pool_resume(fs);
     }
     return rc ? rc : journal_commit(fs->journal);

@@ -1,6 +1,6 @@
 #include "fs/transaction/state.h"
 
-#include "fs/core/space.h"
+#include "fs/core/row_space.h"
 #include "fs/transaction/forks.h"
 #include "fs/transaction/hub.h"
 #include "util/clock.h"

@@ -275,14 +275,43 @@ static int set_up_for_lasting(void **state)
     return 0;
 }
 
+/* Each commit needs room for a whole version beside the last, and the snapshot keeps the first. */
+static void a_snapshot_reserves_again_for_a_mapping(void **state)
+{
+    struct fs *fs = fs_in(state);
+    struct fs_file *file = new_file(fs, "file");
+    uint64_t size = 8 * MIB;
+    static uint8_t bytes[RUN];
+
+    pour(file, size, 1);
+    assert_ok(fs_file_map_writable(file));
+    assert_ok(vmo_untrapped_begin(fs_file_vmo(file), true));
+    take(fs);
+    fill_with(new_file(fs, "ballast"));
+    for (int version = 2; version < 5; version++) {
+        memset(bytes, version, sizeof(bytes));
+        for (uint64_t offset = 0; offset < size; offset += RUN)
+            assert_int_equal(vmo_stream_write(fs_file_vmo(file), bytes, offset, RUN), RUN);
+        assert_ok(fs_sync_spans(&(struct fs_span){file, 0, size}, 1));
+
+        struct journal_space space = space_of(fs);
+
+        assert_in_range(space.live + space.reserved, 0, space.capacity);
+    }
+    assert_snapshot_holds(fs, "file", size, 1);
+    assert_ok(snapshot_delete(fs, "s", false, NULL));
+    vmo_untrapped_end(fs_file_vmo(file), true);
+    fs_file_close(file);
+}
+
 static void a_mapping_of_shared_pages_syncs_again_and_again(void **state)
 {
     struct fs_file *file = new_file(fs_in(state), "file");
 
     pour(file, LASTING_SIZE, 1);
+    take(fs_in(state));
     assert_ok(fs_file_map_writable(file));
     assert_ok(vmo_untrapped_begin(fs_file_vmo(file), true));
-    take(fs_in(state));
     sync_ranges_of_a_lasting_reservation(fs_in(state), file, LASTING_SIZE);
     assert_snapshot_holds(fs_in(state), "file", LASTING_SIZE, 1);
 }
@@ -647,6 +676,7 @@ int main(void)
         space_test(a_rollback_of_a_full_volume_holds_pages_again),
         space_test(a_rollback_gives_up_holds_that_no_longer_fit),
         space_test(a_snapshot_needs_room_for_lasting_reservations),
+        lasting_test(a_snapshot_reserves_again_for_a_mapping),
         lasting_test(a_mapping_of_shared_pages_syncs_again_and_again),
         lasting_test(a_mapping_of_holes_syncs_again_and_again),
         space_test(deleting_shared_files_stops_in_time_and_the_snapshot_still_goes),
