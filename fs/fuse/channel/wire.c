@@ -179,7 +179,8 @@ void wire_refuse(int device, uint64_t unique)
 {
     struct fuse_out_header reply = {sizeof(reply), -ENOTCONN, unique};
 
-    writev(device, &(struct iovec){&reply, sizeof(reply)}, 1); /* fails if it wanted no reply */
+    /* It fails for a request that wanted no reply. */
+    [[maybe_unused]] ssize_t sent = writev(device, &(struct iovec){&reply, sizeof(reply)}, 1);
 }
 
 bool wire_is_serving(void)
