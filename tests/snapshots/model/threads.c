@@ -47,6 +47,7 @@ static struct {
     _Atomic uint64_t lost_reads; /* to a delete */
     _Atomic uint64_t sends;
     uint64_t returns; /* from the mirror */
+    atomic_bool wants_drop;
     atomic_bool is_over;
 } shared;
 
@@ -128,6 +129,10 @@ static void make_and_drop(struct fs_file *scattered, bool truncates)
     uint64_t ino = fs_file_ino(file);
 
     REQUIRE(fs_copy(scattered, 0, file, 0, SCATTERED_SIZE) == SCATTERED_SIZE);
+    REQUIRE(fs_fsync(file) == 0); /* or the snapshot's flush would wait for the truncation */
+    /* Each snapshot is asked for just as one begins. */
+    while (!shared.is_over && !atomic_exchange(&shared.wants_drop, false))
+        usleep(100);
     REQUIRE(!truncates || fs_truncate(file, 0) == 0);
     REQUIRE(fs_unlink(shared.fs, FS_ROOT_INO, "brief") == 0);
     fs_file_close(file);
@@ -140,7 +145,7 @@ static void *move_token(void *)
 
     for (uint64_t end = SCATTERED_SIZE; end > 0; end -= 2 * PAGE)
         REQUIRE(fs_write(scattered, "x", 1, end - 1, 0) == 1);
-    for (uint64_t round = 0; goes_on(round, 1); round++) {
+    for (uint64_t round = 0; !shared.is_over; round++) {
         bool at = round % 2;
 
         REQUIRE(fs_rename(shared.fs, shared.directories[at], "token", shared.directories[!at],
@@ -296,6 +301,9 @@ static void take(void)
     for (size_t i = 0; i < WRITERS; i++)
         bounds->least[i] = shared.committed[i];
     shared.beats++;
+    shared.wants_drop = shared.taken > 0; /* the first comes before the mover */
+    while (shared.wants_drop)
+        usleep(10);
     REQUIRE(snapshot_create(shared.fs, name_of(shared.taken, name), NULL, &error) == 0);
     for (size_t i = 0; i < WRITERS; i++)
         bounds->most[i] = shared.tried[i];
