@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #define READ_AHEAD_MAX (8 * MIB)
+#define READ_AHEAD_STEP (128 * KIB) /* Linux cuts one request short at the device's window */
 
 /* ---- The head ---- */
 
@@ -75,11 +76,18 @@ static int load_head(struct index *index, struct tree_head *head)
 /* Each page that a lookup finds missing is a read of its own, so a small file is fetched now. */
 static void read_ahead(struct index *index)
 {
-    uint64_t used = index_used(index);
+    MDB_envinfo info;
     int fd;
 
-    if (used && used <= READ_AHEAD_MAX && mdb_env_get_fd(index->env, &fd) == 0)
-        posix_fadvise(fd, 0, (off_t)used, POSIX_FADV_WILLNEED);
+    if (index_used(index) > READ_AHEAD_MAX || mdb_env_info(index->env, &info) ||
+        mdb_env_get_fd(index->env, &fd))
+        return;
+
+    /* Those in use lie among as many old copies. */
+    uint64_t end = min_u64((info.me_last_pgno + 1) * index->page_size, 2 * READ_AHEAD_MAX);
+
+    for (uint64_t offset = 0; offset < end; offset += READ_AHEAD_STEP)
+        posix_fadvise(fd, (off_t)offset, READ_AHEAD_STEP, POSIX_FADV_WILLNEED);
 }
 
 int tree_open(const char *path, bool read_only, struct index **result, struct tree_head *head,
