@@ -270,6 +270,10 @@ int journal_put(struct journal_update *update, const struct journal_key *key, co
                 size_t length);
 int journal_delete(struct journal_update *update, const struct journal_key *key);
 
+/* As journal_put, and quicker, for a key that this update has found to have no row. */
+int journal_insert(struct journal_update *update, const struct journal_key *key, const void *value,
+                   size_t length);
+
 /* Gives an open JOURNAL_REPLACE update the claim JOURNAL_SPLIT, for rows that it turns out to add.
  */
 void journal_tighten(struct journal_update *update);

@@ -17,9 +17,16 @@ static uint64_t serial_to_save_for(const struct scene *scene, const struct journ
     return keeper.serial;
 }
 
-/* Saves the present state of a row, unless `value` is that. NULL stands for no row. */
-static int save(struct history *history, struct journal_update *update, struct past *past,
-                const void *value, size_t length)
+/* A `value` of NULL stands for no row, here and below. */
+static int store(struct journal_update *update, const struct journal_key *key, const void *value,
+                 size_t length)
+{
+    return value ? journal_put(update, key, value, length) : journal_delete(update, key);
+}
+
+/* The first change for a snapshot. The row is stored straight after its read, to spare a lookup. */
+static int save_and_store(struct history *history, struct journal_update *update, struct past *past,
+                          const void *value, size_t length)
 {
     struct journal_row old = {past->of, history->scratch, .capacity = JOURNAL_VALUE_MAX};
     int rc = journal_get(history->journal, update, &old);
@@ -30,14 +37,11 @@ static int save(struct history *history, struct journal_update *update, struct p
     if (past->existed ? value && length == old.length && memcmp(value, old.value, length) == 0
                       : !value)
         return 0;
-    rc = past->existed ? row_reference(update, &past->of, &old, 1) : 0;
-    return rc ? rc : past_put(history, update, past, old.value, old.length);
-}
-
-static int store(struct journal_update *update, const struct journal_key *key, const void *value,
-                 size_t length)
-{
-    return value ? journal_put(update, key, value, length) : journal_delete(update, key);
+    rc = past->existed ? store(update, &past->of, value, length)
+                       : journal_insert(update, &past->of, value, length);
+    if (rc == 0 && past->existed)
+        rc = row_reference(update, &past->of, &old, 1);
+    return rc ? rc : past_insert(history, update, past, old.value, old.length);
 }
 
 static int change(const struct scene *scene, struct journal_update *update, struct journal_key key,
@@ -55,14 +59,15 @@ static int change(const struct scene *scene, struct journal_update *update, stru
     if (serial == 0)
         return store(update, &key, value, length);
 
-    int rc = past_find(history, update, &key, serial, &past, NULL);
-    bool saved_before = rc == 0;
+    int rc = value ? past_exists(history, update, &key, serial)
+                   : past_find(history, update, &key, serial, &past, NULL);
 
     if (rc == -ENOENT)
-        rc = save(history, update, &(struct past){key, .serial = serial}, value, length);
+        return save_and_store(history, update, &(struct past){key, .serial = serial}, value,
+                              length);
     if (rc == 0)
         rc = store(update, &key, value, length);
-    return rc == 0 && saved_before && !value ? past_drop_if_idle(history, update, &past) : rc;
+    return rc || value ? rc : past_drop_if_idle(history, update, &past);
 }
 
 int scene_put(const struct scene *scene, struct journal_update *update,
@@ -85,7 +90,7 @@ int scene_is_shared(const struct scene *scene, const struct journal_key *key, bo
     pthread_rwlock_rdlock(&scene->history->lock);
 
     uint64_t serial = serial_to_save_for(scene, &stored);
-    int rc = serial ? past_find(scene->history, NULL, &stored, serial, &(struct past){}, NULL) : 0;
+    int rc = serial ? past_exists(scene->history, NULL, &stored, serial) : 0;
 
     pthread_rwlock_unlock(&scene->history->lock);
     *shared = rc != 0;

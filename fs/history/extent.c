@@ -146,35 +146,48 @@ static int give_back(const struct extent_map *map, const struct extent *extent)
     return journal_reference(map->update, extent->chunk, extent->chunk_page, (unsigned)pages, -1);
 }
 
-/*
- * Takes [start, end) out of `old`, and keeps what lies on either side. The pages go last, since a
- * snapshot takes its references as the row changes.
- */
-static int carve(const struct extent_map *map, const struct extent *old, uint64_t start,
-                 uint64_t end)
+/* Whether `new` can simply overwrite the row of `old`. Other kinds may join their neighbours. */
+static bool takes_row(const struct extent *new, const struct extent *old)
 {
+    return new->kind == EXTENT_DATA && new->end == old->end;
+}
+
+/*
+ * Takes the pages of `new` out of `old`, and keeps what lies on either side. The pages go last,
+ * since a snapshot takes its references as the row changes.
+ */
+static int carve(const struct extent_map *map, const struct extent *old, const struct extent *new)
+{
+    uint64_t start = max_u64(old->start, new->start);
+    uint64_t end = min_u64(old->end, new->end);
     struct extent before = extent_slice(old, old->start, start);
     struct extent taken = extent_slice(old, start, end);
     struct extent after = extent_slice(old, end, old->end);
-    int rc = old->start < start ? put_row(map, &before) : 0;
+    int rc;
 
-    if (rc == 0)
-        rc = end < old->end ? put_row(map, &after) : delete_row(map, old);
+    if (end < old->end)
+        rc = put_row(map, &after);
+    else
+        rc = takes_row(new, old) ? put_row(map, new) : delete_row(map, old);
+    if (rc == 0 && old->start < start)
+        rc = put_row(map, &before);
     return rc ? rc : give_back(map, &taken);
 }
 
-/* Leaves a gap in the rows, which the caller fills. */
-static int clear(const struct extent_map *map, uint64_t page, uint64_t end)
+/* Leaves a gap in the rows for `new`, which the caller fills unless it is `stored` already. */
+static int clear(const struct extent_map *map, const struct extent *new, bool *stored)
 {
-    while (page < min_u64(end, map->row->extent_end)) {
-        struct extent old;
+    struct extent old;
+
+    for (uint64_t page = new->start; page < min_u64(new->end, map->row->extent_end);
+         page = old.end) {
         int rc = extent_find(map, page, &old);
 
-        if (rc == 0)
-            rc = carve(map, &old, page, min_u64(end, old.end));
-        if (rc)
+        if (rc == 0 && page > new->start && old.start != page)
+            rc = -EBADMSG;
+        if (rc || (rc = carve(map, &old, new)) != 0)
             return rc;
-        page = old.end;
+        *stored = takes_row(new, &old);
     }
     return 0;
 }
@@ -219,13 +232,14 @@ static int fill(const struct extent_map *map, struct extent extent)
 
 int extent_replace(const struct extent_map *map, const struct extent *extent)
 {
-    int rc = clear(map, extent->start, extent->end);
+    bool stored = false;
+    int rc = clear(map, extent, &stored);
 
     if (rc == 0 && extent->kind == EXTENT_HELD)
         rc = hold(map, (int64_t)extent_pages(extent));
     if (rc == 0 && extent->kind != EXTENT_HOLE)
         map->row->pages += extent_pages(extent);
-    return rc ? rc : fill(map, *extent);
+    return rc || stored ? rc : fill(map, *extent);
 }
 
 int extent_share(const struct extent_map *map, const struct extent *extent)

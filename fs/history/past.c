@@ -15,18 +15,45 @@ int past_find(struct history *history, struct journal_update *update, const stru
     return rc ? rc : past_decode(&row->key, past);
 }
 
-int past_put(struct history *history, struct journal_update *update, const struct past *past,
-             const void *value, size_t length)
+/*
+ * Only a later snapshot can have a later past row. With none, the CHANGED row tells (H2), and is
+ * quicker to find: it lies among the few that this snapshot has.
+ */
+int past_exists(struct history *history, struct journal_update *update,
+                const struct journal_key *of, uint64_t serial)
+{
+    struct journal_row row = {};
+
+    if (history->snapshots.items[history->snapshots.count - 1].serial != serial)
+        return past_find(history, update, of, serial, &(struct past){}, NULL);
+    key_changed(&row.key, serial, of);
+    return journal_get(history->journal, update, &row);
+}
+
+static int store(struct history *history, struct journal_update *update, typeof(journal_put) *put,
+                 const struct past *past, const void *value, size_t length)
 {
     struct journal_key key;
 
     history->touched = true;
     key_past(&key, past);
 
-    int rc = journal_put(update, &key, value, past->existed ? length : 0);
+    int rc = put(update, &key, value, past->existed ? length : 0);
 
     key_changed(&key, past->serial, &past->of);
-    return rc ? rc : journal_put(update, &key, NULL, 0);
+    return rc ? rc : put(update, &key, NULL, 0);
+}
+
+int past_put(struct history *history, struct journal_update *update, const struct past *past,
+             const void *value, size_t length)
+{
+    return store(history, update, journal_put, past, value, length);
+}
+
+int past_insert(struct history *history, struct journal_update *update, const struct past *past,
+                const void *value, size_t length)
+{
+    return store(history, update, journal_insert, past, value, length);
 }
 
 int past_delete(struct history *history, struct journal_update *update, const struct past *past)

@@ -14,7 +14,16 @@
 int past_find(struct history *history, struct journal_update *update, const struct journal_key *of,
               uint64_t serial, struct past *past, struct journal_row *row);
 
-/* These two keep the CHANGED row in step, and leave references alone. */
+/* As past_find, for the answer alone. `serial` is that of a snapshot. */
+int past_exists(struct history *history, struct journal_update *update,
+                const struct journal_key *of, uint64_t serial);
+
+/*
+ * These three keep the CHANGED row in step, and leave references alone. The first is for a key that
+ * past_exists has found to have none.
+ */
+int past_insert(struct history *history, struct journal_update *update, const struct past *past,
+                const void *value, size_t length);
 int past_put(struct history *history, struct journal_update *update, const struct past *past,
              const void *value, size_t length);
 int past_delete(struct history *history, struct journal_update *update, const struct past *past);

@@ -72,8 +72,11 @@ int journal_adopt(struct journal_update *update, const struct journal_chunk *chu
 {
     unsigned blocks = journal_chunk_live(&chunk->info);
     uint8_t value[CHUNK_ROW_MAX];
+    struct journal_key key;
     int rc;
 
+    own_numbered_key(&key, OWN_CHUNK, chunk->info.id);
+    update_note_absent(update, &key); /* ids are never reused */
     memcpy(value + CHUNK_TINY_OFFSET, chunk->tiny, chunk->info.tiny_bytes);
     rc = store_row(update, &chunk->info, value);
     update->totals.clock += blocks;

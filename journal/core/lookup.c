@@ -7,6 +7,7 @@ static int note_read(struct journal_update *update, const struct journal_row *ro
 {
     if (update && rc == 0) {
         update->read = row->key;
+        update->read_absent = false;
         update->read_length = row->length;
         update->read_packed = row->packed;
     }

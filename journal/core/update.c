@@ -59,6 +59,8 @@ static int find_old(struct journal_update *update, const struct entry *earlier,
         return earlier->deleted ? -ENOENT : 0;
     }
     if (update->read.length && key_order(key, &update->read) == 0) {
+        if (update->read_absent)
+            return -ENOENT;
         old->length = update->read_length;
         old->packed = update->read_packed;
         return 0;
@@ -124,6 +126,20 @@ int journal_put(struct journal_update *update, const struct journal_key *key, co
     if (!is_user_key(key) || length > JOURNAL_VALUE_MAX)
         return -EINVAL;
     return update_store(update, key, length ? value : "", length);
+}
+
+void update_note_absent(struct journal_update *update, const struct journal_key *key)
+{
+    INVARIANT(journal_get(update->journal, update, &(struct journal_row){.key = *key}) != 0);
+    update->read = *key;
+    update->read_absent = true;
+}
+
+int journal_insert(struct journal_update *update, const struct journal_key *key, const void *value,
+                   size_t length)
+{
+    update_note_absent(update, key);
+    return journal_put(update, key, value, length);
 }
 
 int journal_delete(struct journal_update *update, const struct journal_key *key)

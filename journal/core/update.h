@@ -20,6 +20,7 @@ struct journal_update {
 
     /* The last row that it read. Most changes follow a read, and so need no lookup of their own. */
     struct journal_key read;
+    bool read_absent;
     size_t read_length;
     size_t read_packed;
 };
@@ -30,6 +31,9 @@ int update_open(struct journal *journal, enum journal_claim claim, struct journa
 /* Puts any row, or deletes it if `value` is NULL, and adjusts `totals.row_bytes`. */
 int update_store(struct journal_update *update, const struct journal_key *key, const void *value,
                  size_t length);
+
+/* Spares a store of that key, if it comes next, its search for the old row. */
+void update_note_absent(struct journal_update *update, const struct journal_key *key);
 
 /* Stores a segment's row, or deletes it if nothing is live. The table in memory follows. */
 int update_store_usage(struct journal_update *update, uint64_t segment, const struct usage *usage);

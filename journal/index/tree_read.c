@@ -6,7 +6,7 @@
 #include <stdlib.h>
 
 #define RECALLED_BRANCHES 512
-#define RECALLED_LEAVES 4
+#define RECALLED_LEAVES 16
 #define HEALS_MAX 2 /* for one lookup: a host that spoils every new file gets no more */
 
 /* A digest names one content for ever, so these never go out of date. */
