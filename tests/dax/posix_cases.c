@@ -204,19 +204,31 @@ static void past_the_end(const char *path)
     finish(map, 8, fd);
 }
 
+/* Anything that allocates may take a hole, as a sanitizer does for a thread that starts. */
+static void check_not_inherited(char *page, char parents_byte)
+{
+    unsigned char resident;
+
+    if (mincore(page, PAGE, &resident) == 0)
+        CHECK(signal_from_load(page) == SIGSEGV || *page != parents_byte);
+    else
+        CHECK_FAILS(msync(page, PAGE, MS_SYNC), -1, ENOMEM);
+}
+
 static void forked_child(const char *path)
 {
     int fd = make_file(path, 4);
     char *map = map_file(fd, 4);
 
     map[0] = 'a';
+    map[3 * PAGE] = 'z';
     CHECK(msync(map, PAGE, MS_SYNC) == 0 && close(fd) == 0);
     CHECK(mprotect(map + 2 * PAGE, PAGE, PROT_READ) == 0);
     CHECK(madvise(map + 3 * PAGE, PAGE, MADV_DONTFORK) == 0);
     pid_t child = fork();
     if (child == 0) {
         CHECK(map[0] == 'a' && signal_from_store(map + 2 * PAGE, 'x') == SIGSEGV);
-        CHECK_FAILS(msync(map + 3 * PAGE, PAGE, MS_SYNC), -1, ENOMEM);
+        check_not_inherited(map + 3 * PAGE, 'z');
         map[PAGE] = 'b';
         CHECK(msync(map, 2 * PAGE, MS_SYNC) == 0);
         map[1] = 'c';
