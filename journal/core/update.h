@@ -23,6 +23,8 @@ struct journal_update {
     bool read_absent;
     size_t read_length;
     size_t read_packed;
+    bool has_read_value; /* a short one is kept, for a snapshot that saves it next */
+    uint8_t read_value[32];
 };
 
 /* As journal_begin, but it waits only for its turn. */
